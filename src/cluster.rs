@@ -48,6 +48,11 @@ impl Heartbeat {
                 .saturating_sub(CLOCK_ALLOWANCE),
         })
     }
+
+    /// How old it is, given the node's last renewal. None if it is that same one.
+    pub fn age_after(&self, last: Option<i64>) -> Option<Duration> {
+        last.map_or(Some(self.age), |last| (last != self.renewed).then_some(Duration::ZERO))
+    }
 }
 
 /// The in-cluster configuration or `KUBECONFIG`'s. `namespace` is where the Leases live.

@@ -1,7 +1,7 @@
 //! The cluster as the controller sees it, and which statuses each change could affect. No I/O.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
@@ -145,10 +145,8 @@ impl View {
 
     pub fn beat(&mut self, heartbeat: Heartbeat, now: Instant) {
         let was_alive = self.is_alive(&heartbeat.node);
-        let age = match self.heartbeats.get(&heartbeat.node) {
-            Some((renewed, _)) if *renewed == heartbeat.renewed => return,
-            Some(_) => Duration::ZERO,
-            None => heartbeat.age,
+        let Some(age) = heartbeat.age_after(self.heartbeats.get(&heartbeat.node).map(|(renewed, _)| *renewed)) else {
+            return;
         };
         let expiry = heartbeat.lasts.checked_sub(age).and_then(|left| now.checked_add(left));
         self.is_all_dirty |= was_alive != expiry.is_some();

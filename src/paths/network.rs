@@ -170,10 +170,8 @@ impl Network {
 impl Cluster {
     fn beat(&mut self, heartbeat: Heartbeat, own_name: &str, now: Instant) {
         let Some(heartbeats) = &mut self.heartbeats else { return };
-        let age = match heartbeats.get(&heartbeat.node) {
-            Some((renewed, _)) if *renewed == heartbeat.renewed => return,
-            Some(_) => Duration::ZERO,
-            None => heartbeat.age,
+        let Some(age) = heartbeat.age_after(heartbeats.get(&heartbeat.node).map(|(renewed, _)| *renewed)) else {
+            return;
         };
         if heartbeat.node == own_name
             && let Some(before) = self.heard_self.replace(now).filter(|before| now - *before > heartbeat.lasts / 2)

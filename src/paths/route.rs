@@ -78,14 +78,15 @@ impl Route {
         let search = Search { survey, demand: &demand, load: context.load, from, to, avoided: &avoided };
         let next = self.next_move(&search, context)?;
         let has_moved = next.is_some();
+        let links = next.as_ref().map(|next| &next.links).or(self.links.as_ref()).cloned().unwrap_or_default();
+        // First, because a path that cannot be pinned must be neither reported nor booked.
+        self.pin(&links, exit, has_moved, context)?;
         if let Some(next) = next {
-            self.links = Some(next.links.clone());
+            self.links = Some(links.clone());
             self.placement.make(next, survey);
         }
-        let links = self.links.clone().unwrap_or_default();
         let rate = (survey.rate_of)(self.tag);
         self.placement.refresh_figures(&search, &links, rate, has_moved);
-        self.pin(&links, exit, has_moved, context)?;
         match demand.request.avoid.iter().find(|name| survey.topology.named(name).is_none()) {
             Some(name) => Err(Problem::new(
                 Reason::Mismatch,

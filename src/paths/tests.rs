@@ -357,3 +357,31 @@ fn noise_is_not_reported_and_a_new_device_is_no_burst() {
     );
     assert_eq!(rates, [None, None, Some(8000), Some(12_000), None, None, Some(0)]);
 }
+
+#[test]
+fn a_path_with_too_many_segments_is_neither_reported_nor_booked() {
+    let spec = |node: usize| {
+        let link = json!({"device": "next", "neighbor": (node + 1).to_string(), "sid": format!("2001:db8:{node}::e"), "nextHop": "2001:db8::1"});
+        let back = json!({"device": "back", "neighbor": node.saturating_sub(1).to_string(), "sid": format!("2001:db8:{node}::b"), "nextHop": "2001:db8::1"});
+        let links = Vec::from_iter([(node < 39).then_some(link), (node > 0).then_some(back)].into_iter().flatten());
+        let exit = json!({"sid": format!("2001:db8:{node}::d"), "behavior": "End.DT46", "table": 254});
+        serde_json::from_value(json!({"nodeName": node.to_string(), "sids": [exit], "links": links})).unwrap()
+    };
+    let specs: Vec<SRv6NodeSpec> = (0..40).map(spec).collect();
+    let topology = Topology::new(specs.iter().map(|spec| (spec.node_name.as_deref().unwrap(), spec)));
+    let (mut finder, mut network) = (Pathfinder::default(), Network::default());
+    network.node_name = "0".to_owned();
+    let request = serde_json::from_value(json!({"to": "39", "strict": true})).unwrap();
+    finder.follow([("far".to_owned(), Demand { request, families: [true, true] })].into_iter(), &topology, "0");
+    let (now, wall_clock) = (Instant::now(), Timestamp::UNIX_EPOCH);
+    finder.update(&Survey {
+        topology: &topology,
+        network: &network,
+        leaves_by: &|_| None,
+        rate_of: &|_| None,
+        now,
+        wall_clock,
+    });
+    assert!(finder.choices().next().unwrap().1.problem.as_ref().unwrap().message.contains("more than 32 segments"));
+    assert!(finder.paths().all(|path| path.nodes.is_empty()));
+}
