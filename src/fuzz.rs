@@ -101,6 +101,11 @@ pub fn bfd(input: &[u8]) {
     }
 }
 
+/// Any bytes as the first line of a request for metrics.
+pub fn http(input: &[u8]) {
+    assert!(crate::http::page(&String::from_utf8_lossy(input)).is_err() || input.starts_with(b"GET /"));
+}
+
 /// Any bytes as a manifest, taken all the way to a plan.
 pub fn manifest(input: &[u8]) {
     let (mut roster, mut ledger) = (Roster::default(), Ledger::default());
@@ -173,6 +178,11 @@ mod tests {
         let packet =
             |state: u8| [[0x20, state << 6, 3, 24], [0, 0, 0, 1], [0; 4], [0, 1, 0, 0], [0, 1, 0, 0], [0; 4]].concat();
         mutations(&[[packet(1), packet(0), packet(1)].concat()], 10_000).for_each(|packets| bfd(&packets));
+    }
+
+    #[test]
+    fn damaged_requests_never_panic() {
+        mutations(&[b"GET /metrics?a HTTP/1.1".to_vec()], 1000).for_each(|request| http(&request));
     }
 
     #[test]

@@ -19,8 +19,10 @@ mod controller;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
+mod http;
 mod intent;
 mod kernel;
+mod metrics;
 mod packet;
 mod paths;
 mod plan;

@@ -8,7 +8,7 @@ use tokio::sync::{Notify, watch};
 
 use super::Reconciler;
 use super::query::PeerRow;
-use crate::api::{BGPSpeakerSpec, ExplicitAddressMappingSpec, Object, SecretKeyRef, SpeakerReport, Spec};
+use crate::api::{BGPSpeakerSpec, ExplicitAddressMappingSpec, Object, PeerStatus, SecretKeyRef, SpeakerReport, Spec};
 use crate::bgp::{Advertised, Announcement, Config, IgnoredRoute, Password, Running};
 use crate::plan::Roster;
 use crate::problem::{Problem, Reason};
@@ -209,10 +209,7 @@ fn speaker_problem(running: &Running) -> Option<Problem> {
     if let Some(error) = running.socket_errors().into_iter().flatten().next() {
         return Some(Problem::new(Reason::PortUnavailable, error));
     }
-    let down = running
-        .with_speaker(|speaker, now| speaker.peers(now))
-        .into_iter()
-        .find(|peer| !["Established", "Listening"].contains(&peer.state.as_str()))?;
+    let down = running.with_speaker(|speaker, now| speaker.peers(now)).into_iter().find(PeerStatus::is_down)?;
     let why = down.last_error.unwrap_or_else(|| "connecting".to_owned());
     Some(Problem::new(
         Reason::PeerDown,

@@ -1,77 +1,146 @@
-//! Answers about the translator and its mappings.
+//! `fibula explain`. The kernel says which route a packet takes, and the ledger says whose that is.
 
 use std::net::IpAddr;
 
-use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
 use super::Reconciler;
-use super::query::MappingRow;
-use crate::api::{LearnedMapping, MappingCounts, MappingTable, Object, short};
-use crate::bgp::Learned;
+use crate::api::DeviceName;
 use crate::intent::Host;
-use crate::kernel::model::Key;
+use crate::kernel::model::{
+    Class, Encap, Family, Interest, Key, MAIN_TABLE, Packet, Route, RouteKey, RouteKind, Value,
+};
 use crate::siit::{self, Explanation, Mapping};
 
+const LOCAL_TABLE: u32 = 255;
+
 /// The output of `fibula explain -o json`.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Explained {
     pub translated: bool,
     /// What happens, in a sentence.
     pub verdict: String,
+    /// The rules, routes and labels that it meets, in order.
+    pub steps: Vec<Step>,
+    /// What the translator makes of the addresses, if it gets the packet.
     #[serde(flatten)]
-    pub addresses: Explanation,
+    pub addresses: Option<Explanation>,
 }
 
-const MOST_LISTED_MAPPINGS: usize = 1000;
+#[derive(Serialize, Deserialize)]
+pub struct Step {
+    pub what: String,
+    /// None if Fibula did not make it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub object: Option<String>,
+}
+
+fn sent_on(route: &Route) -> String {
+    let devices: Vec<String> = route.hops.iter().filter_map(|hop| Some(hop.device?.to_string())).collect();
+    format!("sent on {}", devices.join(" or "))
+}
 
 impl Reconciler {
-    fn mapping_row(&self, mapping: Mapping) -> MappingRow {
-        let owner = self.ledger.winner(&Key::Mapping(mapping.ipv4));
-        let learned = self.learned.get(mapping.ipv4).filter(|_| owner.is_some_and(Object::is_learner));
-        MappingRow {
-            ipv4: short(mapping.ipv4),
-            ipv6: short(mapping.ipv6),
-            source: owner.map_or("stale", |owner| if owner.is_learner() { "bgp" } else { "static" }).to_owned(),
-            name: owner.filter(|owner| !owner.is_learner()).map(|owner| owner.id.name.to_string()),
-            originator: learned.map(|learned| learned.originator),
-            local_preference: learned.map(|learned| learned.local_preference),
-        }
+    fn step(&self, key: &Key, value: &dyn std::fmt::Display, is_ours: bool) -> Step {
+        let owner =
+            self.ledger.winner(key).map_or_else(|| "left by an earlier run".to_owned(), |owner| owner.id.to_string());
+        Step { what: format!("{key} {value}").trim_end().to_owned(), object: is_ours.then_some(owner) }
     }
 
-    pub(super) fn mapping_rows(&self) -> Result<Vec<MappingRow>, String> {
-        let mut mappings = self.kernel.datapath().mappings().map_err(|error| error.to_string())?;
-        mappings.sort_unstable();
-        Ok(mappings.into_iter().map(|mapping| self.mapping_row(mapping)).collect())
-    }
-
-    pub(super) fn mapping_table(&self) -> Option<MappingTable> {
-        self.roster.translator()?;
-        let describe = |ipv4: Ipv4Net| {
-            let Learned { ipv6, originator, local_preference } = *self.learned.get(ipv4)?;
-            Some(LearnedMapping {
-                ipv4: short(ipv4),
-                ipv6: short(ipv6),
-                originator: originator.to_string(),
-                local_preference,
-            })
-        };
-        let learned = self.learned.in_use().len();
-        let configured = self.roster.static_mapping_sides().filter(|side| side.addr().is_ipv4()).count();
-        Some(MappingTable {
-            counts: MappingCounts {
-                configured: configured as u32,
-                learned: learned as u32,
-                ignored: self.learned.clashes().len() as u32,
-            },
-            digest: format!("{:016x}", self.ledger.mapping_digest),
-            learned_mappings: self.learned.in_use().take(MOST_LISTED_MAPPINGS).filter_map(describe).collect(),
-            learned_mappings_truncated: learned > MOST_LISTED_MAPPINGS,
+    /// Our rules that match, with their tables, in the kernel's order.
+    fn rules_for(&self, packet: &Packet) -> impl Iterator<Item = (&Key, u32)> {
+        self.ledger.claimed(Class::Rule).filter_map(|key| match key {
+            Key::Rule(rule) if rule.matches(packet) => Some((key, rule.table)),
+            _ => None,
         })
     }
 
-    pub(super) fn explain(&mut self, source: IpAddr, destination: IpAddr) -> Result<Explained, String> {
+    /// The kernel only says that it would drop the packet, so this finds the route of ours that does it.
+    fn dropping_route(&self, packet: &Packet) -> Option<(RouteKey, Route, bool)> {
+        let best_in = |table: u32| {
+            let covering =
+                self.ledger.claimed(Class::Route).filter_map(|key| match (key, self.ledger.observed(key)?) {
+                    (Key::Route(key), Value::Route(route)) if key.table == table => Some((*key, route)),
+                    _ => None,
+                });
+            covering
+                .filter(|(key, _)| key.destination.contains(&packet.destination))
+                .min_by_key(|(key, _)| (std::cmp::Reverse(key.destination.prefix_len()), key.metric))
+                .filter(|(_, route)| route.kind != RouteKind::Throw)
+        };
+        let (key, route) = self.rules_for(packet).map(|(_, table)| table).chain([MAIN_TABLE]).find_map(best_in)?;
+        (route.kind != RouteKind::Unicast).then(|| (key, Route::clone(route), true))
+    }
+
+    /// Adds the steps of one lookup, and returns its route or else the verdict.
+    fn look_up(&mut self, packet: &Packet, steps: &mut Vec<Step>) -> Result<Route, String> {
+        let (key, route, is_ours) = self.kernel.route_for(packet).or_else(|error| match error.errno {
+            libc::ENETUNREACH => Err(format!("dropped: this node has no route to {}", packet.destination)),
+            _ => self.dropping_route(packet).ok_or_else(|| {
+                format!("dropped by a route or rule that Fibula did not make, or by reverse-path filtering: {error}")
+            }),
+        })?;
+        if key.table == LOCAL_TABLE || route.kind == RouteKind::Other {
+            return Err("delivered to this node".to_owned());
+        }
+        if key.table != MAIN_TABLE {
+            let ours = self.rules_for(packet).find(|(_, table)| *table == key.table);
+            let theirs = || Step { what: format!("a rule that leads to table {}", key.table), object: None };
+            steps.push(ours.map_or_else(theirs, |(rule, _)| self.step(rule, &"", true)));
+        }
+        steps.push(self.step(&Key::Route(key), &route, is_ours));
+        if route.kind == RouteKind::Unicast { Ok(route) } else { Err(format!("dropped by a route of type {route}")) }
+    }
+
+    fn arrival_device(&mut self, source: IpAddr) -> Option<DeviceName> {
+        let towards_source = self.kernel.path_to(source).map(|path| path.device);
+        let mut others =
+            self.kernel.foreign_devices().into_iter().filter(|device| device.has_carrier).map(|device| device.name);
+        towards_source.or_else(|| others.find(|name| *name != DeviceName::LOOPBACK))
+    }
+
+    pub(super) fn explain(&mut self, mut packet: Packet) -> Result<Explained, String> {
+        let (source, destination) = (packet.source.ok_or("give a source")?, packet.destination);
+        if let Some(name) = packet.input_device.filter(|name| self.kernel.device(*name).is_none()) {
+            return Err(format!("there is no device {name} on this node: correct --input-device"));
+        }
+        if packet.input_device.is_none() && self.kernel.local_address(source).is_none() {
+            packet.input_device = self.arrival_device(source);
+        }
+        let mut explained = Explained::default();
+        let is_forwarded = packet.input_device.is_some() && self.kernel.local_address(destination).is_none();
+        if is_forwarded && !self.kernel.forwards(Family::of(destination)) {
+            explained.verdict = "dropped: this node does not forward this family".to_owned();
+            return Ok(explained);
+        }
+        let route = self.look_up(&packet, &mut explained.steps);
+        explained.verdict = match route {
+            Ok(route) if route == Route::through(siit::DEVICE) => self.translate(source, destination, &mut explained),
+            Ok(route) => self.send(&route, &mut explained.steps).unwrap_or_else(|verdict| verdict),
+            Err(verdict) if explained.steps.is_empty() && self.roster.translator().is_some() && is_forwarded => {
+                format!(
+                    "{verdict}, and no route steers {destination} into the translator: add a mapping, or list it in capture"
+                )
+            }
+            Err(verdict) => verdict,
+        };
+        Ok(explained)
+    }
+
+    fn send(&mut self, route: &Route, steps: &mut Vec<Step>) -> Result<String, String> {
+        match &route.encap {
+            Some(Encap::Srv6 { segments, .. }) if let Some(first) = segments.first() => {
+                let onward = self.look_up(&Packet::to((*first).into()), steps)?;
+                Ok(format!("given its segments and {}, towards {first}", sent_on(&onward)))
+            }
+            Some(Encap::LocalSid(sid)) => Ok(format!("handled by this node's {} SID", sid.behavior)),
+            Some(Encap::Mpls { .. }) => Ok(format!("labelled and {}", sent_on(route))),
+            _ => Ok(sent_on(route)),
+        }
+    }
+
+    fn translate(&mut self, source: IpAddr, destination: IpAddr, explained: &mut Explained) -> String {
         let describe = |mapping: Mapping| {
             let row = self.mapping_row(mapping);
             let origin = match (row.name, row.originator) {
@@ -81,36 +150,40 @@ impl Reconciler {
             };
             format!("{origin} ({} = {})", row.ipv4, row.ipv6)
         };
-        let explained =
+        explained.addresses =
             self.kernel.datapath().with_translator(|translator| translator.explain(source, destination, describe));
-        let addresses = explained
-            .filter(|_| self.ledger.observed(&Key::Translator).is_some())
-            .ok_or("no Translator is installed on this node")?;
-
-        let mut device_for = |address: IpAddr| self.kernel.path_to(address).map(|path| path.device);
-        let onward = addresses.destination.translated.filter(|_| addresses.is_translated());
-        let (translated, verdict) = match (device_for(destination), onward.map(|onward| (onward, device_for(onward)))) {
-            (None, _) => (
-                false,
-                format!(
-                    "not translated: no route steers {destination} into the translator: add a mapping, or list it in capture"
-                ),
-            ),
-            (Some(device), _) if device != siit::DEVICE => {
-                (false, format!("not translated: {destination} is routed to {device}, past the translator"))
-            }
-            (_, None) => (false, "dropped: an address cannot be translated".to_owned()),
-            (_, Some((onward, None))) => {
-                (false, format!("dropped after translation: this node has no route to {onward}"))
-            }
-            (_, Some((onward, Some(siit::DEVICE)))) => {
-                (false, format!("dropped after translation: {onward} is routed back into the translator"))
-            }
-            (_, Some((_, Some(device)))) => (
-                true,
-                format!("{} and sent on {device}", if addresses.hairpinned { "hairpinned" } else { "translated" }),
-            ),
+        let Some(addresses) = &explained.addresses else {
+            return "unknown: an earlier run's translator is still at work".to_owned();
         };
-        Ok(Explained { translated, verdict, addresses })
+        let Some(onward) = addresses.destination.translated.filter(|_| addresses.is_translated()) else {
+            return "dropped: an address cannot be translated".to_owned();
+        };
+        match self.kernel.path_to(onward).map(|path| path.device) {
+            None => format!("dropped after translation: this node has no route to {onward}"),
+            Some(siit::DEVICE) => format!("dropped after translation: {onward} is routed back into the translator"),
+            Some(device) => {
+                explained.translated = true;
+                format!("{} and sent on {device}", if addresses.hairpinned { "hairpinned" } else { "translated" })
+            }
+        }
+    }
+
+    pub(super) fn explain_label(&self, label: u32, input_device: Option<DeviceName>) -> Explained {
+        let key = Key::Label(label);
+        let Some(Value::Route(route)) = self.ledger.observed(&key) else {
+            let verdict = format!("no object has label {label} here: `ip -M route` lists other programs' labels");
+            return Explained { verdict, ..Explained::default() };
+        };
+        let verdict = match (input_device.filter(|device| !self.takes_label(*device, label)), &route.encap) {
+            (Some(device), _) => format!("dropped: {device} is not among the hop's inDevices"),
+            (None, Some(_)) => format!("swapped and {}", sent_on(route)),
+            (None, None) if route.hops.iter().all(|hop| hop.via.is_none()) => "popped and looked up again".to_owned(),
+            (None, None) => format!("popped and {}", sent_on(route)),
+        };
+        Explained { verdict, steps: vec![self.step(&key, route, true)], ..Explained::default() }
+    }
+
+    fn takes_label(&self, device: DeviceName, _label: u32) -> bool {
+        self.ledger.observed(&Key::Sysctl(crate::kernel::model::Sysctl::MplsInput(device))).is_some()
     }
 }

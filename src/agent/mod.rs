@@ -3,6 +3,7 @@
 mod bgp;
 mod explain;
 mod lockout;
+mod mappings;
 mod metrics;
 mod paths;
 mod probe;

@@ -4,7 +4,7 @@
 //! agents in different namespaces never collide, and a crash leaves no stale lock. Queries change nothing.
 
 use std::io::{self, BufRead, Write};
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::time::Duration;
@@ -15,7 +15,9 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::api::PeerStatus;
+use crate::api::{DeviceName, PeerStatus};
+use crate::http::{Answer, Page};
+use crate::kernel::model::Packet;
 
 const NAME: &[u8] = b"fibula";
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -25,12 +27,15 @@ const PATIENCE: Duration = Duration::from_secs(30);
 pub enum Query {
     Status,
     Metrics,
+    Liveness,
+    Readiness,
     Mappings,
     Peers,
     Ignored,
     Paths,
     Topology,
-    Explain { source: IpAddr, destination: IpAddr },
+    Explain(Packet),
+    ExplainLabel { label: u32, input_device: Option<DeviceName> },
 }
 
 /// One row of `fibula show mappings`.
@@ -62,7 +67,7 @@ pub struct PeerRow {
     pub bfd: Option<String>,
 }
 
-/// A query, and where to send its answer: a `Result` in JSON, or for metrics their own text.
+/// A query, and where to send its answer: a `Result` in JSON.
 pub type Asked = (Query, oneshot::Sender<Vec<u8>>);
 
 fn connect() -> io::Result<UnixStream> {
@@ -111,9 +116,24 @@ fn is_trusted(uid: u32) -> bool {
 async fn answer(mut stream: tokio::net::UnixStream, queries: mpsc::Sender<Asked>) -> Option<()> {
     let mut line = String::new();
     BufReader::new((&mut stream).take(4096)).read_line(&mut line).await.ok()?;
+    stream.write_all(&pass_on(serde_json::from_str(&line).ok()?, &queries).await?).await.ok()
+}
+
+async fn pass_on(query: Query, queries: &mpsc::Sender<Asked>) -> Option<Vec<u8>> {
     let (reply, answered) = oneshot::channel();
-    queries.send((serde_json::from_str(&line).ok()?, reply)).await.ok()?;
-    stream.write_all(&answered.await.ok()?).await.ok()
+    queries.send((query, reply)).await.ok()?;
+    answered.await.ok()
+}
+
+/// Even liveness is asked of the loop that owns the kernel, so an agent that is stuck fails it.
+pub async fn page(page: Page, queries: mpsc::Sender<Asked>) -> Answer {
+    let query = match page {
+        Page::Metrics => Query::Metrics,
+        Page::Liveness => Query::Liveness,
+        Page::Readiness => Query::Readiness,
+    };
+    let answer = pass_on(query, &queries).await.and_then(|answer| serde_json::from_slice(&answer).ok());
+    answer.unwrap_or_else(|| Err("the agent is stopping".to_owned()))
 }
 
 pub fn ask<T: DeserializeOwned>(query: Query) -> Result<T, String> {

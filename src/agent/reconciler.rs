@@ -1,7 +1,7 @@
 //! Making the kernel match the objects. First install, drift repair and `fibula plan` are all this code.
 
 use std::collections::BTreeSet;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::stale::Stale;
 use crate::api::DeviceName;
@@ -15,7 +15,17 @@ use crate::siit;
 /// A write can change an answer that an intent depends on, which can call for another write.
 const MOST_ROUNDS: usize = 16;
 
+/// The work done so far.
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    pub passes: u64,
+    pub time: Duration,
+    pub accepted: u64,
+    pub refused: u64,
+}
+
 pub struct Reconciler {
+    pub tally: Tally,
     pub kernel: Kernel,
     pub roster: Roster,
     pub learned: LearnedMappings,
@@ -33,6 +43,7 @@ impl Reconciler {
     pub fn new(kernel: Kernel) -> Self {
         let (roster, learned, ledger) = Default::default();
         Self {
+            tally: Tally::default(),
             kernel,
             roster,
             learned,
@@ -130,7 +141,10 @@ impl Reconciler {
     /// Writes until there is nothing left to write, and hands over each batch of changes that the kernel took.
     /// An error means that the kernel could not be read, so nothing more was done.
     pub fn converge(&mut self, now: Instant, mut made: impl FnMut(Vec<Change>)) -> Result<(), Error> {
+        let started = Instant::now();
         let outcome = self.try_converge(now, &mut made);
+        self.tally.passes += 1;
+        self.tally.time += started.elapsed();
         if outcome.is_err() {
             self.distrust_everything();
         }
@@ -157,7 +171,7 @@ impl Reconciler {
         Ok(())
     }
 
-    fn is_relearning(&self) -> bool {
+    pub fn is_relearning(&self) -> bool {
         self.may_be_relearning && self.roster.speaker().is_some()
     }
 
@@ -198,6 +212,8 @@ impl Reconciler {
     /// Returns the changes that the kernel took.
     fn write(&mut self, mut changes: Vec<Change>, now: Instant) -> Vec<Change> {
         let mut refusals = self.kernel.write(&changes);
+        self.tally.refused += refusals.len() as u64;
+        self.tally.accepted += changes.len().saturating_sub(refusals.len()) as u64;
         if refusals.len() < changes.len() {
             self.ledger.retry_refused();
         }

@@ -118,7 +118,7 @@ impl Report {
 
     pub fn set_features(&mut self, kernel: &Kernel) {
         let options = kernel.features().iter().flat_map(|(feature, is_there)| {
-            feature.kernel_options().split(", ").map(|option| (option.to_owned(), *is_there))
+            feature.parts().options.split(", ").map(|option| (option.to_owned(), *is_there))
         });
         self.features = options.collect();
     }
@@ -166,9 +166,7 @@ impl Report {
             srv6: self.srv6.clone(),
             format: 1,
             agent_version: env!("CARGO_PKG_VERSION").to_owned(),
-            kernel: nix::sys::utsname::uname()
-                .map(|name| name.release().to_string_lossy().into_owned())
-                .unwrap_or_default(),
+            kernel: crate::kernel::release(),
             features: self.features.clone(),
             conditions: Vec::new(),
             objects: ObjectCounts {

@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::sleep_until;
@@ -14,12 +13,12 @@ use super::bgp::Bgp;
 use super::lockout::Guard;
 use super::probe::Probe;
 use super::publish::Publisher;
-use super::query::{Asked, WriterLock};
+use super::query::{self, Asked, WriterLock};
 use super::state::State;
-use super::{Paths, Reconciler, Report, metrics};
+use super::{Paths, Reconciler, Report};
 use crate::api::{FibulaNodeStatus, Kind, Node};
 use crate::kernel::{self, Kernel, Watcher};
-use crate::{cluster, source};
+use crate::{cluster, http, source};
 
 const SETTINGS_POLL: Duration = Duration::from_secs(5);
 const RETRY_UNREADABLE_KERNEL: Duration = Duration::from_secs(1);
@@ -151,10 +150,8 @@ async fn start_listening(
 ) -> Result<mpsc::Receiver<Asked>, String> {
     let (sender, queries) = mpsc::channel(16);
     if let Some(address) = metrics_address {
-        let listener = TcpListener::bind(address).await;
-        let listener = listener
-            .map_err(|error| format!("cannot serve metrics on {address}: {error}: change --metrics-address"))?;
-        tokio::spawn(metrics::serve(listener, sender.clone()));
+        let sender = sender.clone();
+        http::start(address, move |page| query::page(page, sender.clone())).await?;
     }
     tokio::spawn(lock.serve(sender));
     Ok(queries)

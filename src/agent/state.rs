@@ -38,6 +38,7 @@ pub struct State {
     mtu_relay: srv6::Relay,
 }
 
+const KERNEL: &str = "kernel";
 const NODE: &str = "Node";
 const ROLLBACKS: &str = "FibulaNode";
 
@@ -178,7 +179,7 @@ impl State {
         });
         self.has_news |= has_news && outcome.is_err();
         self.set_trouble(
-            "kernel",
+            KERNEL,
             outcome
                 .as_ref()
                 .err()
@@ -268,19 +269,35 @@ impl State {
         report
     }
 
+    /// Whether this run has taken over from the last, so that a rollout may go on to the next node. A bad object or a
+    /// later outage of the API server is no fault of the agent's, and must not hold up the release that mends it.
+    fn readiness(&self) -> Result<(), String> {
+        match self.troubles.get(KERNEL) {
+            _ if !self.is_synced() => Err("not every object has been read yet".to_owned()),
+            Some(trouble) => Err(trouble.clone()),
+            None if self.reconciler.is_relearning() => Err("BGP has not caught up yet".to_owned()),
+            None => Ok(()),
+        }
+    }
+
     pub fn answer(&mut self, query: Query) -> Vec<u8> {
         fn encode(answer: Result<impl Serialize, String>) -> Vec<u8> {
             serde_json::to_vec(&answer).unwrap_or_default()
         }
         match query {
             Query::Status => encode(Ok(self.report_with_counters())),
-            Query::Metrics => metrics::render(&self.report_with_counters()).into_bytes(),
+            Query::Metrics => encode(Ok(metrics::render(&self.report_with_counters(), self.reconciler.tally))),
+            Query::Liveness => encode(Ok("alive")),
+            Query::Readiness => encode(self.readiness().map(|()| "ready")),
             Query::Peers => encode(self.bgp.peer_rows()),
             Query::Ignored => encode(Ok(self.bgp.ignored(&self.reconciler))),
             Query::Paths => encode(Ok(self.paths.all())),
             Query::Topology => encode(Ok(self.paths.drawing())),
             Query::Mappings => encode(self.reconciler.mapping_rows()),
-            Query::Explain { source, destination } => encode(self.reconciler.explain(source, destination)),
+            Query::Explain(packet) => encode(self.reconciler.explain(packet)),
+            Query::ExplainLabel { label, input_device } => {
+                encode(Ok(self.reconciler.explain_label(label, input_device)))
+            }
         }
     }
 }

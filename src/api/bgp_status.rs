@@ -65,6 +65,13 @@ pub struct PeerStatus {
     pub last_error: Option<String>,
 }
 
+impl PeerStatus {
+    /// A range is never down, because nobody knows who should be in it.
+    pub(crate) fn is_down(&self) -> bool {
+        !["Established", "Listening"].contains(&self.state.as_str())
+    }
+}
+
 /// One relay's table.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]

@@ -90,6 +90,10 @@ pub struct Condition {
 }
 
 impl Condition {
+    pub(crate) fn holds(&self) -> bool {
+        self.status == ConditionStatus::True
+    }
+
     /// A condition that keeps the transition time of its namesake in `previous`, unless its status differs.
     pub(crate) fn new(
         condition_type: &str,

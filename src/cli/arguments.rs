@@ -4,10 +4,10 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, ColorChoice, Parser, Subcommand, ValueEnum};
 
 use super::Failure;
-use crate::api::{Address, Node};
+use crate::api::{Address, DeviceName, Node};
 use crate::kernel::Kernel;
 
 const EXIT_CODES: &str =
@@ -19,21 +19,36 @@ const EXIT_CODES: &str =
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
+    /// The format of the log, on standard error
+    #[arg(long, global = true, value_name = "FORMAT", env = "FIBULA_LOG_FORMAT", default_value = "text")]
+    pub log_format: Format,
+    /// When to use colour. NO_COLOR turns `auto` off
+    #[arg(long, global = true, value_name = "WHEN", default_value = "auto")]
+    pub color: ColorChoice,
 }
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Keep this node in line with the cluster, or with files as they change
+    #[command(
+        after_help = "Examples:\n  fibula agent --node-name relay\n  fibula agent -f /etc/fibula --metrics-address 127.0.0.1:9213"
+    )]
     Agent(AgentArguments),
     /// Sum the nodes' reports into each object's status
+    #[command(after_help = "Examples:\n  fibula controller --namespace fibula-system")]
     Controller {
         #[command(flatten)]
         namespace: Namespace,
         /// How long a standby waits for a silent leader
         #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = duration)]
         lease_duration: Duration,
+        #[command(flatten)]
+        metrics: MetricsAddress,
     },
     /// Make this node match the files once. What Fibula made and they no longer list is removed
+    #[command(
+        after_help = "Examples:\n  fibula apply -f routes.yaml\n  fibula apply -f network/ --node-label role=border-relay"
+    )]
     Apply {
         #[command(flatten)]
         files: Files,
@@ -45,6 +60,7 @@ pub enum Command {
         format: FormatArgument,
     },
     /// Print what `apply` would change
+    #[command(after_help = "Examples:\n  fibula plan -f network/ --exit-code")]
     Plan {
         #[command(flatten)]
         files: Files,
@@ -59,6 +75,7 @@ pub enum Command {
         exit_code: bool,
     },
     /// Check objects, and conflicts between them, with no root, kernel or cluster
+    #[command(after_help = "Examples:\n  fibula validate -f network/\n  fibula validate -f - -o json")]
     Validate {
         #[command(flatten)]
         files: Files,
@@ -68,39 +85,115 @@ pub enum Command {
         format: FormatArgument,
     },
     /// Ask this node's agent how each object is doing
+    #[command(after_help = "Examples:\n  fibula status -o json")]
     Status {
         #[command(flatten)]
         format: FormatArgument,
     },
     /// Ask this node's agent for one of its tables
+    #[command(after_help = "Examples:\n  fibula show peers\n  fibula show topology -o mermaid")]
     Show {
         topic: Topic,
         /// The output's format. Only the topology can be drawn, and its text is Graphviz
         #[arg(short, long, value_name = "FORMAT", default_value = "text")]
         output: ShowFormat,
     },
-    /// Ask this node's agent what the translator would do with a packet
+    /// Ask this node's agent what would happen to a packet, and which objects cause it
+    #[command(
+        after_help = "Examples:\n  fibula explain 203.0.113.2 192.0.2.1\n  fibula explain 2001:db8:1::2 2001:db8:2::2 --protocol tcp --destination-port 5201\n  fibula explain --label 100 --input-device eth0"
+    )]
     Explain {
-        /// The packet's source address
-        source: Address,
-        /// The packet's destination address
-        destination: Address,
+        #[command(flatten)]
+        packet: PacketArguments,
         #[command(flatten)]
         format: FormatArgument,
     },
-    /// Remove everything that Fibula made in this network namespace
-    Cleanup {
+    /// Say what this kernel and host lack or have set against Fibula. It changes nothing
+    #[command(after_help = "Examples:\n  fibula doctor")]
+    Doctor {
         #[command(flatten)]
         kernel: KernelArguments,
         #[command(flatten)]
         format: FormatArgument,
     },
+    /// Remove everything that Fibula made in this network namespace
+    #[command(after_help = "Examples:\n  fibula cleanup")]
+    Cleanup {
+        #[command(flatten)]
+        kernel: KernelArguments,
+        #[command(flatten)]
+        format: FormatArgument,
+        /// Then wait for a signal, as a DaemonSet's pod must
+        #[arg(long)]
+        stay: bool,
+    },
     /// Print the CustomResourceDefinitions
+    #[command(after_help = "Examples:\n  fibula crds\n  fibula crds -o json-schema")]
     Crds {
         /// Write a file for each into this folder instead
-        #[arg(long, value_name = "FOLDER")]
+        #[arg(long, value_name = "FOLDER", conflicts_with = "output")]
         output_dir: Option<PathBuf>,
+        /// The output's format
+        #[arg(short, long, value_name = "FORMAT", default_value = "yaml")]
+        output: SchemaFormat,
     },
+    /// Print a shell's completions
+    #[command(after_help = "Examples:\n  fibula completions bash")]
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum SchemaFormat {
+    /// For a cluster
+    Yaml,
+    /// For an editor
+    JsonSchema,
+    /// For people
+    Markdown,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Transport {
+    Tcp = 6,
+    Udp = 17,
+}
+
+#[derive(Args)]
+pub struct PacketArguments {
+    /// The packet's source address
+    #[arg(required_unless_present = "label")]
+    pub source: Option<Address>,
+    /// The packet's destination address
+    #[arg(required_unless_present = "label")]
+    pub destination: Option<Address>,
+    /// The MPLS label that it arrives with, in place of addresses
+    #[arg(long, conflicts_with = "source")]
+    pub label: Option<u32>,
+    /// The device that it arrives on [default: the one that leads to its source]
+    #[arg(long, value_name = "DEVICE")]
+    pub input_device: Option<DeviceName>,
+    /// Its transport protocol
+    #[arg(long, ignore_case = true)]
+    pub protocol: Option<Transport>,
+    /// Its source port
+    #[arg(long, value_name = "PORT", requires = "protocol")]
+    pub source_port: Option<u16>,
+    /// Its destination port
+    #[arg(long, value_name = "PORT", requires = "protocol")]
+    pub destination_port: Option<u16>,
+    /// The user who sends it from this node [default: root]
+    #[arg(long)]
+    pub uid: Option<u32>,
+    /// Its firewall mark
+    #[arg(long)]
+    pub mark: Option<u32>,
+}
+
+#[derive(Args)]
+pub struct MetricsAddress {
+    /// Serve /metrics, /healthz and /readyz here, like [::1]:9213 [default: nowhere]
+    #[arg(long, value_name = "ADDRESS", value_parser = socket_address)]
+    pub metrics_address: Option<SocketAddr>,
 }
 
 #[derive(Args)]
@@ -120,9 +213,8 @@ pub struct AgentArguments {
     /// How often to read the whole kernel again, in case an event was missed
     #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = duration)]
     pub resync: Duration,
-    /// Serve Prometheus metrics here, like [::1]:9213 [default: nowhere]
-    #[arg(long, value_name = "ADDRESS")]
-    pub metrics_address: Option<SocketAddr>,
+    #[command(flatten)]
+    pub metrics: MetricsAddress,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -188,11 +280,11 @@ impl NodeArguments {
 #[derive(Args)]
 pub struct KernelArguments {
     /// The protocol number that marks Fibula's routes and rules. Everything that carries it is Fibula's to remove
-    #[arg(long, value_name = "NUMBER", default_value = "213", value_parser = route_protocol)]
+    #[arg(long, value_name = "NUMBER", env = "FIBULA_ROUTE_PROTOCOL", default_value = "213", value_parser = route_protocol)]
     route_protocol: u8,
     /// Where to remember the sysctls that were changed, so that they can be restored
     #[arg(long, value_name = "FOLDER", env = "FIBULA_STATE_DIR", default_value = "/run/fibula")]
-    state_dir: PathBuf,
+    pub state_dir: PathBuf,
     /// The most mappings that the translator holds. Unused room takes no memory
     #[arg(long, value_name = "NUMBER", default_value = "1000000", value_parser = clap::value_parser!(u32).range(1..=100_000_000))]
     max_mappings: u32,
@@ -224,6 +316,13 @@ fn label(text: &str) -> Result<(String, String), &'static str> {
     Ok((key.to_owned(), value.to_owned()))
 }
 
+/// Brackets may go round either family, so that a manifest need not know which its pod has.
+fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
+    text.parse()
+        .or_else(|_| text.replace(['[', ']'], "").parse())
+        .map_err(|_| "write it like 127.0.0.1:9213 or [::1]:9213")
+}
+
 fn duration(text: &str) -> Result<Duration, String> {
     let duration = text.parse::<crate::api::Duration>().map_err(|error| error.to_string())?.get();
     if duration.as_millis() < 100 { Err("use 100ms or more".to_owned()) } else { Ok(duration) }
@@ -236,5 +335,24 @@ fn route_protocol(text: &str) -> Result<u8, &'static str> {
             Err("that number belongs to the kernel, to hand-made routes or to a routing daemon: choose another")
         }
         parsed => parsed.map_err(|_| "use a number from 19 to 255"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_command_has_examples_that_parse() {
+        for command in Arguments::command().get_subcommands() {
+            let examples = command.get_after_help().expect("a command has no example").to_string();
+            for example in examples.lines().skip(1) {
+                assert_eq!(example.split_whitespace().nth(1), Some(command.get_name()));
+                Arguments::try_parse_from(example.split_whitespace())
+                    .unwrap_or_else(|error| panic!("{example}: {error}"));
+            }
+        }
     }
 }

@@ -1,16 +1,15 @@
 //! The commands that ask the running agent.
 
-use std::net::IpAddr;
-
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::arguments::{Format, ShowFormat, Topic};
+use super::arguments::{Format, PacketArguments, ShowFormat, Topic};
 use super::{Failure, Outcome, output};
 use crate::agent::query::{self, MappingRow, PeerRow, Query};
 use crate::agent::{Explained, Report};
 use crate::api::{ComputedPath, rough_rate};
 use crate::bgp::IgnoredRoute;
+use crate::kernel::model::Packet;
 use crate::paths::Drawing;
 use crate::siit::Counters;
 
@@ -148,21 +147,45 @@ fn topology(output: ShowFormat) -> Result<Outcome, Failure> {
     Ok(Outcome::Done)
 }
 
-pub(super) fn explain(source: IpAddr, destination: IpAddr, format: Format) -> Result<Outcome, Failure> {
-    if source.is_ipv4() != destination.is_ipv4() {
-        return Err(Failure::bad_input("a packet's source and destination are both IPv4 or both IPv6"));
+fn question(given: &PacketArguments) -> Result<Query, Failure> {
+    let &PacketArguments { source, destination, label, input_device, source_port, destination_port, uid, mark, .. } =
+        given;
+    match (label, source, destination) {
+        (Some(label), _, _) => Ok(Query::ExplainLabel { label, input_device }),
+        (_, Some(source), Some(destination)) if source.0.is_ipv4() == destination.0.is_ipv4() => {
+            let (source, protocol) = (Some(source.0), given.protocol.map(|protocol| protocol as u8));
+            let plain = Packet::to(destination.0);
+            Ok(Query::Explain(Packet {
+                source,
+                protocol,
+                source_port,
+                destination_port,
+                uid,
+                mark,
+                input_device,
+                ..plain
+            }))
+        }
+        _ => Err(Failure::bad_input("a packet's source and destination are both IPv4 or both IPv6")),
     }
-    let explained: Explained = query::ask(Query::Explain { source, destination }).map_err(Failure::not_ready)?;
+}
+
+pub(super) fn explain(packet: &PacketArguments, format: Format) -> Result<Outcome, Failure> {
+    let explained: Explained = query::ask(question(packet)?).map_err(Failure::not_ready)?;
     if format == Format::Json {
         output::json(&explained);
-    } else {
-        let addresses =
-            [("source     ", &explained.addresses.source), ("destination", &explained.addresses.destination)];
-        let lines = addresses.map(|(role, fate)| match (fate.translated, &fate.by) {
-            (Some(translated), Some(by)) => format!("{role} {} -> {translated}, by {by}", fate.address),
-            _ => format!("{role} {} cannot be translated: {}", fate.address, fate.error.as_deref().unwrap_or_default()),
-        });
-        output::lines(lines.into_iter().chain([explained.verdict]));
+        return Ok(Outcome::Done);
     }
+    let steps = explained
+        .steps
+        .iter()
+        .map(|step| format!("{}  [{}]", step.what, step.object.as_deref().unwrap_or("not Fibula's")));
+    let addresses =
+        explained.addresses.iter().flat_map(|both| [("source     ", &both.source), ("destination", &both.destination)]);
+    let addresses = addresses.map(|(role, fate)| match (fate.translated, &fate.by) {
+        (Some(translated), Some(by)) => format!("{role} {} -> {translated}, by {by}", fate.address),
+        _ => format!("{role} {} cannot be translated: {}", fate.address, fate.error.as_deref().unwrap_or_default()),
+    });
+    output::lines(steps.chain(addresses).chain([explained.verdict.clone()]));
     Ok(Outcome::Done)
 }

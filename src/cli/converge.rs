@@ -183,7 +183,7 @@ fn print(changes: &Changes, report: &Report, format: Format, verb: &str) {
         1 => format!("1 change {verb}."),
         count => format!("{count} changes {verb}."),
     };
-    output::lines(
+    output::diff(
         changes
             .listed
             .iter()

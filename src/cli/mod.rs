@@ -3,6 +3,8 @@
 mod arguments;
 mod ask;
 mod converge;
+mod describe;
+mod doctor;
 mod output;
 mod serve;
 mod validate;
@@ -10,10 +12,11 @@ mod validate;
 use std::io::IsTerminal;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{ColorChoice, Parser};
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::fmt::format::debug_fn;
 
-use arguments::{Arguments, Command};
+use arguments::{Arguments, Command, Format};
 
 /// How a command ended. The numbers are its exit codes.
 #[derive(Clone, Copy)]
@@ -49,14 +52,8 @@ impl Failure {
 /// Runs the `fibula` command. This is not part of the library's interface.
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    let filter = EnvFilter::try_from_env("FIBULA_LOG").unwrap_or_else(|_| EnvFilter::new("fibula=info"));
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_target(false)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_writer(std::io::stderr)
-        .init();
-
+    start_logging(&arguments);
+    output::set_colour(wants_colour(arguments.color, &std::io::stdout()));
     let outcome = run(arguments.command).unwrap_or_else(|failure| {
         output::errors(&failure.messages);
         failure.outcome
@@ -64,10 +61,31 @@ pub fn main() -> ExitCode {
     ExitCode::from(outcome as u8)
 }
 
+fn wants_colour(choice: ColorChoice, stream: &impl IsTerminal) -> bool {
+    match choice {
+        ColorChoice::Auto => stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
+        choice => choice == ColorChoice::Always,
+    }
+}
+
+fn start_logging(arguments: &Arguments) {
+    let filter = EnvFilter::try_from_env("FIBULA_LOG").unwrap_or_else(|_| EnvFilter::new("fibula=info"));
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_writer(std::io::stderr);
+    match arguments.log_format {
+        Format::Json => log.json().flatten_event(true).init(),
+        Format::Text => log
+            .with_ansi(wants_colour(arguments.color, &std::io::stderr()))
+            .fmt_fields(debug_fn(|line, _, value| line.write_str(&output::printable(&format!("{value:?}")))))
+            .init(),
+    }
+}
+
 fn run(command: Command) -> Result<Outcome, Failure> {
     match command {
         Command::Agent(arguments) => serve::agent(arguments),
-        Command::Controller { namespace, lease_duration } => serve::controller(namespace.namespace, lease_duration),
+        Command::Controller { namespace, lease_duration, metrics } => {
+            serve::controller(namespace.namespace, lease_duration, metrics.metrics_address)
+        }
         Command::Apply { files, node, kernel, format } => {
             converge::apply(&files.paths, node.node()?, &kernel, format.output)
         }
@@ -77,10 +95,13 @@ fn run(command: Command) -> Result<Outcome, Failure> {
         Command::Validate { files, node, format } => validate::run(&files.paths, node.node()?, format.output),
         Command::Status { format } => ask::status(format.output),
         Command::Show { topic, output } => ask::show(topic, output),
-        Command::Explain { source, destination, format } => {
-            ask::explain(source.get(), destination.get(), format.output)
-        }
-        Command::Cleanup { kernel, format } => converge::cleanup(&kernel, format.output),
-        Command::Crds { output_dir } => output::crds(output_dir.as_deref()),
+        Command::Explain { packet, format } => ask::explain(&packet, format.output),
+        Command::Doctor { kernel, format } => Ok(doctor::run(&kernel.state_dir, format.output)),
+        Command::Cleanup { kernel, format, stay } => match converge::cleanup(&kernel, format.output)? {
+            Outcome::Done if stay => serve::until_stopped(),
+            outcome => Ok(outcome),
+        },
+        Command::Crds { output_dir, output } => describe::crds(output, output_dir.as_deref()),
+        Command::Completions { shell } => Ok(describe::completions(shell)),
     }
 }

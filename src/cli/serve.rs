@@ -1,5 +1,6 @@
 //! The commands that run until they are stopped.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
@@ -34,7 +35,7 @@ fn stop_signal() -> Result<impl Future<Output = ()>, String> {
 }
 
 pub(super) fn agent(arguments: AgentArguments) -> Result<Outcome, Failure> {
-    let AgentArguments { paths, node, kernel, namespace, heartbeat, resync, metrics_address } = arguments;
+    let AgentArguments { paths, node, kernel, namespace, heartbeat, resync, metrics } = arguments;
     if paths.is_empty() && !node.labels.is_empty() {
         return Err(Failure::bad_input("--node-label is for files: in a cluster, use `kubectl label node`"));
     }
@@ -43,7 +44,7 @@ pub(super) fn agent(arguments: AgentArguments) -> Result<Outcome, Failure> {
     } else {
         Origin::Files(paths)
     };
-    let options = Options { node: node.node()?, origin, resync, metrics_address };
+    let options = Options { node: node.node()?, origin, resync, metrics_address: metrics.metrics_address };
     let (lock, kernel) = (WriterLock::take().map_err(Failure::bad_input)?, kernel.open()?);
     block_on(async {
         tokio::select! {
@@ -57,6 +58,17 @@ pub(super) fn agent(arguments: AgentArguments) -> Result<Outcome, Failure> {
     })
 }
 
-pub(super) fn controller(namespace: Option<String>, lease_duration: Duration) -> Result<Outcome, Failure> {
-    block_on(async { controller::run(namespace, lease_duration, stop_signal()?).await })
+pub(super) fn controller(
+    namespace: Option<String>,
+    lease_duration: Duration,
+    metrics_address: Option<SocketAddr>,
+) -> Result<Outcome, Failure> {
+    block_on(async { controller::run(namespace, lease_duration, metrics_address, stop_signal()?).await })
+}
+
+pub(super) fn until_stopped() -> Result<Outcome, Failure> {
+    block_on(async {
+        stop_signal()?.await;
+        Ok(())
+    })
 }

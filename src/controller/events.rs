@@ -1,47 +1,115 @@
-//! Kubernetes Events for changes of path.
+//! Kubernetes Events for changes of state.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
 
 use k8s_openapi::api::core::v1::Event;
 use k8s_openapi::jiff::Timestamp;
-use kube::api::{Api, DynamicObject, PostParams};
-use kube::{Client, ResourceExt};
+use kube::Client;
+use kube::api::{Api, PostParams};
 use serde_json::json;
 
-use crate::api::{API_VERSION, ComputedPath, Kind};
+use super::view::AnyStatus;
+use crate::api::{API_VERSION, ComputedPath, Condition, ObjectId};
 use crate::cluster;
+use crate::packet::RateLimit;
 
 /// Kubernetes keeps the Events of cluster-scoped objects here.
 const NAMESPACE: &str = "default";
+const WINDOW: Duration = Duration::from_secs(300);
+const MOST_PER_OBJECT_IN_WINDOW: u32 = 15;
+const MOST_PER_SECOND: u16 = 10;
 
-/// The paths in `new` that have changed since `old`.
-pub fn moves(old: &[ComputedPath], new: &[ComputedPath]) -> Vec<ComputedPath> {
-    let is_known =
-        |path: &&ComputedPath| old.iter().any(|old| (&old.nodes, &old.changed_at) == (&path.nodes, &path.changed_at));
-    new.iter().filter(|path| !is_known(path)).cloned().collect()
+#[derive(Debug, PartialEq)]
+pub struct Notice {
+    pub is_warning: bool,
+    pub reason: String,
+    pub message: String,
+}
+
+/// What is worth telling of the change from one status to the next.
+pub fn between(old: &AnyStatus, new: &AnyStatus) -> Vec<Notice> {
+    let is_known = |path: &&ComputedPath| {
+        old.paths.iter().any(|old| (&old.nodes, &old.changed_at) == (&path.nodes, &path.changed_at))
+    };
+    let moves = new.paths.iter().filter(|path| !is_known(path)).map(|path| Notice {
+        is_warning: false,
+        reason: path.reason.clone(),
+        message: format!("the path is now {}, because {}", path.nodes.join(" -> "), path.message),
+    });
+    let is_news = |ready: &&Condition| {
+        ready.reason != "Progressing" && old.common.conditions.first().is_none_or(|old| old.reason != ready.reason)
+    };
+    let readiness = new.common.conditions.first().filter(is_news).map(|ready| Notice {
+        is_warning: !ready.holds(),
+        reason: ready.reason.clone(),
+        message: ready.message.clone(),
+    });
+    readiness.into_iter().chain(moves).collect()
+}
+
+/// Keeps one flapping object, or a change to thousands at once, from flooding the cluster.
+#[derive(Default)]
+pub struct Budget {
+    /// When each object's window began, and how many it has had since.
+    windows: HashMap<ObjectId, (Instant, u32)>,
+    /// Apart, so that good news never crowds out a warning.
+    normal: RateLimit,
+    warnings: RateLimit,
+}
+
+impl Budget {
+    pub fn allows(&mut self, id: &ObjectId, notice: &Notice, now: Instant) -> bool {
+        let is_spent = self
+            .windows
+            .get(id)
+            .is_some_and(|(began, count)| now - *began < WINDOW && *count >= MOST_PER_OBJECT_IN_WINDOW);
+        let limit = if notice.is_warning { &mut self.warnings } else { &mut self.normal };
+        if is_spent || !limit.allow(MOST_PER_SECOND, now) {
+            return false;
+        }
+        self.windows.retain(|_, (began, _)| now - *began < WINDOW);
+        self.windows.entry(id.clone()).or_insert((now, 0)).1 += 1;
+        true
+    }
 }
 
 /// An Event is a courtesy, so a failure is only logged.
-pub async fn announce(client: &Client, route: &DynamicObject, path: &ComputedPath) {
-    let (name, now) = (route.name_any(), format!("{:.0}", Timestamp::now()));
-    // The same change always gets the same name, so it cannot be told of twice.
-    let change = crate::stable_hash(&format!("{:?} {}", path.nodes, path.changed_at));
+pub async fn write(client: &Client, id: &ObjectId, uid: Option<String>, notice: &Notice) {
+    let now = Timestamp::now();
     let event = serde_json::from_value(json!({
-        "metadata": {"name": format!("{:.200}.{change:016x}", name.replace(['.', '-'], ""))},
-        "involvedObject": {"apiVersion": API_VERSION, "kind": Kind::SRv6Route.name(), "name": name, "uid": route.uid()},
-        "type": "Normal",
-        "reason": path.reason,
-        "message": format!("the path is now {}, because {}", path.nodes.join(" -> "), path.message),
-        "source": {"component": "fibula-controller", "host": path.nodes.first()},
+        "metadata": {"name": format!("{:.200}.{:x}", id.name.replace(['.', '-'], ""), now.as_nanosecond())},
+        "involvedObject": {"apiVersion": API_VERSION, "kind": id.kind.name(), "name": *id.name, "uid": uid},
+        "type": if notice.is_warning { "Warning" } else { "Normal" },
+        "reason": notice.reason,
+        "message": notice.message,
+        "source": {"component": "fibula-controller"},
         "count": 1,
-        "firstTimestamp": now,
-        "lastTimestamp": now,
+        "firstTimestamp": format!("{now:.0}"),
+        "lastTimestamp": format!("{now:.0}"),
     }));
     let Ok(event) = event else { return };
     let api = Api::<Event>::namespaced(client.clone(), NAMESPACE);
-    if let Some(failure) = cluster::request(api.create(&PostParams::default(), &event))
-        .await
-        .err()
-        .filter(|failure| failure.status != Some(409))
-    {
-        tracing::warn!("cannot write an Event for SRv6Route/{name}: {failure}");
+    if let Err(failure) = cluster::request(api.create(&PostParams::default(), &event)).await {
+        tracing::warn!("cannot write an Event for {id}: {failure}");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::api::Kind;
+
+    #[test]
+    fn neither_one_object_nor_many_can_flood() {
+        let (mut budget, start) = (Budget::default(), Instant::now());
+        let mut allows = |name: u64, is_warning: bool, seconds: u64| {
+            let id = ObjectId { kind: Kind::StaticRoute, name: name.to_string().into() };
+            let notice = Notice { is_warning, reason: String::new(), message: String::new() };
+            budget.allows(&id, &notice, start + Duration::from_secs(seconds))
+        };
+        assert_eq!((0..600).filter(|second| allows(0, true, *second)).count(), 30);
+        assert_eq!((1..1000).filter(|name| allows(*name, false, 600)).count(), 10);
+        assert!(allows(1000, true, 600));
     }
 }

@@ -2,6 +2,7 @@
 
 mod events;
 mod extras;
+mod health;
 mod leader;
 mod run;
 mod status;

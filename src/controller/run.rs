@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt::Debug;
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -14,12 +15,14 @@ use kube::{Client, CustomResourceExt, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
-use super::events;
+use super::events::{self, Budget};
+use super::health::Health;
 use super::leader::Election;
 use super::status::is_mere_progress;
 use super::view::{NodeReport, Tracked, View};
 use crate::api::{FibulaNode, FibulaNodeStatus, Kind, Node, Object, ObjectId};
 use crate::cluster::{self, HEARTBEAT_LABEL, Heartbeat, Seen};
+use crate::http;
 
 const TICK: Duration = Duration::from_millis(100);
 /// How long a status that only tells of progress is held back.
@@ -36,6 +39,7 @@ struct Shared {
     view: View,
     /// The watches that have no whole list yet, or are failing. No status is written from a partial view.
     unsure: BTreeSet<String>,
+    health: Health,
 }
 
 #[derive(Clone, Default)]
@@ -66,7 +70,7 @@ impl Handle {
             config,
             move |object| (object.name_any(), reduce(object)),
             move |seen| {
-                let Shared { view, unsure } = &mut *handle.lock();
+                let Shared { view, unsure, .. } = &mut *handle.lock();
                 let (changed, gone) = match seen {
                     Seen::All(all) => {
                         is_listed = true;
@@ -139,6 +143,7 @@ fn status_of<T: DeserializeOwned + Default>(object: &DynamicObject) -> T {
 pub async fn run(
     namespace: Option<String>,
     lease_duration: Duration,
+    metrics_address: Option<SocketAddr>,
     stop: impl Future<Output = ()>,
 ) -> Result<(), String> {
     let (client, _) = cluster::connect(namespace).await?;
@@ -147,11 +152,19 @@ pub async fn run(
     tracing::info!("standing for election as {identity}");
     let election = Election { api: Api::default_namespaced(client.clone()), identity, duration: lease_duration };
     let handle = Handle::default();
+    if let Some(address) = metrics_address {
+        let handle = handle.clone();
+        http::start(address, move |page| {
+            let shared = handle.lock();
+            std::future::ready(shared.health.page(page, &shared.view, Instant::now()))
+        })
+        .await?;
+    }
     handle.start_watches(&client);
     let (lead, leads_until) = watch::channel(None);
     tokio::select! {
         () = election.run(lead) => {}
-        () = Writer { client, handle, leads_until, held: HashMap::new(), last_written: HashMap::new() }.run() => {}
+        () = Writer { client, handle, leads_until, held: HashMap::new(), last_written: HashMap::new(), events: Budget::default() }.run() => {}
         () = stop => {}
     }
     _ = election.resign().await;
@@ -165,6 +178,7 @@ struct Writer {
     /// Objects to look at again later: those with a status that is held back, or a write that failed.
     held: HashMap<ObjectId, Instant>,
     last_written: HashMap<ObjectId, Instant>,
+    events: Budget,
 }
 
 impl Writer {
@@ -179,7 +193,8 @@ impl Writer {
                 self.handle.lock().view.distrust_everything();
             }
             let is_sure = {
-                let Shared { view, unsure } = &mut *self.handle.lock();
+                let Shared { view, unsure, health } = &mut *self.handle.lock();
+                (health.last_progress, health.is_leading) = (Some(now), is_leading);
                 if !unsure.is_empty() && view.has_synced || (leads_until.is_some() && !is_leading) {
                     view.extend_heartbeats(now + GRACE_AFTER_OUTAGE);
                 }
@@ -215,8 +230,9 @@ impl Writer {
                     wanted => {
                         self.held.remove(id);
                         writes.extend(wanted.map(|(tracked, status)| {
-                            let moves = events::moves(&tracked.stored.paths, &status.paths);
-                            (id.clone(), (tracked.object.generation, status, moves))
+                            let mut notices = events::between(&tracked.stored, &status);
+                            notices.retain(|notice| self.events.allows(id, notice, now));
+                            (id.clone(), (tracked.object.generation, status, notices))
                         }));
                     }
                 }
@@ -225,17 +241,20 @@ impl Writer {
         self.last_written.retain(|_, written| now < *written + SHORTEST_GAP);
         self.last_written.extend(writes.keys().map(|id| (id.clone(), now)));
         let mut results = futures::stream::iter(writes)
-            .map(async |(id, (generation, status, moves))| {
+            .map(async |(id, (generation, status, notices))| {
                 let api = Api::all_with(self.client.clone(), &id.kind.resource());
                 let outcome = cluster::replace_status(&api, &id.name, Some(generation), &status).await;
-                for (route, path) in outcome.iter().flat_map(|route| moves.iter().map(move |path| (route, path))) {
-                    events::announce(&self.client, route, path).await;
+                if let Ok(object) = &outcome {
+                    for notice in &notices {
+                        events::write(&self.client, &id, object.uid(), notice).await;
+                    }
                 }
                 (id, outcome.map(|_| status))
             })
             .buffer_unordered(WRITES_AT_ONCE);
         let mut warning = None;
         while let Some((id, outcome)) = results.next().await {
+            self.handle.lock().health.note_write(outcome.is_ok(), Instant::now());
             match outcome {
                 // The watch will say so too, but perhaps not before the next tick.
                 Ok(status) => self

@@ -3,6 +3,7 @@
 //! Everything that Fibula makes carries a mark, and nothing without the mark is changed or removed.
 //! `docs/architecture.md` lists the marks.
 
+pub mod checkup;
 mod devices;
 mod filters;
 mod host;
@@ -77,4 +78,9 @@ impl Kernel {
     fn link_group(&self) -> u32 {
         0x4642_0000 | u32::from(self.protocol)
     }
+}
+
+/// The running kernel's version, as `uname -r` gives it.
+pub fn release() -> String {
+    nix::sys::utsname::uname().map(|name| name.release().to_string_lossy().into_owned()).unwrap_or_default()
 }

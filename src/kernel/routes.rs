@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::devices::{Devices, NoDevice};
-use super::model::{Change, Class, Encap, Family, Interest, Key, MAIN_TABLE, Reading, Route, RouteKey, Value};
+use super::model::{Change, Class, Encap, Family, Interest, Key, MAIN_TABLE, Packet, Reading, Route, RouteKey, Value};
 use super::netlink::Request;
 use super::netlink::route::{self, RouteMessage};
 use super::write::Refusal;
@@ -68,14 +68,19 @@ impl Kernel {
         }
     }
 
-    /// The route that a local packet to `address` takes, and whether it is ours.
-    pub(super) fn look_up(&mut self, address: IpAddr) -> Option<(RouteKey, Route, bool)> {
-        let answer = self.socket.get(&route::look_up(address), |payload| {
+    /// The route that a packet takes, and whether it is ours. A route that drops it is an error.
+    pub fn route_for(&mut self, packet: &Packet) -> Result<(RouteKey, Route, bool), Error> {
+        let request = route::look_up(packet, &self.devices)
+            .map_err(|NoDevice(name)| Error::new(libc::ENODEV, format_args!("there is no device {name}")))?;
+        self.socket.get(&request, |payload| {
             let message = RouteMessage::decode(payload)?;
             let Key::Route(key) = message.key else { return None };
             Some((key, message.route(&self.devices), message.protocol == self.protocol))
-        });
-        answer.ok()
+        })
+    }
+
+    pub(super) fn look_up(&mut self, address: IpAddr) -> Option<(RouteKey, Route, bool)> {
+        self.route_for(&Packet::to(address)).ok()
     }
 
     /// Reads one route without a dump. That works only if it is ours and wins a lookup, which also

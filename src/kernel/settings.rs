@@ -7,6 +7,10 @@ use super::netlink::seg6;
 use super::{Error, Kernel, sysctl};
 
 impl Kernel {
+    pub fn forwards(&self, family: Family) -> bool {
+        sysctl::is_met(Sysctl::Forwarding(family))
+    }
+
     pub(super) fn read_sysctls(&mut self, interest: &dyn Interest) -> Reading {
         // One that is no longer as we left it, and no longer wanted, is someone else's now.
         self.journal

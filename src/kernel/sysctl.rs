@@ -1,12 +1,17 @@
 //! Files under /proc/sys.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::LazyLock;
 use std::{fs, io};
 
 use super::model::Sysctl;
 
-fn file(path: &str) -> PathBuf {
-    Path::new("/proc/sys").join(path)
+/// A container's own /proc/sys is read-only, and no runtime lets anything be mounted over it.
+static ROOT: LazyLock<PathBuf> =
+    LazyLock::new(|| std::env::var_os("FIBULA_PROC_SYS").map_or("/proc/sys".into(), PathBuf::from));
+
+pub fn file(path: &str) -> PathBuf {
+    ROOT.join(path)
 }
 
 pub fn exists(path: &str) -> bool {

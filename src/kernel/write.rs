@@ -123,7 +123,9 @@ impl Kernel {
         let (reason, advice) = match error.errno {
             libc::EEXIST | libc::EBUSY => (Reason::Conflict, "remove what is in its way"),
             libc::EPERM => (Reason::KernelError, "run Fibula as root, or with CAP_NET_ADMIN"),
-            libc::EROFS => (Reason::KernelError, "mount /proc/sys/net and the state folder writable"),
+            libc::EROFS => {
+                (Reason::KernelError, "make /proc/sys/net writable, or mount it elsewhere and set FIBULA_PROC_SYS")
+            }
             libc::ENETUNREACH | libc::EHOSTUNREACH => {
                 (Reason::KernelError, "give a next hop that is on one of this node's subnets")
             }

@@ -361,18 +361,18 @@ fn noise_is_not_reported_and_a_new_device_is_no_burst() {
 #[test]
 fn a_path_with_too_many_segments_is_neither_reported_nor_booked() {
     let spec = |node: usize| {
-        let link = json!({"device": "next", "neighbor": (node + 1).to_string(), "sid": format!("2001:db8:{node}::e"), "nextHop": "2001:db8::1"});
-        let back = json!({"device": "back", "neighbor": node.saturating_sub(1).to_string(), "sid": format!("2001:db8:{node}::b"), "nextHop": "2001:db8::1"});
-        let links = Vec::from_iter([(node < 39).then_some(link), (node > 0).then_some(back)].into_iter().flatten());
+        let link = json!({"device": "next", "neighbor": (node + 1).to_string(), "sid": format!("2001:db8:{node}::e"), "nextHop": "2001:db8::1", "capacity": "1M"});
+        let back = json!({"device": "back", "neighbor": (node - 1).to_string(), "sid": format!("2001:db8:{node}::b"), "nextHop": "2001:db8::1", "capacity": "1M"});
+        let links = Vec::from_iter([(node < 49).then_some(link), (node > 10).then_some(back)].into_iter().flatten());
         let exit = json!({"sid": format!("2001:db8:{node}::d"), "behavior": "End.DT46", "table": 254});
         serde_json::from_value(json!({"nodeName": node.to_string(), "sids": [exit], "links": links})).unwrap()
     };
-    let specs: Vec<SRv6NodeSpec> = (0..40).map(spec).collect();
+    let specs: Vec<SRv6NodeSpec> = (10..50).map(spec).collect();
     let topology = Topology::new(specs.iter().map(|spec| (spec.node_name.as_deref().unwrap(), spec)));
     let (mut finder, mut network) = (Pathfinder::default(), Network::default());
-    network.node_name = "0".to_owned();
-    let request = serde_json::from_value(json!({"to": "39", "strict": true})).unwrap();
-    finder.follow([("far".to_owned(), Demand { request, families: [true, true] })].into_iter(), &topology, "0");
+    network.node_name = "10".to_owned();
+    let request = serde_json::from_value(json!({"to": "49", "strict": true})).unwrap();
+    finder.follow([("far".to_owned(), Demand { request, families: [true, true] })].into_iter(), &topology, "10");
     let (now, wall_clock) = (Instant::now(), Timestamp::UNIX_EPOCH);
     finder.update(&Survey {
         topology: &topology,
@@ -382,6 +382,7 @@ fn a_path_with_too_many_segments_is_neither_reported_nor_booked() {
         now,
         wall_clock,
     });
-    assert!(finder.choices().next().unwrap().1.problem.as_ref().unwrap().message.contains("more than 32 segments"));
+    let message = &finder.choices().next().unwrap().1.problem.as_ref().unwrap().message;
+    assert!(message.contains("more than 32 segments"), "{message}");
     assert!(finder.paths().all(|path| path.nodes.is_empty()));
 }

@@ -15,32 +15,53 @@ pub enum Feature {
     Bpf,
 }
 
-impl Feature {
-    pub fn kernel_options(self) -> &'static str {
-        self.options_and_modules().0
-    }
+/// How to tell whether a kernel has a feature, and who needs it.
+pub struct Parts {
+    pub needed_by: &'static str,
+    pub options: &'static str,
+    pub modules: &'static str,
+    /// A function of each part, which `/proc/kallsyms` lists once that part is built in or loaded.
+    pub symbols: &'static str,
+}
 
-    fn options_and_modules(self) -> (&'static str, &'static str) {
-        match self {
-            Self::Srv6 => ("CONFIG_IPV6_SEG6_LWTUNNEL", ""),
-            Self::Mpls => ("CONFIG_MPLS_ROUTING, CONFIG_MPLS_IPTUNNEL", "mpls_router mpls_iptunnel mpls_gso"),
-            Self::Ipip => ("CONFIG_NET_IPIP", "ipip"),
-            Self::Vrf => ("CONFIG_NET_VRF", "vrf"),
-            Self::Dummy => ("CONFIG_DUMMY", "dummy"),
-            Self::Tun => ("CONFIG_TUN", "tun"),
-            Self::Rules => ("CONFIG_IP_MULTIPLE_TABLES, CONFIG_IPV6_MULTIPLE_TABLES", ""),
-            Self::Redirect => (
-                "CONFIG_NET_SCH_INGRESS, CONFIG_NET_CLS_FLOWER, CONFIG_NET_ACT_MIRRED, CONFIG_NET_ACT_VLAN",
-                "sch_ingress cls_flower act_mirred act_vlan",
-            ),
-            Self::Bpf => ("CONFIG_BPF_SYSCALL, CONFIG_NET_SCH_INGRESS, CONFIG_NET_CLS_BPF", "sch_ingress cls_bpf"),
-        }
+impl Feature {
+    pub const ALL: &[Self] = &[
+        Self::Srv6,
+        Self::Mpls,
+        Self::Ipip,
+        Self::Vrf,
+        Self::Dummy,
+        Self::Tun,
+        Self::Rules,
+        Self::Redirect,
+        Self::Bpf,
+    ];
+
+    #[rustfmt::skip]
+    pub fn parts(self) -> Parts {
+        let [needed_by, options, modules, symbols] = match self {
+            Self::Srv6 => ["SRv6Node and SRv6Route", "CONFIG_IPV6_SEG6_LWTUNNEL", "", "seg6_build_state"],
+            Self::Mpls => ["StaticLSP", "CONFIG_MPLS_ROUTING, CONFIG_MPLS_IPTUNNEL",
+                "mpls_router mpls_iptunnel mpls_gso", "mpls_forward mpls_build_state mpls_gso_segment"],
+            Self::Ipip => ["UnidirectionalLink with IPIP", "CONFIG_NET_IPIP", "ipip", "ipip_newlink"],
+            Self::Vrf => ["End.DT4 and End.DT46", "CONFIG_NET_VRF", "vrf", "vrf_newlink"],
+            Self::Dummy => ["SRv6Node", "CONFIG_DUMMY", "dummy", "dummy_setup"],
+            Self::Tun => ["Translator", "CONFIG_TUN", "tun", "tun_chr_open"],
+            Self::Rules => ["match and UnidirectionalLink", "CONFIG_IP_MULTIPLE_TABLES, CONFIG_IPV6_MULTIPLE_TABLES",
+                "", "fib4_rule_configure fib6_rule_configure"],
+            Self::Redirect => ["StaticLSP and UnidirectionalLink",
+                "CONFIG_NET_SCH_INGRESS, CONFIG_NET_CLS_FLOWER, CONFIG_NET_ACT_MIRRED, CONFIG_NET_ACT_VLAN, CONFIG_NET_ACT_GACT",
+                "sch_ingress cls_flower act_mirred act_vlan act_gact", "clsact_init fl_classify tcf_mirred_init tcf_vlan_init tcf_gact_init"],
+            Self::Bpf => ["Translator", "CONFIG_BPF_SYSCALL, CONFIG_NET_SCH_INGRESS, CONFIG_NET_CLS_BPF",
+                "sch_ingress cls_bpf", "bpf_prog_get_type_dev clsact_init cls_bpf_classify"],
+        };
+        Parts { needed_by, options, modules, symbols }
     }
 
     pub fn missing(self) -> Problem {
-        let message = match self.options_and_modules() {
-            (options, "") => format!("this kernel lacks {options}: boot one that has it"),
-            (options, modules) => {
+        let message = match self.parts() {
+            Parts { options, modules: "", .. } => format!("this kernel lacks {options}: boot one that has it"),
+            Parts { options, modules, .. } => {
                 format!("this kernel lacks {options}: run `modprobe -a {modules}`, or boot a kernel that has it")
             }
         };

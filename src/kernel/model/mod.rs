@@ -2,6 +2,7 @@
 
 mod feature;
 mod link;
+mod packet;
 mod route;
 mod rule;
 mod sysctl;
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 pub use feature::Feature;
 pub use link::{Device, Filter, FilterKey, Hook, Link, LinkKind, is_reserved};
+pub use packet::Packet;
 pub use route::{Encap, LocalSid, MAIN_TABLE, NextHop, Route, RouteKey, RouteKind};
 pub use rule::Rule;
 pub use sysctl::Sysctl;

@@ -4,7 +4,7 @@ use std::fmt;
 
 use ipnet::IpNet;
 
-use super::{Family, option};
+use super::{Family, Packet, option};
 use crate::api::{DeviceName, PortRange, UidRange};
 
 /// Sends matching packets to a table. The kernel has no key for a rule, so all of it is one.
@@ -37,6 +37,21 @@ impl Rule {
             mark: None,
             input_device: None,
         }
+    }
+
+    /// As the kernel does it, where the node's own packets come from `lo`.
+    pub fn matches(&self, packet: &Packet) -> bool {
+        let has_port = |ports: Option<PortRange>, port: Option<u16>| {
+            ports.is_none_or(|ports| port.is_some_and(|port| (ports.first..=ports.last).contains(&port)))
+        };
+        self.family == Family::of(packet.destination)
+            && self.source.is_none_or(|prefix| packet.source.is_some_and(|source| prefix.contains(&source)))
+            && self.protocol.is_none_or(|protocol| packet.protocol == Some(protocol))
+            && has_port(self.source_ports, packet.source_port)
+            && has_port(self.destination_ports, packet.destination_port)
+            && self.uids.is_none_or(|uids| (uids.first..=uids.last).contains(&packet.uid.unwrap_or_default()))
+            && self.mark.is_none_or(|mark| mark == packet.mark.unwrap_or_default())
+            && self.input_device.is_none_or(|device| device == packet.input_device.unwrap_or(DeviceName::LOOPBACK))
     }
 }
 

@@ -7,14 +7,19 @@ use libc::{RTA_DST, RTA_GATEWAY, RTA_METRICS, RTA_MULTIPATH, RTA_OIF, RTA_PREFSR
 
 use super::attribute::{Attributes, Builder, address_from, u16_at, u32_at};
 use super::{Request, encap, family_from_number, family_number};
+use crate::api::DeviceName;
 use crate::kernel::devices::{Devices, NoDevice};
-use crate::kernel::model::{Encap, Family, Key, MAIN_TABLE, NextHop, Route, RouteKey, RouteKind};
+use crate::kernel::model::{Encap, Family, Key, MAIN_TABLE, NextHop, Packet, Route, RouteKey, RouteKind};
 
 pub const HEADER: usize = 12;
 pub const AF_MPLS: u8 = 28;
 const RTA_VIA: u16 = 18;
 const RTA_NEWDST: u16 = 19;
 const RTA_TTL_PROPAGATE: u16 = 26;
+const RTA_UID: u16 = 25;
+const RTA_IP_PROTO: u16 = 27;
+const RTA_SPORT: u16 = 28;
+const RTA_DPORT: u16 = 29;
 const RTAX_MTU: u16 = 2;
 const RTNH_F_ONLINK: u8 = 4;
 const RTM_F_LOOKUP_TABLE: u32 = 0x1000;
@@ -33,6 +38,7 @@ const KINDS: [(RouteKind, u8); 5] = [
 struct Header {
     family: u8,
     prefix_length: u8,
+    source_length: u8,
     table: u8,
     protocol: u8,
     scope: u8,
@@ -42,8 +48,16 @@ struct Header {
 
 impl Header {
     fn start(self) -> Builder {
-        let mut message =
-            Builder::new(&[self.family, self.prefix_length, 0, 0, self.table, self.protocol, self.scope, self.kind]);
+        let mut message = Builder::new(&[
+            self.family,
+            self.prefix_length,
+            self.source_length,
+            0,
+            self.table,
+            self.protocol,
+            self.scope,
+            self.kind,
+        ]);
         message.0.extend(self.flags.to_ne_bytes());
         message
     }
@@ -116,17 +130,28 @@ pub fn dump(family: Option<Family>, table: Option<u32>, protocol: Option<u8>) ->
     Request::new(libc::RTM_GETROUTE, message.0)
 }
 
-/// Asks for the route that a local packet to `address` would take.
-pub fn look_up(address: IpAddr) -> Request {
+/// Asks for the route that a packet would take.
+pub fn look_up(packet: &Packet, devices: &Devices) -> Result<Request, NoDevice> {
+    let (address, length) = (packet.destination, IpNet::from(packet.destination).prefix_len());
     let header = Header {
         family: family_number(Family::of(address)),
-        prefix_length: IpNet::from(address).prefix_len(),
+        prefix_length: length,
+        source_length: packet.source.map_or(0, |_| length),
         flags: RTM_F_FIB_MATCH | if address.is_ipv4() { RTM_F_LOOKUP_TABLE } else { 0 },
         ..Header::default()
     };
+    let index = |device: Option<DeviceName>| device.map(|device| devices.index(device)).transpose();
     let mut message = header.start();
-    message.address(RTA_DST, address);
-    Request::new(libc::RTM_GETROUTE, message.0)
+    message.address(RTA_DST, address).address(libc::RTA_SRC, packet.source);
+    message.u32(libc::RTA_IIF, index(packet.input_device)?).u32(RTA_OIF, index(packet.output_device)?);
+    message.u32(libc::RTA_MARK, packet.mark).u32(RTA_UID, packet.uid);
+    if let Some(protocol) = packet.protocol {
+        message.put(RTA_IP_PROTO, &[protocol]);
+    }
+    for (kind, port) in [(RTA_SPORT, packet.source_port), (RTA_DPORT, packet.destination_port)] {
+        port.into_iter().for_each(|port| _ = message.put(kind, &port.to_be_bytes()));
+    }
+    Ok(Request::new(libc::RTM_GETROUTE, message.0))
 }
 
 /// A request that can only fail. `EOPNOTSUPP` says that the kernel lacks this type of encapsulation.

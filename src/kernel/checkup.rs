@@ -1,0 +1,174 @@
+//! What `fibula doctor` looks at. It only reads files, so it loads no module and needs no rights.
+
+use std::collections::HashSet;
+use std::fs;
+use std::path::Path;
+
+use nix::unistd::{AccessFlags, access};
+use serde::Serialize;
+
+use super::model::Feature;
+use super::sysctl;
+
+const OLDEST_KERNEL: (u32, u32) = (6, 1);
+
+/// Each capability that the agent uses: its bit, its name and what it is for.
+const CAPABILITIES: [(u32, &str, &str); 4] = [
+    (12, "CAP_NET_ADMIN", "every change to the kernel"),
+    (39, "CAP_BPF", "the translator, and counting computed paths"),
+    (13, "CAP_NET_RAW", "SRv6 path MTU errors, one-way links and emergency peering"),
+    (10, "CAP_NET_BIND_SERVICE", "BGP's port and DTCP's"),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Severity {
+    Ok,
+    /// Some kinds, or some traffic, will not work.
+    Warning,
+    /// Nothing will work.
+    Error,
+}
+
+#[derive(Serialize)]
+pub struct Finding {
+    pub check: String,
+    pub result: Severity,
+    /// What was found, and what to do.
+    pub message: String,
+}
+
+fn finding(check: &str, is_fine: bool, otherwise: Severity, fine: &str, remedy: &str) -> Finding {
+    let (result, message) = if is_fine { (Severity::Ok, fine) } else { (otherwise, remedy) };
+    Finding { check: check.to_owned(), result, message: message.to_owned() }
+}
+
+fn read(path: impl AsRef<Path>) -> String {
+    fs::read_to_string(path).unwrap_or_default()
+}
+
+pub fn run(state_folder: &Path) -> Vec<Finding> {
+    let release = super::release();
+    let mut numbers = release.split(['.', '-']).map(|number| number.parse().unwrap_or_default());
+    let is_recent = numbers.next().zip(numbers.next()) >= Some(OLDEST_KERNEL);
+    let remedy = format!("Linux {release} is older than 6.1: upgrade it");
+    let mut findings = vec![finding("kernel", is_recent, Severity::Error, &format!("Linux {release}"), &remedy)];
+    findings.extend(rights(state_folder));
+    findings.extend(features(&release));
+    findings.extend(settings());
+    findings
+}
+
+fn rights(state_folder: &Path) -> Vec<Finding> {
+    let status = read("/proc/self/status");
+    let held = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
+    let capability = |(bit, name, purpose): (u32, &str, &str)| {
+        let severity = if name == "CAP_NET_ADMIN" { Severity::Error } else { Severity::Warning };
+        let remedy = format!("it is needed for {purpose}: run as root, or grant it");
+        finding(name, held.is_some_and(|held| held >> bit & 1 == 1), severity, "held", &remedy)
+    };
+    let is_writable = |path: &Path| access(path, AccessFlags::W_OK).is_ok();
+    let mut findings = Vec::from(CAPABILITIES.map(capability));
+    findings.extend([
+        finding(
+            "sysctls",
+            is_writable(&sysctl::file("net/ipv4/ip_forward")),
+            Severity::Error,
+            "writable",
+            "they are read-only: run as root. In a container, mount /proc/sys/net elsewhere and set FIBULA_PROC_SYS",
+        ),
+        finding(
+            "state folder",
+            state_folder.ancestors().find(|folder| folder.exists()).is_none_or(is_writable),
+            Severity::Error,
+            "writable",
+            &format!("{} cannot be written: run as root, or set --state-dir", state_folder.display()),
+        ),
+        finding(
+            "/dev/net/tun",
+            Path::new("/dev/net/tun").exists(),
+            Severity::Warning,
+            "present",
+            "Translator needs it: run `modprobe tun`, and in a container mount it",
+        ),
+    ]);
+    findings
+}
+
+fn features(release: &str) -> Vec<Finding> {
+    let symbols = read("/proc/kallsyms");
+    // Compilers add suffixes like `.constprop.0`.
+    let symbols: HashSet<&str> = symbols.lines().filter_map(|line| line.split([' ', '\t', '.']).nth(2)).collect();
+    let installed =
+        read(format!("/lib/modules/{release}/modules.dep")) + &read(format!("/lib/modules/{release}/modules.builtin"));
+    let is_blind = symbols.is_empty() || (installed.is_empty() && Path::new("/proc/modules").exists());
+    let check = |feature: &Feature| {
+        let parts = feature.parts();
+        let is_loaded = parts.symbols.split(' ').all(|symbol| symbols.contains(symbol));
+        let is_installed = parts.modules.split(' ').all(|module| installed.contains(&format!("/{module}.ko")));
+        let remedy = match is_blind && !parts.modules.is_empty() {
+            true => format!(
+                "not loaded, and the list of modules cannot be seen from here: try `modprobe -a {}`",
+                parts.modules
+            ),
+            false => feature.missing().message,
+        };
+        let fine = if is_loaded { "present" } else { "loaded when first needed" };
+        let remedy = format!("for {}: {remedy}", parts.needed_by);
+        finding(&format!("{feature:?}").to_lowercase(), is_loaded || is_installed, Severity::Warning, fine, &remedy)
+    };
+    Feature::ALL.iter().map(check).collect()
+}
+
+/// Whether systemd-networkd is running, and removes the routes and rules that it did not make.
+fn networkd_interferes() -> bool {
+    let drop_ins = ["/etc", "/run", "/usr/lib"]
+        .into_iter()
+        .flat_map(|root| fs::read_dir(format!("{root}/systemd/networkd.conf.d")).into_iter().flatten().flatten());
+    let config: String = drop_ins.map(|entry| read(entry.path())).chain([read("/etc/systemd/networkd.conf")]).collect();
+    let is_off = |option: &str| {
+        let mut values = config.lines().filter_map(|line| line.strip_prefix(option)?.trim().strip_prefix('='));
+        values.any(|value| ["no", "false", "off", "0"].contains(&value.trim()))
+    };
+    Path::new("/run/systemd/netif/state").exists()
+        && !(is_off("ManageForeignRoutes") && is_off("ManageForeignRoutingPolicyRules"))
+}
+
+fn settings() -> Vec<Finding> {
+    let is = |path: &str, value: i64| sysctl::read(path).is_ok_and(|found| found == value);
+    let unless = |check: &str, is_wrong: bool, fine: &str, remedy: &str| {
+        finding(check, !is_wrong, Severity::Warning, fine, remedy)
+    };
+    vec![
+        unless(
+            "IPv6",
+            !is("net/ipv6/conf/all/disable_ipv6", 0),
+            "on",
+            "it is off, and Translator, SRv6 and BGP need it: set net.ipv6.conf.all.disable_ipv6=0",
+        ),
+        unless(
+            "rp_filter",
+            is("net/ipv4/conf/all/rp_filter", 1),
+            "not strict",
+            "it is strict, which drops traffic whose answer takes another way: set net.ipv4.conf.all.rp_filter=2",
+        ),
+        unless(
+            "linkdown routes",
+            is("net/ipv4/conf/all/ignore_routes_with_linkdown", 1),
+            "used",
+            "translation stops whenever the agent does: set net.ipv4.conf.all.ignore_routes_with_linkdown=0",
+        ),
+        unless(
+            "systemd-networkd",
+            networkd_interferes(),
+            "not seen, or told to keep off",
+            "it removes others' routes: set ManageForeignRoutes=no and ManageForeignRoutingPolicyRules=no in networkd.conf",
+        ),
+        unless(
+            "NetworkManager",
+            Path::new("/run/NetworkManager/devices").exists(),
+            "not seen",
+            "it can remove routes on the devices that it manages: list Fibula's in unmanaged-devices",
+        ),
+    ]
+}
