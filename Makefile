@@ -3,14 +3,19 @@ export FIBULA_CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/fibula
 export CARGO_TARGET_DIR ?= $(FIBULA_CACHE)/target
 
 FIBULA := $(CARGO_TARGET_DIR)/debug/fibula
-SCRIPTS := .ci/run examples/demo/run examples/demo/networks.sh $(wildcard tests/setup/*)
+SCRIPTS := .ci/run examples/demo/run examples/demo/networks.sh packaging/generate packaging/image \
+	$(filter-out tests/setup/helm,$(wildcard tests/setup/*))
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+IMAGE ?= fibula:$(VERSION)
+IMAGE_FILE ?= $(FIBULA_CACHE)/fibula-image.tar
+PROFILE ?= release
 FUZZ_SECONDS ?= 60
 BPF := src/siit/bpf/siit.bpf src/srv6/bpf/count.bpf
 # With no path of this machine in the object, one compiler always gives the same bytes.
 compile_bpf = (cd $(dir $(1)) && clang-14 -target bpf -mcpu=v2 -O2 -g -Wall -Werror -fdebug-compilation-dir=. \
 	-I/usr/include/$$(gcc -print-multiarch) -c $(notdir $(1)).c -o $(2) && llvm-strip-14 --strip-debug $(2))
 
-.PHONY: demo test test-on-full-kernel test-natively test-full test-oldest-kernel test-slow bench fuzz lint setup crds bpf
+.PHONY: demo test test-on-full-kernel test-natively test-full test-oldest-kernel test-slow bench fuzz lint setup generate bpf image
 
 demo: ## Send traffic through all four systems, with no cluster
 	tests/setup/packages demo
@@ -30,19 +35,19 @@ test-on-full-kernel:
 test-natively:
 	cargo test --locked --no-fail-fast --lib --test native --test cluster
 
-test-full: test ## Also today's CRD server, paths under load, the oldest supported kernel and cargo install
-	tests/setup/kubernetes apiextensions-apiserver
+test-full: test ## Also a real kubelet, today's CRD server, the experiments, the oldest kernel and cargo install
+	tests/setup/packages full
+	tests/setup/kubernetes apiextensions-apiserver kubelet
 	tests/setup/kernel 6.1
-	cargo test --locked --test full --no-run
+	$(MAKE) image PROFILE=dev IMAGE_FILE=$(FIBULA_CACHE)/test-image.tar
+	cargo test --locked --test full --test guest --no-run
 	$(MAKE) --jobs 2 --output-sync=target test-oldest-kernel test-slow
 
 test-oldest-kernel:
 	FIBULA_KERNEL=6.1 cargo test --locked --test guest -- --skip psp_ --skip next_csid_
 
 test-slow:
-	cargo test --locked --test full
-	cargo install --locked --debug --force --path . --root $(FIBULA_CACHE)/installed
-	$(FIBULA_CACHE)/installed/bin/fibula validate -f examples
+	cargo test --locked --test full -- --test-threads 1
 
 bench: ## Measure speed and memory beside other tools. ONLY=translator, say, runs one part
 	tests/setup/packages bench
@@ -53,7 +58,7 @@ bench: ## Measure speed and memory beside other tools. ONLY=translator, say, run
 
 fuzz: ## Run each fuzz target for FUZZ_SECONDS
 	command -v cargo-fuzz || cargo install --locked cargo-fuzz
-	for target in bfd bgp manifest srv6_too_big translator; do \
+	for target in $(basename $(notdir $(wildcard fuzz/*.rs))); do \
 		mkdir -p $(FIBULA_CACHE)/corpus/$$target && \
 		cargo fuzz run --sanitizer none $$target $(FIBULA_CACHE)/corpus/$$target examples -- -max_total_time=$(FUZZ_SECONDS) || exit; \
 	done
@@ -62,6 +67,8 @@ lint: setup
 	cargo fmt --check
 	rustfmt --check --edition 2024 fuzz/*.rs
 	cargo clippy --locked --all-targets -- --deny warnings
+	$(FIBULA_CACHE)/python/bin/ruff check --no-cache --line-length 130 tests/setup/helm
+	tests/setup/helm lint charts/fibula
 	shellcheck --external-sources $(SCRIPTS)
 	@$(foreach program,$(BPF),$(call compile_bpf,$(program),$(FIBULA_CACHE)/bpf.o) && cmp $(program).o $(FIBULA_CACHE)/bpf.o &&) true \
 		|| { echo "an eBPF object does not match its source: run make bpf"; exit 1; }
@@ -70,9 +77,16 @@ setup:
 	tests/setup/packages test
 	tests/setup/kernel 6.12
 	tests/setup/kubernetes kubectl kube-apiserver
+	tests/setup/python
 
-crds: ## Regenerate crds/ from the types
-	cargo run --locked -- crds --output-dir crds
+generate: ## Regenerate the CRDs, the manifests, the editors' schema and the API reference
+	tests/setup/python
+	cargo build --locked
+	packaging/generate $(FIBULA)
+
+image: ## Build the container image into IMAGE_FILE, with no container engine
+	cargo rustc --locked --profile $(PROFILE) --bin fibula -- -C target-feature=+crt-static
+	packaging/image $(CARGO_TARGET_DIR)/$(PROFILE:dev=debug)/fibula $(IMAGE) $(IMAGE_FILE)
 
 bpf: ## Recompile the eBPF programs
 	$(foreach program,$(BPF),$(call compile_bpf,$(program),$(notdir $(program)).o) &&) true

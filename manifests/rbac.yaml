@@ -1,8 +1,12 @@
-# All that the agent and the controller may do. The cluster tests run under exactly these rules.
+# Generated from charts/fibula by `make generate`.
 apiVersion: v1
 kind: Namespace
-metadata: {name: fibula-system}
+metadata:
+  name: fibula-system
+  # The agent is on the host's network, which the stricter levels forbid.
+  labels: {pod-security.kubernetes.io/enforce: privileged}
 ---
+# All that the agent and the controller may do. The cluster tests run under exactly these rules.
 apiVersion: v1
 kind: ServiceAccount
 metadata: {name: fibula-agent, namespace: fibula-system}

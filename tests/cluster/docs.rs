@@ -1,19 +1,6 @@
 //! Runs the commands and checks the examples in the README and the manual.
 
-use std::fs;
-
 use crate::lab::*;
-
-/// Every fenced block, as its opening words and its text.
-fn blocks() -> Vec<(String, String)> {
-    let pages = fs::read_dir(repository("docs"))
-        .unwrap()
-        .map(|entry| entry.unwrap().path())
-        .chain([repository("README.md").into()]);
-    let text: String = pages.map(|page| fs::read_to_string(page).unwrap()).collect();
-    let fenced = text.split("\n```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap());
-    fenced.map(|(words, text)| (words.to_owned(), text.to_owned())).collect()
-}
 
 /// Runs a script in the repository. Whatever it starts in the background ends with it.
 fn run_script(host: &Host, script: &str) {
@@ -31,10 +18,14 @@ fn run_script(host: &Host, script: &str) {
 
 #[test]
 fn every_command_and_example_works() {
-    let makefile = fs::read_to_string(repository("Makefile")).unwrap();
-    for (words, text) in blocks() {
+    let makefile = read("Makefile");
+    for (words, text) in doc_blocks() {
         match words.as_str() {
             "text" => {}
+            "sh helm-install" | "sh helm-uninstall" | "sh service" => {
+                let runners = read("tests/full/kubelet.rs") + &read("tests/full/install.rs");
+                assert_contains(&runners, &format!("doc_block({words:?})"));
+            }
             "yaml" => _ = Host::new("any").fibula("validate -f -", &text).exits(0),
             // These are what runs this test.
             "sh" => text.lines().for_each(|line| {
@@ -51,7 +42,9 @@ fn every_command_and_example_works() {
             }
             "sh cluster" => {
                 let cluster = Cluster::start();
-                run_script(&cluster.node("relay", ""), &text);
+                let node = cluster.node("relay", "");
+                let _running = (cluster.controller(), node.cluster_agent(""));
+                run_script(&node, &text);
             }
             other => panic!("no test runs a `{other}` block"),
         }

@@ -6,6 +6,8 @@ mod lab;
 mod bgp;
 mod docs;
 mod faults;
+mod gitops;
 mod lockout;
+mod monitoring;
 mod status;
 mod whole_way;

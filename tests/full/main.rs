@@ -3,5 +3,8 @@
 #[path = "../lab/mod.rs"]
 mod lab;
 
+mod admission;
+mod install;
+mod kubelet;
 mod paths;
 mod schema;

@@ -5,9 +5,19 @@ use std::fs;
 use crate::lab::*;
 
 /// This server has no discovery for kubectl to use, so objects go to it by their paths.
-fn create(kubectl: Kubectl<'_>, path: &str, document: &str) -> Ran {
+pub fn create(kubectl: Kubectl<'_>, path: &str, document: &str) -> Ran {
     let object: serde_json::Value = serde_saphyr::from_str(document).unwrap();
     kubectl.try_run(&format!("create --raw /apis/{path}?fieldValidation=Strict -f -"), &object.to_string())
+}
+
+pub fn define(kubectl: Kubectl<'_>, crd: &serde_json::Value) {
+    let created = create(kubectl, "apiextensions.k8s.io/v1/customresourcedefinitions", &crd.to_string());
+    created.exits(0);
+    assert_eq!(created.stderr, "", "no warnings");
+    let spec = &crd["spec"];
+    let path =
+        format!("{}/{}/{}", spec["group"], spec["versions"][0]["name"], spec["names"]["plural"]).replace('"', "");
+    until("the CRD is served", || kubectl.try_run(&format!("get --raw /apis/{path}"), "").code == Some(0));
 }
 
 fn create_object(kubectl: Kubectl<'_>, document: &str) -> Ran {
@@ -23,15 +33,9 @@ fn files(folder: &str) -> impl Iterator<Item = String> {
 fn every_crd_and_example_is_accepted_and_every_bad_object_is_refused() {
     let cluster = Cluster::start_crd_server();
     let kubectl = cluster.kubectl();
-    for crd in files("crds") {
-        let created = create(kubectl, "apiextensions.k8s.io/v1/customresourcedefinitions", &crd);
-        created.exits(0);
-        assert_eq!(created.stderr, "", "no warnings");
-        let plural = created.json()["spec"]["names"]["plural"].as_str().unwrap().to_owned();
-        until("the CRD is served", || {
-            kubectl.try_run(&format!("get --raw /apis/fibula.dev/v1alpha1/{plural}"), "").code == Some(0)
-        });
-    }
+    let shipped = documents(&read("manifests/install.yaml"));
+    let crds = shipped.iter().filter(|document| document["kind"] == "CustomResourceDefinition");
+    crds.for_each(|crd| define(kubectl, crd));
 
     for example in files("examples").chain(files("examples/bgp")).chain(files("examples/paths")) {
         for document in example.split("\n---\n") {

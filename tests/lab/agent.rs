@@ -7,6 +7,8 @@ use serde_json::Value;
 use super::{Daemon, Host, Monitor, Ran, assert_contains, eventually};
 
 pub const FIBULA: &str = env!("CARGO_BIN_EXE_fibula");
+/// Runs a command with only what the chart and the systemd unit grant.
+pub const CAPABILITIES: &str = "setpriv --no-new-privs --bounding-set -all,+net_admin,+bpf,+net_raw,+net_bind_service";
 /// A manifest that asks for nothing.
 pub const NOTHING: &str = "{apiVersion: v1, kind: List, items: []}";
 

@@ -6,14 +6,12 @@ use std::{env, fs};
 
 use serde_json::{Value, json};
 
-use super::{Agent, Daemon, FIBULA, Host, Ran, eventually, repository, until, until_contains, wire};
+use super::{Agent, CAPABILITIES, Daemon, FIBULA, Host, Ran, eventually, repository, until, until_contains, wire};
 
 const ACCOUNTS: [&str; 2] = ["fibula-agent", "fibula-controller"];
 
-fn program(name: &str) -> String {
-    let user_cache = env::var("XDG_CACHE_HOME").unwrap_or_else(|_| env::var("HOME").unwrap() + "/.cache");
-    let cache = env::var("FIBULA_CACHE").unwrap_or(user_cache + "/fibula");
-    let folders = env::var("KUBEBUILDER_ASSETS").into_iter().chain([cache + "/bin"]);
+pub fn program(name: &str) -> String {
+    let folders = env::var("KUBEBUILDER_ASSETS").into_iter().chain([super::cache("bin")]);
     folders.map(|folder| format!("{folder}/{name}")).find(|path| Path::new(path).exists()).unwrap_or(name.to_owned())
 }
 
@@ -30,6 +28,17 @@ impl Cluster {
 
     /// A cluster with Fibula's CRDs and roles.
     pub fn start() -> Self {
+        let cluster = Self::start_bare();
+        cluster.kubectl().run(&format!(
+            "apply --validate=false -f {} -f {}",
+            repository("crds"),
+            repository("manifests/rbac.yaml")
+        ));
+        cluster.kubectl().run("wait --for=condition=Established crd --all");
+        cluster
+    }
+
+    pub fn start_bare() -> Self {
         let (host, etcd) = Self::start_etcd();
         let tokens =
             ACCOUNTS.map(|account| format!("{account},system:serviceaccount:fibula-system:{account},{account}\n"));
@@ -40,25 +49,24 @@ impl Cluster {
         fs::write(host.folder.path().join("audit.json"), policy.to_string()).unwrap();
         let cluster = Self { api_server: Self::start_api_server(&host), etcd, host, next_address: AtomicU16::new(2) };
         cluster.until_serving();
-        cluster.kubectl().run(&format!(
-            "apply --validate=false -f {} -f {}",
-            repository("crds"),
-            repository("manifests/rbac.yaml")
-        ));
-        cluster.kubectl().run("wait --for=condition=Established crd --all");
         cluster
     }
 
     /// Today's CRD server, which has CEL and strict field checks but nothing else.
     pub fn start_crd_server() -> Self {
+        Self::start_crd_server_with(|host| (Kubectl(host).config("admin"), ",ValidatingAdmissionPolicy"))
+    }
+
+    /// `main_server` gives a kubeconfig for the server that would hold its policies, and more plugins to disable.
+    pub fn start_crd_server_with(main_server: impl FnOnce(&Host) -> (PathBuf, &'static str)) -> Self {
         let (host, etcd) = Self::start_etcd();
         let folder = host.folder.path().display();
-        let kubeconfig = Kubectl(&host).config("admin");
+        let (kubeconfig, disabled) = main_server(&host);
         let api_server = host.start(&format!(
             "{} --etcd-servers http://127.0.0.1:2379 --cert-dir {folder} --bind-address {} --secure-port 6443 --client-ca-file {folder}/admin.crt
             --kubeconfig {config} --authentication-kubeconfig {config} --authorization-kubeconfig {config} --authentication-skip-lookup
             --enable-priority-and-fairness=false --disable-admission-plugins
-            NamespaceLifecycle,MutatingAdmissionWebhook,ValidatingAdmissionWebhook,ValidatingAdmissionPolicy,MutatingAdmissionPolicy",
+            NamespaceLifecycle,MutatingAdmissionWebhook,ValidatingAdmissionWebhook,MutatingAdmissionPolicy{disabled}",
             program("apiextensions-apiserver"),
             Self::ADDRESS,
             config = kubeconfig.display(),
@@ -173,7 +181,7 @@ impl Host {
 
     pub fn cluster_agent(&self, flags: &str) -> Agent<'_> {
         let config = Kubectl(self).config("fibula-agent");
-        let daemon = self.start(&format!("env KUBECONFIG={} {FIBULA} agent {flags}", config.display()));
+        let daemon = self.start(&format!("env KUBECONFIG={} {CAPABILITIES} {FIBULA} agent {flags}", config.display()));
         Agent::running(self, daemon)
     }
 }

@@ -42,6 +42,12 @@ impl Host {
         host
     }
 
+    /// A guest's first namespace, which is where a kubelet's pods on the host's network run.
+    pub fn of_own_guest(name: &str) -> Self {
+        assert!(super::is_in_own_guest(), "this is the machine's own network");
+        Self::with(name, File::open("/proc/self/ns/net").unwrap())
+    }
+
     /// One that `ip netns add` made.
     pub fn named(name: &str) -> Self {
         Self::with(name, File::open(format!("/run/netns/{name}")).unwrap())

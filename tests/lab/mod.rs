@@ -12,18 +12,20 @@ pub mod chaos;
 mod cluster;
 mod guest;
 mod host;
+pub mod kubelet;
 pub mod paths;
 mod process;
 mod relay;
 pub mod stock_bgp;
 mod traffic;
 
+use std::env;
 use std::time::{Duration, Instant};
 
-pub use agent::{Agent, FIBULA, NOTHING, object};
+pub use agent::{Agent, CAPABILITIES, FIBULA, NOTHING, object};
 pub use bad_objects::BAD_OBJECTS;
 pub use capture::{Capture, Monitor};
-pub use cluster::{Cluster, Kubectl};
+pub use cluster::{Cluster, Kubectl, program};
 pub use guest::{in_own_guest, is_in_own_guest, run_self_in_guest};
 pub use host::{Host, wire};
 pub use process::{Daemon, Ran, run};
@@ -35,6 +37,36 @@ pub const PATIENCE: Duration = Duration::from_secs(90);
 
 pub fn repository(path: &str) -> String {
     format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))
+}
+
+/// Where `tests/setup` keeps what it has fetched and built.
+pub fn cache(path: &str) -> String {
+    let user_cache = env::var("XDG_CACHE_HOME").unwrap_or_else(|_| env::var("HOME").unwrap() + "/.cache");
+    format!("{}/{path}", env::var("FIBULA_CACHE").unwrap_or(user_cache + "/fibula"))
+}
+
+pub fn read(path: &str) -> String {
+    std::fs::read_to_string(repository(path)).unwrap()
+}
+
+pub fn documents(yaml: &str) -> Vec<serde_json::Value> {
+    let each = yaml.split("\n---\n").map(|document| serde_saphyr::from_str::<serde_json::Value>(document).unwrap());
+    each.filter(|document| !document.is_null()).collect()
+}
+
+/// Every fenced block of the README and the manual, as its opening words and its text.
+pub fn doc_blocks() -> Vec<(String, String)> {
+    let pages = std::fs::read_dir(repository("docs")).unwrap().map(|entry| entry.unwrap().path());
+    let pages = pages.chain([repository("README.md").into()]);
+    let text: String = pages.map(|page| std::fs::read_to_string(page).unwrap()).collect();
+    let fenced = text.split("\n```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap());
+    fenced.map(|(words, text)| (words.to_owned(), text.to_owned())).collect()
+}
+
+/// The one block that opens with these words.
+pub fn doc_block(words: &str) -> String {
+    let [(_, text)] = Vec::from_iter(doc_blocks().into_iter().filter(|block| block.0 == words)).try_into().unwrap();
+    text
 }
 
 /// Polls until `look` finds something. Its last error explains a failure.

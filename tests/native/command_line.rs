@@ -6,19 +6,6 @@ use crate::routes::{route, two_uplinks};
 const DROP: &str = "destinations: [198.51.100.0/24], type: Blackhole";
 
 #[test]
-fn the_committed_crds_are_the_generated_ones() {
-    let mut files: Vec<_> = fs::read_dir(repository("crds"))
-        .unwrap()
-        .map(|entry| fs::read_to_string(entry.unwrap().path()).unwrap())
-        .collect();
-    let printed = Host::new("any").fibula("crds", "").exits(0);
-    let mut documents: Vec<_> = printed.split("---\n").skip(1).map(|document| format!("---\n{document}")).collect();
-    files.sort();
-    documents.sort();
-    assert!(files == documents, "crds/ is out of date: run `make crds`");
-}
-
-#[test]
 fn the_examples_are_valid_together_for_anyone() {
     let host = Host::new("any");
     let (copy, manifests) = (host.folder.path().join("fibula"), fs::read_dir(repository("examples")).unwrap());
@@ -149,4 +136,78 @@ fn apply_says_what_needs_an_agent_and_the_agent_says_what_it_lacks() {
         &node.feed(&format!("env KUBECONFIG=/nonexistent {FIBULA} agent"), "").exits(2),
         "cannot find a cluster",
     );
+}
+
+#[test]
+fn a_plan_is_coloured_only_when_asked_or_on_a_terminal() {
+    let (node, manifest) = (Host::new("node"), route("drop", DROP));
+    assert_contains(&node.fibula("plan -f - --color always", &manifest).exits(0), "\x1b[32m+ route 198.51.100.0/24");
+    assert_lacks(&node.fibula("plan -f -", &manifest).exits(0), "\x1b");
+}
+
+#[test]
+fn text_from_objects_and_devices_cannot_reach_a_terminal_or_a_label() {
+    let node = Host::new("node");
+    node.ip("link add \x1b[31m up type veth peer eth1; link set eth1 up; address add 192.0.2.1/24 dev \x1b[31m");
+    let manifest = route("odd", "destinations: [198.51.100.0/24], nextHops: [{via: 192.0.2.2}]");
+    let hostile = route("bad", &format!(r#"{DROP}, "\e[2J\n\u009b\u202e\"": 1"#));
+    let agent = node.start_agent(&manifest, "--metrics-address [::1]:9213");
+    agent.until_ready();
+    agent.edit(&(manifest.clone() + &hostile));
+    agent.until_object("bad", "Invalid");
+    let log = until_contains("StaticRoute/bad is not ready", || agent.daemon.log());
+    assert!(log.lines().all(|line| line.starts_with("20")), "a line was forged:\n{log}");
+    let commands = ["status", "status -o json", "explain 192.0.2.1 198.51.100.1", "plan -f -", "validate -f -"];
+    let outputs = commands.map(|command| node.fibula(command, &hostile)).map(|ran| ran.stdout + &ran.stderr);
+    for output in outputs.iter().chain([&log, &node.http_get("[::1]:9213", "/metrics")]) {
+        ["\x1b", "\u{9b}", "\u{202e}"].into_iter().for_each(|escape| assert_lacks(output, escape));
+    }
+}
+
+#[test]
+fn completions_complete() {
+    let script = format!(
+        "source <({FIBULA} completions bash); COMP_WORDS=(fibula doc); COMP_CWORD=1; _fibula fibula doc fibula; echo $COMPREPLY"
+    );
+    assert_eq!(Host::new("any").feed("bash", &script).exits(0), "doctor\n");
+}
+
+#[test]
+fn doctor_names_what_is_wrong_and_changes_nothing() {
+    let node = Host::new("node");
+    node.set("ipv4/conf/all/rp_filter", 1);
+    let monitor = Monitor::start(&node);
+    let report = node.fibula("doctor -o json", "").json();
+    let check = |name: &str| report["checks"].as_array().unwrap().iter().find(|check| check["check"] == name).unwrap();
+    assert_eq!(
+        [&check("tun")["result"], &check("bpf")["result"], &check("rp_filter")["result"]],
+        ["ok", "ok", "warning"]
+    );
+    let powerless = node.try_run(&format!("setpriv --bounding-set -net_admin {FIBULA} doctor")).exits(1);
+    assert_contains(&powerless, "it is needed for every change to the kernel");
+    monitor.assert_silent();
+
+    let has_mpls = node.try_run("ip route add 192.0.2.0/24 encap mpls 100 dev lo").code == Some(0);
+    assert_eq!(check("mpls")["result"] == "ok", has_mpls);
+}
+
+#[test]
+fn explain_names_the_rule_the_route_and_their_objects() {
+    let (node, _far) = two_uplinks();
+    let web = "destinations: [198.51.100.0/24], nextHops: [{via: 192.0.2.2}], match: {protocol: TCP, destinationPorts: [443]}";
+    let _agent = node.agent(&(route("drop", DROP) + &route("web", web)));
+    let explain = |packet: &str| node.fibula(&format!("explain {packet}"), "").exits(0);
+    assert_eq!(
+        explain("192.0.2.1 198.51.100.7"),
+        "route 198.51.100.0/24 metric 10 blackhole  [StaticRoute/drop]\ndropped by a route of type blackhole\n"
+    );
+    let steered = explain("192.0.2.1 198.51.100.7 --protocol tcp --destination-port 443");
+    assert_eq!(steered.matches("[StaticRoute/web]").count(), 2, "{steered}");
+    ["ipproto 6 dport 443 lookup", "via 192.0.2.2 dev eth0", "\nsent on eth0"]
+        .into_iter()
+        .for_each(|part| assert_contains(&steered, part));
+    assert_contains(&explain("192.0.2.1 192.0.2.2"), "src 192.0.2.1  [not Fibula's]");
+    assert_eq!(explain("192.0.2.2 192.0.2.1"), "delivered to this node\n");
+    assert_contains(&explain("192.0.2.2 198.51.100.7"), "does not forward");
+    assert_contains(&explain("2001:db8:77::1 2001:db8:77::2 --input-device lo"), "dropped");
 }

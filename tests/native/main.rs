@@ -10,6 +10,8 @@ mod command_line;
 mod drift;
 mod files;
 mod missing_features;
+mod packaging;
+mod probes;
 mod routes;
 mod siit;
 mod siit_operation;

@@ -129,7 +129,8 @@ fn drops_are_counted_by_reason_and_explained() {
     let explain = |packet: &str| net.relay.fibula(&format!("explain {packet}"), "").exits(0);
     assert_eq!(
         explain("203.0.113.2 192.0.2.1"),
-        "source      203.0.113.2 -> 2001:db8:64::cb00:7102, by the prefix 2001:db8:64::/96
+        "route 192.0.2.1/32 metric 10 dev fibula-siit  [ExplicitAddressMapping/web]
+source      203.0.113.2 -> 2001:db8:64::cb00:7102, by the prefix 2001:db8:64::/96
 destination 192.0.2.1 -> 2001:db8:200::1, by ExplicitAddressMapping/web (192.0.2.1 = 2001:db8:200::1)
 translated and sent on eth1\n"
     );
