@@ -5,6 +5,7 @@ mod lab;
 
 mod cluster;
 mod crowd;
+mod links;
 mod mappings;
 mod paths;
 mod routes;
@@ -12,8 +13,9 @@ mod scale;
 mod translator;
 
 use std::process::Command;
+use std::time::{Duration, Instant};
 
-const PARTS: [(&str, fn()); 13] = [
+const PARTS: &[(&str, fn())] = &[
     ("translator", translator::natively),
     ("jool", || in_guest("6.1", "jool", translator::beside_jool)),
     ("routes", routes::cold_apply),
@@ -27,6 +29,8 @@ const PARTS: [(&str, fn()); 13] = [
     ("table", mappings::large_table),
     ("search", paths::search),
     ("congestion", paths::congestion),
+    ("link", || in_guest("6.12", "link", links::timing)),
+    ("leases", || in_guest("6.12", "leases", links::many_receivers)),
 ];
 
 fn main() {
@@ -34,10 +38,9 @@ fn main() {
     assert!(
         chosen.iter().all(|name| PARTS.iter().any(|(part, _)| part == name)),
         "choose from {:?}",
-        PARTS.map(|(name, _)| name)
+        Vec::from_iter(PARTS.iter().map(|(name, _)| name))
     );
-    for (name, part) in
-        PARTS.into_iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name))
+    for (name, part) in PARTS.iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name))
     {
         if std::env::var_os(IN_GUEST).is_none() && !lab::is_in_own_guest() {
             println!("\n== {name}");
@@ -63,6 +66,18 @@ fn in_guest(kernel: &str, part: &str, work: fn()) {
             .unwrap()
             .success()
     );
+}
+
+/// Waits until something holds or the time is up, and returns how long that took.
+fn within(seconds: u64, mut holds: impl FnMut() -> bool) -> Option<f64> {
+    let started = Instant::now();
+    while !holds() {
+        if started.elapsed().as_secs() >= seconds {
+            return None;
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    Some(started.elapsed().as_secs_f64())
 }
 
 fn percentile(mut samples: Vec<f64>, share: f64) -> f64 {

@@ -1,12 +1,12 @@
 //! Mappings over BGP, with keepalive 3 s and hold 9 s.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crate::crowd::{self, Crowd, RELAYS, SERVERS};
 use crate::lab::bgp::*;
 use crate::lab::*;
-use crate::{at_most, figure, median, memory, percentile, routes};
+use crate::{at_most, figure, median, memory, percentile, routes, within};
 
 const TIMERS: &str = "timers: {keepalive: 3s, hold: 9s, connectRetry: 1s}";
 const BFD: &str = "bfd: {interval: 200ms, multiplier: 3}";
@@ -46,18 +46,6 @@ fn gobgp_reflector() -> String {
          [[policy-definitions.statements]]\nconditions.match-neighbor-set.neighbor-set = 'servers'
          actions.route-disposition = 'reject-route'\n"
     )
-}
-
-/// Waits until something holds or the time is up, and returns how long that took.
-fn within(seconds: u64, mut holds: impl FnMut() -> bool) -> Option<f64> {
-    let started = Instant::now();
-    while !holds() {
-        if started.elapsed().as_secs() >= seconds {
-            return None;
-        }
-        std::thread::sleep(Duration::from_millis(10));
-    }
-    Some(started.elapsed().as_secs_f64())
 }
 
 pub fn reflector() {

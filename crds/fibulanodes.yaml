@@ -210,6 +210,82 @@ spec:
               kernel:
                 description: The kernel's release.
                 type: string
+              links:
+                description: The node's dynamic one-way links.
+                items:
+                  description: One node's end of a dynamic link.
+                  properties:
+                    address:
+                      description: Its address on the link. A receiver has one only while it has a lease.
+                      type: string
+                    feeds:
+                      description: The feeds that a receiver hears, or a feed's fellows.
+                      items:
+                        description: A feed, as another node sees it.
+                        properties:
+                          address:
+                            description: Its address on the link.
+                            type: string
+                          state:
+                            description: "To a receiver: Heard, Registered, or a denial (PoolEmpty, Taken, Unsuitable). To a feed: Unknown until it answers, then Known."
+                            type: string
+                          tunnelAddress:
+                            description: Its address on the return network.
+                            type: string
+                        required:
+                        - address
+                        - state
+                        - tunnelAddress
+                        type: object
+                      type: array
+                    freeAddresses:
+                      description: >-
+                        How many more addresses a feed can assign. With none, it still serves fixed
+                        addresses.
+                      maximum: 4294967295
+                      minimum: 0
+                      type: integer
+                    leases:
+                      description: How many leases a feed has given.
+                      maximum: 4294967295
+                      minimum: 0
+                      type: integer
+                    link:
+                      description: The UnidirectionalLink's name.
+                      type: string
+                    node:
+                      description: The node.
+                      type: string
+                    receivers:
+                      description: >-
+                        A feed's first 20 leases. `fibula show leases` there has them all, with the
+                        time left.
+                      items:
+                        description: One receiver's lease.
+                        properties:
+                          address:
+                            description: Its address on the link.
+                            type: string
+                          mac:
+                            description: Its MAC address.
+                            type: string
+                          type:
+                            description: "`static` or `assigned`."
+                            type: string
+                        required:
+                        - address
+                        - mac
+                        - type
+                        type: object
+                      type: array
+                    role:
+                      description: Feed or Receiver.
+                      type: string
+                  required:
+                  - link
+                  - role
+                  type: object
+                type: array
               objects:
                 description: How many objects apply to this node, and how many are ready.
                 properties:

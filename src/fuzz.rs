@@ -4,13 +4,14 @@
 
 use std::time::{Duration, Instant};
 
-use crate::api::Node;
+use crate::api::{MacAddress, Node};
+use crate::auth::Key;
 use crate::bgp::wire::{self, Dialect, Message, Open};
 use crate::intent::IdealHost;
 use crate::packet::{Datagram, checksum, icmp};
 use crate::plan::{Ledger, Roster};
 use crate::siit::{Config, Engine, Mapping, Translator};
-use crate::{bfd, bgp};
+use crate::{bfd, bgp, dtcp};
 
 /// Any bytes as a packet for the translator's slow path. Whatever comes out must be a whole packet.
 pub fn translator(input: &[u8]) {
@@ -101,6 +102,49 @@ pub fn bfd(input: &[u8]) {
     }
 }
 
+/// Any bytes as a packet to the announcement group, and as a HELLO.
+pub fn dtcp_hello(input: &[u8]) {
+    let (mut receiver, now) = (dtcp_receiver(), Instant::now());
+    let whole = dtcp::Hello::from_packet(input);
+    for (sender, hello) in whole.into_iter().chain(dtcp::Hello::decode(input).map(|hello| ([1; 4].into(), hello))) {
+        assert_eq!(dtcp::Hello::decode(&hello.encode()), Some(hello));
+        receiver.hear(sender, hello, None, now);
+    }
+    receiver.tick(now);
+    assert!(receiver.tenancy().feeds.is_empty(), "a HELLO alone made a tunnel");
+}
+
+fn dtcp_receiver() -> dtcp::Receiver {
+    let settings = dtcp::ReceiverSettings { mac: MacAddress([2; 6]), fixed_address: None, has_key: true };
+    dtcp::Receiver::new(settings, &dtcp::Tenancy::default(), Instant::now())
+}
+
+/// Any bytes as lease messages from someone who has the key, to a feed and to a receiver that has just asked.
+pub fn dtcp_lease(input: &[u8]) {
+    let (key, now, from) = (Key::new(b"key"), Instant::now(), "192.0.2.2:1".parse().unwrap());
+    assert_eq!(dtcp::Message::decode(input, &key), None);
+    let (mut feed, mut receiver) =
+        (dtcp::Feed::new(dtcp::FeedSettings::example(), &dtcp::Tenancy::default(), 0, now), dtcp_receiver());
+    for mut message in input.chunks(84).filter_map(|bytes| dtcp::Message::decode(&key.seal(bytes.to_vec()), &key)) {
+        assert_eq!(dtcp::Message::decode(&message.encode(&key), &key), Some(message));
+        // No fuzzer would guess a cookie or a nonce.
+        for _ in 0..2 {
+            feed.receive(from, &message, now);
+            if let Some(dtcp::Output::Message(_, answer)) = feed.outbox.pop() {
+                message.cookie = answer.cookie;
+            }
+        }
+        let hello = [&[0x11, 1, 0, 0, 4, 47, 1, 0], &message.terms.tunnel_address.octets()[..]].concat();
+        receiver.hear(message.terms.address, dtcp::Hello::decode(&hello).unwrap(), None, now);
+        receiver.tick(now);
+        if let Some(dtcp::Output::Message(_, question)) = receiver.outbox.pop() {
+            receiver.receive(&dtcp::Message { nonce: question.nonce, ..message }, now);
+        }
+    }
+    assert_eq!(feed.report().leases, Some(feed.tenancy().tenants.len() as u32));
+    assert_eq!(receiver.tenancy().address.is_some(), receiver.trouble().is_none());
+}
+
 /// Any bytes as the first line of a request for metrics.
 pub fn http(input: &[u8]) {
     assert!(crate::http::page(&String::from_utf8_lossy(input)).is_err() || input.starts_with(b"GET /"));
@@ -178,6 +222,18 @@ mod tests {
         let packet =
             |state: u8| [[0x20, state << 6, 3, 24], [0, 0, 0, 1], [0; 4], [0, 1, 0, 0], [0, 1, 0, 0], [0; 4]].concat();
         mutations(&[[packet(1), packet(0), packet(1)].concat()], 10_000).for_each(|packets| bfd(&packets));
+    }
+
+    #[test]
+    fn damaged_hellos_and_leases_never_panic() {
+        let udp = [2, 140, 2, 140, 0, 20, 0, 0, 0x11, 5, 0, 1, 4, 47, 1, 0, 192, 0, 2, 1];
+        let packet = Datagram::new([198, 51, 100, 1].into(), [224, 0, 0, 36].into(), 17, udp.to_vec()).to_bytes();
+        assert!(dtcp::Hello::from_packet(&packet).is_some());
+        mutations(&[packet, udp[8..].to_vec()], 5000).for_each(|packet| dtcp_hello(&packet));
+
+        let fields = [198, 51, 100, 130, 198, 51, 100, 1, 192, 0, 2, 1, 0, 0, 0, 60, 47, 1, 0, 0];
+        let message = |kind: u8| [&[1, kind, 0, 24][..], &[2; 12], &fields, &[0; 48]].concat();
+        mutations(&[[1, 2, 4, 7].map(message).concat()], 1000).for_each(|messages| dtcp_lease(&messages));
     }
 
     #[test]

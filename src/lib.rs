@@ -11,11 +11,13 @@
 pub mod api;
 
 mod agent;
+mod auth;
 mod bfd;
 mod bgp;
 mod cli;
 mod cluster;
 mod controller;
+mod dtcp;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
@@ -30,6 +32,7 @@ mod problem;
 mod siit;
 mod source;
 mod srv6;
+mod tap;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -35,9 +35,11 @@ pub enum Reason {
     /// It does nothing at all under `fibula apply`.
     NeedsAgent,
     SecretNotFound,
-    /// BGP's or BFD's port cannot be used.
+    /// A protocol's port cannot be used.
     PortUnavailable,
     PeerDown,
+    /// A receiver hears no feed, or none has given it an address.
+    NoLease,
     /// An advertised mapping's health check fails.
     Unhealthy,
     NotAnnounced,

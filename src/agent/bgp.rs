@@ -4,29 +4,29 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use ipnet::{Ipv4Net, Ipv6Net};
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 
 use super::Reconciler;
+use super::keyring::Keyring;
 use super::query::PeerRow;
 use crate::api::{BGPSpeakerSpec, ExplicitAddressMappingSpec, Object, PeerStatus, SecretKeyRef, SpeakerReport, Spec};
 use crate::bgp::{Advertised, Announcement, Config, IgnoredRoute, Password, Running};
 use crate::plan::Roster;
 use crate::problem::{Problem, Reason};
 use crate::siit::Mapping;
-use crate::source::Secrets;
 
+const LONGEST_PASSWORD: usize = 80;
+
+#[derive(Default)]
 pub struct Bgp {
     running: Option<Running>,
     /// Rung when the speaker has something new.
     pub news: Arc<Notify>,
-    pub secrets: Secrets,
-    /// The names of the Secrets that the source must follow.
-    wanted_secrets: watch::Sender<BTreeSet<String>>,
     advertised: BTreeMap<Ipv4Net, Advertised>,
     /// What is wrong with the speaker's configuration.
     problem: Option<Problem>,
-    /// The roster's seats as last followed. None after a Secret has changed.
-    pub seen_seats: Option<u64>,
+    /// The revisions of the roster's seats and of the keyring, as last followed.
+    seen: Option<[u64; 2]>,
 }
 
 fn advertised(spec: &ExplicitAddressMappingSpec) -> Option<Advertised> {
@@ -48,25 +48,14 @@ fn mapping_prefix(spec: &BGPSpeakerSpec, roster: &Roster) -> Option<Ipv6Net> {
 }
 
 impl Bgp {
-    pub fn new(wanted_secrets: watch::Sender<BTreeSet<String>>) -> Self {
-        Self {
-            running: None,
-            news: Arc::default(),
-            secrets: Secrets::new(),
-            wanted_secrets,
-            advertised: BTreeMap::new(),
-            problem: None,
-            seen_seats: None,
-        }
-    }
-
     /// Starts, changes or stops the speaker, if the objects that concern it have changed.
-    pub fn follow(&mut self, reconciler: &mut Reconciler) {
+    pub fn follow(&mut self, reconciler: &mut Reconciler, keyring: &Keyring) {
         let roster = &reconciler.roster;
-        if self.seen_seats.replace(roster.seat_revision) == Some(roster.seat_revision) {
+        let revisions = [roster.seat_revision, keyring.revision];
+        if self.seen.replace(revisions) == Some(revisions) {
             return;
         }
-        match (self.config(roster), &self.running) {
+        match (self.config(roster, keyring), &self.running) {
             (Some(config), Some(running)) => running.configure(config),
             (Some(config), None) => match Running::start(config, self.news.clone()) {
                 Ok(running) => self.running = Some(running),
@@ -95,14 +84,11 @@ impl Bgp {
         running.with_speaker(|speaker, now| speaker.ready_to_finish_starting(now));
     }
 
-    fn config(&mut self, roster: &Roster) -> Option<Config> {
+    fn config(&mut self, roster: &Roster, keyring: &Keyring) -> Option<Config> {
         let spec = roster.speaker().and_then(|speaker| match &speaker.spec {
             Ok(Spec::BGPSpeaker(spec)) => Some(spec),
             _ => None,
         });
-        let references = spec.iter().flat_map(|spec| &spec.peers).filter_map(|peer| peer.password_secret_ref.as_ref());
-        let names: BTreeSet<String> = references.map(|reference| reference.name.clone()).collect();
-        self.wanted_secrets.send_if_modified(|wanted| std::mem::replace(wanted, names) != *wanted);
         self.problem = None;
         let Some(prefix) = mapping_prefix(spec?, roster) else {
             self.problem = Some(Problem::new(
@@ -111,20 +97,9 @@ impl Bgp {
             ));
             return None;
         };
-        let password = |SecretKeyRef { name, key }: &SecretKeyRef| match self
-            .secrets
-            .get(name)
-            .and_then(|keys| keys.get(key))
-            .filter(|secret| (1..=80).contains(&secret.expose().len()))
-        {
-            Some(secret) => Password::Key(secret.clone()),
-            None => {
-                let advice = format_args!(
-                    "a peer has no session until the Secret {name} has a key {key} of 1 to 80 bytes: create it in Fibula's namespace"
-                );
-                self.problem = Some(Problem::new(Reason::SecretNotFound, advice));
-                Password::Missing
-            }
+        let password = |reference: &SecretKeyRef| {
+            let found = keyring.get(reference, LONGEST_PASSWORD).map_err(|problem| self.problem = Some(problem));
+            found.map_or(Password::Missing, Password::Key)
         };
         Some(Config::new(spec?, &roster.node().name, prefix, password))
     }

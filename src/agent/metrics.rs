@@ -2,6 +2,7 @@
 
 use super::Report;
 use super::reconciler::Tally;
+use crate::api::LinkEnd;
 use crate::metrics::Sheet;
 
 pub fn render(report: &Report, tally: Tally) -> String {
@@ -9,6 +10,7 @@ pub fn render(report: &Report, tally: Tally) -> String {
     reconciling(&mut sheet, report, tally);
     translating(&mut sheet, report);
     bgp(&mut sheet, report);
+    links(&mut sheet, report);
     sheet.text()
 }
 
@@ -57,4 +59,17 @@ fn bgp(sheet: &mut Sheet, report: &Report) {
     sheet.gauges("bgp_routes", "Routes and mappings, summed over all sessions", ["state"], routes);
     let refused = report.refused_connections.unwrap_or_default();
     sheet.counter("bgp_refused_connections", "Connections from addresses that are not peers", refused);
+}
+
+fn links(sheet: &mut Sheet, report: &Report) {
+    let of_feeds = |figure: fn(&LinkEnd) -> Option<u32>| {
+        report.links.iter().filter_map(move |end| Some(([end.link.clone()], figure(end)?.into())))
+    };
+    sheet.gauges("link_leases", "Leases that this feed has given", ["link"], of_feeds(|end| end.leases));
+    sheet.gauges(
+        "link_free_addresses",
+        "Addresses that it can still assign",
+        ["link"],
+        of_feeds(|end| end.free_addresses),
+    );
 }

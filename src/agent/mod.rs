@@ -2,6 +2,8 @@
 
 mod bgp;
 mod explain;
+mod keyring;
+mod links;
 mod lockout;
 mod mappings;
 mod metrics;

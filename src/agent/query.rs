@@ -32,6 +32,7 @@ pub enum Query {
     Mappings,
     Peers,
     Ignored,
+    Leases,
     Paths,
     Topology,
     Explain(Packet),

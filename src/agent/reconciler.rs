@@ -41,7 +41,8 @@ pub struct Reconciler {
 
 impl Reconciler {
     pub fn new(kernel: Kernel) -> Self {
-        let (roster, learned, ledger) = Default::default();
+        let (mut roster, learned, ledger): (Roster, _, _) = Default::default();
+        roster.set_tenancies(&kernel.tenancies.entries.links);
         Self {
             tally: Tally::default(),
             kernel,
@@ -59,9 +60,9 @@ impl Reconciler {
         self.stale = Stale::everything();
     }
 
-    /// Most sysctls change with no event.
+    /// Most sysctls change with no event, and gates with none that the agent hears.
     pub fn distrust_settings(&mut self) {
-        [Class::Sysctl, Class::TunnelSource].into_iter().for_each(|class| self.distrust(class));
+        [Class::Sysctl, Class::TunnelSource, Class::Gate].into_iter().for_each(|class| self.distrust(class));
         self.stale.answers |= self.roster.questions().any(|question| matches!(question, Question::Supports(_)));
     }
 
@@ -199,9 +200,12 @@ impl Reconciler {
         changes
     }
 
+    pub fn may_keep_orphans(&self) -> bool {
+        self.spares_orphans || self.roster.unreadable().is_some()
+    }
+
     fn removals(&self, now: Instant) -> Vec<Change> {
-        let (spares_all, is_relearning) =
-            (self.spares_orphans || self.roster.unreadable().is_some(), self.is_relearning());
+        let (spares_all, is_relearning) = (self.may_keep_orphans(), self.is_relearning());
         let is_translators = |key: &Key, value: Option<&Value>| match key {
             Key::Route(_) => matches!(value, Some(Value::Route(route)) if **route == Route::through(siit::DEVICE)),
             key => key.class() == Class::Mapping,
@@ -250,7 +254,7 @@ impl Reconciler {
         }
         self.notice_route(&change.key);
         match change.key {
-            Key::Link(device) | Key::Address(device, _) => {
+            Key::Link(device) | Key::NoArp(device) | Key::Address(device, _) => {
                 self.stale.answers = true;
                 self.distrust_device(device);
             }
@@ -294,7 +298,7 @@ impl Reconciler {
         changed.iter().for_each(|device| self.distrust_device(*device));
         // Others' routes vanish just as silently as ours.
         self.ledger.obstructed().filter(|_| !changed.is_empty()).for_each(|key| self.stale.add_key(key));
-        [Class::Link, Class::Address].into_iter().for_each(|class| self.stale.add_class(class));
+        [Class::Link, Class::NoArp, Class::Address].into_iter().for_each(|class| self.stale.add_class(class));
         self.stale.answers = true;
         self.ledger.retry_refused();
         Ok(())

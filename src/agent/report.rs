@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::api::{
-    FibulaNodeStatus, Fingerprint, MappingTable, Object, ObjectCounts, ObjectFailure, ObjectId, SRv6Report,
+    FibulaNodeStatus, Fingerprint, LinkEnd, MappingTable, Object, ObjectCounts, ObjectFailure, ObjectId, SRv6Report,
     SpeakerReport,
 };
 use crate::kernel::Kernel;
@@ -17,6 +17,7 @@ use crate::siit::Counters;
 const MOST_LISTED_OBJECTS: usize = 20_000;
 const MOST_LISTED_FAILURES: usize = 100;
 const MOST_LISTED_PEERS: usize = 50;
+const MOST_LISTED_LINKS: usize = 8;
 const MOST_BYTES: usize = 248 << 10;
 const MOST_WARNINGS: usize = 12;
 const LONGEST_MESSAGE: usize = 450;
@@ -40,6 +41,8 @@ pub struct Report {
     pub bgp: Option<SpeakerReport>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub srv6: Option<SRv6Report>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub links: Vec<LinkEnd>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub refused_connections: Option<u64>,
 }
@@ -164,6 +167,7 @@ impl Report {
             bgp,
             translator: self.table.clone(),
             srv6: self.srv6.clone(),
+            links: self.links.iter().take(MOST_LISTED_LINKS).cloned().collect(),
             format: 1,
             agent_version: env!("CARGO_PKG_VERSION").to_owned(),
             kernel: crate::kernel::release(),

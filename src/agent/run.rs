@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::sleep_until;
 
-use super::bgp::Bgp;
+use super::keyring::Keyring;
 use super::lockout::Guard;
 use super::probe::Probe;
 use super::publish::Publisher;
@@ -58,8 +58,8 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
     let probe = start_source(options.origin, options.node.clone(), update_sender, wishes).await?;
 
     let (guard, paths) = probe.as_ref().map(|_| (Guard::default(), Paths::in_cluster(network))).unzip();
-    let mut state = State::new(Reconciler::new(kernel), guard, Bgp::new(secrets), paths.unwrap_or_default());
-    let bgp_news = state.bgp.news.clone();
+    let mut state = State::new(Reconciler::new(kernel), guard, Keyring::new(secrets), paths.unwrap_or_default());
+    let (bgp_news, link_news) = (state.bgp.news.clone(), state.links.news.clone());
     state.reconciler.roster.set_node(options.node);
     let mut agent = Agent { state, watcher, timers: Timers::new(options.resync), status, logged: BTreeMap::new() };
     let mut probes = JoinSet::new();
@@ -83,6 +83,10 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
             }
             Some(asked) = queries.recv() => query = Some(asked),
             () = bgp_news.notified() => timers.report_soon(),
+            () = link_news.notified() => {
+                state.links.collect(&mut state.reconciler);
+                timers.report_soon();
+            }
             Some(()) = kernel_events.recv() => {}
             () = sleep_until(timers.next(state).into()) => {}
         }
@@ -113,7 +117,7 @@ impl Agent {
         // Always first, so that no write is based on a view that the kernel has already said is old.
         watcher.drain(&state.reconciler.kernel)?.into_iter().for_each(|event| state.reconciler.notice(event, now));
         state.bgp.collect(&mut state.reconciler);
-        timers.fire(now, &mut state.reconciler);
+        timers.fire(now, state);
         if state.reconciler.ledger.tick(now) {
             timers.report_soon();
         }
@@ -231,7 +235,7 @@ impl Timers {
         self.report.get_or_insert_with(|| Instant::now() + REPORT_DELAY);
     }
 
-    fn fire(&mut self, now: Instant, reconciler: &mut Reconciler) {
+    fn fire(&mut self, now: Instant, State { reconciler, links, .. }: &mut State) {
         self.again = None;
         if self.resync <= now {
             self.resync = now + self.resync_interval;
@@ -240,6 +244,7 @@ impl Timers {
         if self.settings <= now {
             self.settings = now + SETTINGS_POLL;
             reconciler.distrust_settings();
+            links.try_again();
         }
     }
 }

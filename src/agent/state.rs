@@ -6,6 +6,8 @@ use std::time::Instant;
 use serde::Serialize;
 
 use super::bgp::Bgp;
+use super::keyring::Keyring;
+use super::links::Links;
 use super::lockout::{self, Guard};
 use super::query::Query;
 use super::{ObjectReport, Paths, Reconciler, Report, metrics};
@@ -23,7 +25,9 @@ pub struct State {
     pub reconciler: Reconciler,
     /// Only with a cluster is there anything to be locked out of.
     pub guard: Option<Guard>,
+    keyring: Keyring,
     pub bgp: Bgp,
+    pub links: Links,
     pub paths: Paths,
     /// What the source has yet to say for the first time. Nothing is written until it has said it all.
     awaited: BTreeSet<&'static str>,
@@ -34,6 +38,8 @@ pub struct State {
     troubles: BTreeMap<String, String>,
     /// Whether the next writes come from a change to the objects, rather than from drift.
     has_news: bool,
+    /// The revision of the keyring that the protocols have.
+    followed_keyring: Option<u64>,
     slow_path: SlowPath,
     mtu_relay: srv6::Relay,
 }
@@ -43,11 +49,14 @@ const NODE: &str = "Node";
 const ROLLBACKS: &str = "FibulaNode";
 
 impl State {
-    pub fn new(reconciler: Reconciler, guard: Option<Guard>, bgp: Bgp, paths: Paths) -> Self {
+    pub fn new(reconciler: Reconciler, guard: Option<Guard>, keyring: Keyring, paths: Paths) -> Self {
         Self {
             reconciler,
             guard,
-            bgp,
+            keyring,
+            bgp: Bgp::default(),
+            links: Links::default(),
+            followed_keyring: None,
             paths,
             awaited: Kind::ALL.iter().map(|kind| kind.name()).chain([NODE, ROLLBACKS]).collect(),
             quarantine: BTreeMap::new(),
@@ -77,8 +86,8 @@ impl State {
             Update::RolledBack(_) => {}
             Update::Inherited(report) => self.paths.inherit(report),
             Update::Network(news) => self.paths.network.take(news, Instant::now()),
-            Update::Secrets(secrets) => (self.bgp.secrets, self.bgp.seen_seats) = (secrets, None),
-            Update::Secret(name, keys) => (_, self.bgp.seen_seats) = (self.bgp.secrets.insert(name, keys), None),
+            Update::Secrets(secrets) => self.keyring.edit(|all| *all = secrets),
+            Update::Secret(name, keys) => self.keyring.edit(|all| _ = all.insert(name, keys)),
             update if self.awaited.contains(ROLLBACKS) => self.early.push(update),
             Update::Node(node) => {
                 self.awaited.remove(NODE);
@@ -186,13 +195,18 @@ impl State {
                 .map(|error| format!("cannot read the kernel's state, so nothing is changed: {error}")),
         );
         self.serve_packets();
-        self.bgp.follow(&mut self.reconciler);
+        self.keyring.follow(&self.reconciler.roster);
+        self.bgp.follow(&mut self.reconciler, &self.keyring);
+        self.links.follow(&mut self.reconciler, &self.keyring);
+        self.followed_keyring = Some(self.keyring.revision);
+        self.set_trouble("leases", self.links.trouble.clone());
         outcome.is_ok()
     }
 
     pub fn has_work(&self) -> bool {
         self.has_news
-            || self.bgp.seen_seats.is_none()
+            || self.followed_keyring != Some(self.keyring.revision)
+            || self.links.seen.is_none()
             || self.reconciler.has_work()
             || self.paths.is_due(&self.reconciler.roster, Instant::now())
     }
@@ -220,12 +234,13 @@ impl State {
         let Reconciler { kernel, ledger, roster, .. } = &self.reconciler;
         let mut report = match self.is_synced() {
             true => Report::new(roster, ledger, true, |object| {
-                self.guard.as_ref().and_then(|guard| guard.verdict(&object.id)).or_else(|| self.bgp.verdict(object))
+                let of_guard = self.guard.as_ref().and_then(|guard| guard.verdict(&object.id));
+                of_guard.or_else(|| self.bgp.verdict(object)).or_else(|| self.links.verdict(object))
             }),
             false => Report { node: roster.node().name.clone(), ..Report::default() },
         };
         report.set_features(kernel);
-        report.srv6 = self.paths.report();
+        (report.srv6, report.links) = (self.paths.report(), self.links.reports());
         (report.bgp, report.table) = (self.bgp.report(), self.reconciler.mapping_table());
         self.troubles.values().collect::<BTreeSet<_>>().into_iter().for_each(|message| report.warn(message.clone()));
         if !self.is_synced() {
@@ -291,6 +306,7 @@ impl State {
             Query::Readiness => encode(self.readiness().map(|()| "ready")),
             Query::Peers => encode(self.bgp.peer_rows()),
             Query::Ignored => encode(Ok(self.bgp.ignored(&self.reconciler))),
+            Query::Leases => encode(Ok(self.links.rows())),
             Query::Paths => encode(Ok(self.paths.all())),
             Query::Topology => encode(Ok(self.paths.drawing())),
             Query::Mappings => encode(self.reconciler.mapping_rows()),

@@ -55,6 +55,9 @@ pub struct FibulaNodeStatus {
     /// The node's SRv6 links and computed paths.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub srv6: Option<super::SRv6Report>,
+    /// The node's dynamic one-way links.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub links: Vec<super::LinkEnd>,
     /// For the controller: eight characters for each ready object, made from its UID and generation.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub ready_set: String,

@@ -8,6 +8,7 @@ mod check;
 mod explicit_address_mapping;
 mod fibula_node;
 mod kind;
+mod link_status;
 mod object;
 mod placement;
 mod reference;
@@ -27,6 +28,7 @@ pub use bgp_speaker::{BGPSpeaker, BGPSpeakerSpec, Bfd, Peer, Policy, SecretKeyRe
 pub use bgp_status::{BGPSpeakerStatus, LearnedMapping, MappingCounts, MappingTable, PeerStatus, SpeakerReport};
 pub use explicit_address_mapping::{Advertise, ExplicitAddressMapping, ExplicitAddressMappingSpec, HealthCheck};
 pub use fibula_node::{FibulaNode, FibulaNodeSpec, FibulaNodeStatus, ObjectCounts, ObjectFailure};
+pub use link_status::{FeedStatus, LeaseStatus, LinkEnd, UnidirectionalLinkStatus};
 pub use placement::{LabelSelector, LabelSelectorOperator, LabelSelectorRequirement};
 pub use srv6_node::{Behavior, Flavor, SRv6Link, SRv6Node, SRv6NodeSpec, Sid};
 pub use srv6_route::{PathRequest, SRv6Mode, SRv6Route, SRv6RouteSpec};
@@ -37,7 +39,7 @@ pub use status::{Condition, ConditionStatus, NodeCounts, NodeFailure, Status, Tr
 pub use traffic_match::{Match, Protocol};
 pub use translator::{Role, Translator, TranslatorSpec, ZeroUdpChecksum};
 pub use unidirectional_link::{
-    Encapsulation, Feed, Receivers, StaticReceiver, UnidirectionalLink, UnidirectionalLinkSpec,
+    Dynamic, Encapsulation, Feed, Receivers, StaticReceiver, UnidirectionalLink, UnidirectionalLinkSpec,
 };
 pub use value::{
     Address, Community, DeviceName, Duration, InterfaceAddress, InvalidValue, Ipv4Address, Ipv4Prefix, Ipv6Address,
@@ -50,4 +52,5 @@ pub(crate) use object::{Fingerprint, Object, ObjectId};
 pub(crate) use placement::{Labels, Node};
 pub(crate) use reference::{json_schema, markdown};
 pub(crate) use schema::crds;
+pub(crate) use unidirectional_link::is_host_in;
 pub(crate) use value::{rough_rate, short};

@@ -100,7 +100,7 @@ const SEGMENTS_RULE: &str = "End.B6.Encaps needs segments, and the other behavio
 const FLAVORS_RULE: &str = "Linux has PSP for End, and NextCSID for End and End.X: remove the others";
 
 /// An endpoint behaviour of RFC 8986.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[expect(missing_docs, reason = "the names are the RFC's own")]
 #[non_exhaustive]
 pub enum Behavior {

@@ -102,7 +102,7 @@ impl PathRequest {
 }
 
 /// How the segments get into the packet.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[expect(missing_docs, reason = "the field that holds it describes each")]
 pub enum SRv6Mode {
     #[default]

@@ -225,6 +225,8 @@ pub enum Topic {
     Peers,
     /// BGP routes that are not used, and why
     Ignored,
+    /// The leases of dynamic one-way links
+    Leases,
     /// The paths that this node has computed for SRv6 routes
     Paths,
     /// The SRv6 nodes and links, with their use and the paths over them

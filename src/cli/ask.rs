@@ -7,8 +7,9 @@ use super::arguments::{Format, PacketArguments, ShowFormat, Topic};
 use super::{Failure, Outcome, output};
 use crate::agent::query::{self, MappingRow, PeerRow, Query};
 use crate::agent::{Explained, Report};
-use crate::api::{ComputedPath, rough_rate};
+use crate::api::{ComputedPath, LinkEnd, rough_rate};
 use crate::bgp::IgnoredRoute;
+use crate::dtcp::LeaseRow;
 use crate::kernel::model::Packet;
 use crate::paths::Drawing;
 use crate::siit::Counters;
@@ -29,9 +30,31 @@ pub(super) fn status(format: Format) -> Result<Outcome, Failure> {
             "",
         ]);
         output::report(&report);
+        print_links(&report.links);
         report.translator.iter().for_each(print_counters);
     }
     Ok(Outcome::ready_if(report.ready))
+}
+
+fn print_links(ends: &[LinkEnd]) {
+    let row = |end: &LinkEnd| {
+        let feeds: Vec<String> = end.feeds.iter().map(|feed| format!("{} {}", feed.address, feed.state)).collect();
+        let free = end
+            .free_addresses
+            .map(|free| if free == 0 { "none: the pool is empty".to_owned() } else { free.to_string() });
+        [
+            end.link.clone(),
+            end.role.clone(),
+            or_dash(end.address.as_ref()),
+            or_dash(end.leases),
+            or_dash(free),
+            feeds.join(", "),
+        ]
+    };
+    if !ends.is_empty() {
+        output::lines([""]);
+        output::table(["LINK", "ROLE", "ADDRESS", "LEASES", "FREE", "FEEDS"], ends.iter().map(row));
+    }
 }
 
 fn print_counters(counters: &Counters) {
@@ -69,6 +92,7 @@ pub(super) fn show(topic: Topic, output: ShowFormat) -> Result<Outcome, Failure>
         Topic::Mappings => mappings(format()?),
         Topic::Peers => peers(format()?),
         Topic::Ignored => ignored(format()?),
+        Topic::Leases => leases(format()?),
         Topic::Paths => paths(format()?),
         Topic::Topology => topology(output),
     }
@@ -93,6 +117,10 @@ fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or_else(|| "-".to_owned(), |value| value.to_string())
 }
 
+fn clock(seconds: u64) -> String {
+    format!("{}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
+}
+
 fn mappings(format: Format) -> Result<Outcome, Failure> {
     list(Query::Mappings, format, ["IPV4", "IPV6", "SOURCE", "FROM"], |row: MappingRow| {
         [row.ipv4, row.ipv6, row.source, or_dash(row.name.or(row.originator.map(|originator| originator.to_string())))]
@@ -102,8 +130,7 @@ fn mappings(format: Format) -> Result<Outcome, Failure> {
 fn peers(format: Format) -> Result<Outcome, Failure> {
     let heading = ["NAME", "ADDRESS", "STATE", "UPTIME", "BFD", "RECEIVED", "SENT", "IGNORED", "LAST ERROR"];
     list(Query::Peers, format, heading, |PeerRow { peer, uptime_seconds, bfd }| {
-        let uptime =
-            uptime_seconds.map(|seconds| format!("{}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60));
+        let uptime = uptime_seconds.map(clock);
         let [received, sent, ignored] = [peer.received, peer.sent, peer.ignored].map(|count| count.to_string());
         [
             peer.name,
@@ -123,6 +150,18 @@ fn ignored(format: Format) -> Result<Outcome, Failure> {
     list(Query::Ignored, format, ["PREFIX", "REASON", "FROM"], |route: IgnoredRoute| {
         [route.prefix, route.reason, route.from]
     })
+}
+
+fn leases(format: Format) -> Result<Outcome, Failure> {
+    list(
+        Query::Leases,
+        format,
+        ["LINK", "ADDRESS", "TYPE", "MAC", "FEED", "TUNNEL PEER", "TIME LEFT"],
+        |row: LeaseRow| {
+            let [address, feed, peer] = [row.address, row.feed, row.tunnel_peer].map(|address| address.to_string());
+            [row.link, address, row.kind, row.mac.to_string(), feed, peer, clock(row.seconds_left)]
+        },
+    )
 }
 
 fn paths(format: Format) -> Result<Outcome, Failure> {

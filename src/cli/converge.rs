@@ -9,7 +9,7 @@ use super::arguments::{Format, KernelArguments};
 use super::{Failure, Outcome, output};
 use crate::agent::query::WriterLock;
 use crate::agent::{Paths, Reconciler, Report};
-use crate::api::{Kind, Node, Object};
+use crate::api::{Node, Object, Spec};
 use crate::kernel::model::Change;
 use crate::problem::{Problem, Reason};
 use crate::source::files::Listing;
@@ -37,11 +37,14 @@ fn reconciler(node: Node, objects: Vec<Object>, kernel: &KernelArguments) -> Res
 
 fn report(reconciler: &Reconciler) -> Report {
     let needs_agent = |object: &Object| {
-        let speaks_bgp = object.id.kind == Kind::BGPSpeaker
-            || (object.id.kind == Kind::ExplicitAddressMapping && !object.is_static_mapping());
-        speaks_bgp.then(|| {
-            Problem::new(Reason::NeedsAgent, "needs a running agent, which is what speaks BGP: run `fibula agent -f`")
-        })
+        let protocol = match object.spec.as_ref().ok()? {
+            Spec::BGPSpeaker(_) => "BGP",
+            Spec::ExplicitAddressMapping(spec) if spec.advertise.is_some() => "BGP",
+            Spec::UnidirectionalLink(spec) if spec.dynamic.is_some() => "DTCP",
+            _ => return None,
+        };
+        let advice = format_args!("needs a running agent, which is what speaks {protocol}: run `fibula agent -f`");
+        Some(Problem::new(Reason::NeedsAgent, advice))
     };
     let mut report = Report::new(&reconciler.roster, &reconciler.ledger, false, needs_agent);
     report.set_features(&reconciler.kernel);

@@ -3,9 +3,12 @@
 use std::collections::BTreeMap;
 
 use super::view::{NodeReport, View};
-use crate::api::{ComputedPath, Kind, LearnedMapping, MappingCounts, MappingTable, PeerStatus, TranslatorSpec};
+use crate::api::{
+    ComputedPath, Kind, LearnedMapping, LinkEnd, MappingCounts, MappingTable, PeerStatus, TranslatorSpec,
+};
 
 const MOST_NAMED_NODES: usize = 10;
+const MOST_LISTED_ENDS: usize = 20;
 const MOST_LISTED_PEERS: usize = 50;
 
 /// What the relays hold.
@@ -76,6 +79,30 @@ impl View {
             Some(None) => ("BandwidthMet", "every link on the way has room".to_owned()),
         };
         (paths, reason, message)
+    }
+
+    /// The first of a link's ends, and the `AddressesAvailable` condition's reason and message.
+    pub(super) fn ends<'a>(
+        &'a self,
+        link: &str,
+        nodes: impl Iterator<Item = &'a str>,
+    ) -> (Vec<LinkEnd>, &'static str, String) {
+        let of_link =
+            |(node, report): (&'a str, &'a NodeReport)| Some((node, report.links.iter().find(|end| end.link == link)?));
+        let mut ends: Vec<(&str, &LinkEnd)> = self.live_reports(nodes).filter_map(of_link).collect();
+        ends.sort_by_key(|(_, end)| (end.leases.is_none(), end.address.is_some()));
+        let (reason, message) = match ends.iter().find(|(_, end)| end.free_addresses == Some(0)) {
+            Some((node, _)) => (
+                "PoolEmpty",
+                format!("{node} has no address left to assign, and serves only fixed ones: widen addressPool"),
+            ),
+            None => ("AddressesAvailable", "no feed that is reporting has run out".to_owned()),
+        };
+        let listed = ends
+            .into_iter()
+            .take(MOST_LISTED_ENDS)
+            .map(|(node, end)| LinkEnd { node: Some(node.to_owned()), ..end.clone() });
+        (listed.collect(), reason, message)
     }
 
     /// How many sessions are up in all, and the first of the peers: those in trouble, then by node.

@@ -72,7 +72,10 @@ impl View {
             .find(|failure| failure.kind == object.id.kind.name() && *failure.name == *object.id.name)
         {
             // Sessions and paths take a moment to come up, and that must not fail a rollout.
-            Some(failure) if ["PeerDown", "NotAnnounced", "Unhealthy", "NoPath"].contains(&failure.reason.as_str()) => {
+            Some(failure)
+                if ["PeerDown", "NotAnnounced", "Unhealthy", "NoPath", "NoLease"]
+                    .contains(&failure.reason.as_str()) =>
+            {
                 Outcome::Waiting(&failure.reason, failure.message.clone())
             }
             Some(failure) => Outcome::Failed(failure.reason.clone(), failure.message.clone()),
@@ -153,6 +156,11 @@ impl View {
                 status.common.conditions.push(extra_condition("Consistent", reason, &message));
                 status.learned_mappings_truncated = counts.learned as usize > learned.len();
                 (status.mappings, status.learned_mappings) = (Some(counts), learned);
+            }
+            Ok(Spec::UnidirectionalLink(link)) if link.dynamic.is_some() => {
+                let (ends, reason, message) = self.ends(&object.id.name, selected.into_iter());
+                status.common.conditions.push(extra_condition("AddressesAvailable", reason, &message));
+                (status.leases, status.ends) = (ends.iter().filter_map(|end| end.leases).max(), ends);
             }
             Ok(Spec::BGPSpeaker(_)) => {
                 let (established, peers) = self.sessions(selected.into_iter());

@@ -6,8 +6,8 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use crate::api::{
-    ComputedPath, FibulaNodeStatus, Fingerprint, Kind, LearnedMapping, MappingCounts, MappingTable, Node, Object,
-    ObjectFailure, ObjectId, PeerStatus, SpeakerReport, Status,
+    ComputedPath, FibulaNodeStatus, Fingerprint, Kind, LearnedMapping, LinkEnd, MappingCounts, MappingTable, Node,
+    Object, ObjectFailure, ObjectId, PeerStatus, SpeakerReport, Status,
 };
 use crate::cluster::Heartbeat;
 
@@ -29,6 +29,10 @@ pub struct AnyStatus {
     pub peers: Vec<PeerStatus>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub paths: Vec<ComputedPath>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub leases: Option<u32>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub ends: Vec<LinkEnd>,
 }
 
 /// An object, with the status that the API server holds.
@@ -47,6 +51,7 @@ pub struct NodeReport {
     pub warning: Option<String>,
     pub table: Option<MappingTable>,
     pub bgp: Option<SpeakerReport>,
+    pub links: Vec<LinkEnd>,
     /// Without their rates, which change too often for a status.
     pub paths: Vec<ComputedPath>,
 }
@@ -61,6 +66,7 @@ impl From<FibulaNodeStatus> for NodeReport {
             warning: status.warnings.into_iter().next(),
             table: status.translator,
             bgp: status.bgp,
+            links: status.links,
             paths: status
                 .srv6
                 .into_iter()
@@ -134,7 +140,11 @@ impl View {
         let touched = moved.chain(&old.failed).chain(&new.failed);
         self.dirty.extend(touched.filter_map(|fingerprint| self.by_fingerprint.get(fingerprint).cloned()));
         self.is_all_dirty |= old.warning != new.warning;
-        let changed_kinds = [(Kind::Translator, old.table != new.table), (Kind::BGPSpeaker, old.bgp != new.bgp)];
+        let changed_kinds = [
+            (Kind::Translator, old.table != new.table),
+            (Kind::BGPSpeaker, old.bgp != new.bgp),
+            (Kind::UnidirectionalLink, old.links != new.links),
+        ];
         changed_kinds.into_iter().filter(|(_, has_changed)| *has_changed).for_each(|(kind, _)| self.touch_kind(kind));
         if old.paths != new.paths {
             let routes = old.paths.iter().chain(&new.paths);

@@ -1,12 +1,12 @@
 //! What an intent may ask about the node, and a record of what it did ask.
 
 use std::hash::{BuildHasher, Hash};
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
-use crate::api::DeviceName;
-use crate::kernel::model::{Device, Feature, Link, LinkKind, Sysctl};
+use crate::api::{DeviceName, MacAddress};
+use crate::kernel::model::{Device, Feature, Link, LinkKind, Route, Sysctl};
 
 pub trait Host {
     fn device(&mut self, name: DeviceName) -> Option<Device>;
@@ -15,6 +15,8 @@ pub trait Host {
     /// The device on which `neighbor` is one hop away.
     fn device_towards(&mut self, neighbor: IpAddr) -> Option<DeviceName>;
     fn path_to(&mut self, address: IpAddr) -> Option<Path>;
+    /// The best working route to `address` that does not lead through `avoided`.
+    fn way_around(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route>;
     fn supports(&mut self, feature: Feature) -> bool;
     fn has_sysctl(&mut self, setting: Sysctl) -> bool;
     fn filters_reverse_paths(&mut self, device: DeviceName) -> bool;
@@ -44,6 +46,7 @@ pub enum Question {
     LocalAddress(IpAddr),
     DeviceTowards(IpAddr),
     PathTo(IpAddr),
+    WayAround(Ipv4Addr, DeviceName),
     Supports(Feature),
     HasSysctl(Sysctl),
     FiltersReversePaths(DeviceName),
@@ -62,6 +65,7 @@ impl Question {
             Self::LocalAddress(address) => digest(&host.local_address(address)),
             Self::DeviceTowards(neighbor) => digest(&host.device_towards(neighbor)),
             Self::PathTo(address) => digest(&host.path_to(address)),
+            Self::WayAround(address, avoided) => digest(&host.way_around(address, avoided)),
             Self::Supports(feature) => digest(&host.supports(feature)),
             Self::HasSysctl(setting) => digest(&host.has_sysctl(setting)),
             Self::FiltersReversePaths(device) => digest(&host.filters_reverse_paths(device)),
@@ -104,6 +108,10 @@ impl Host for Recorder<'_> {
         self.note(Question::PathTo(address), |host| host.path_to(address))
     }
 
+    fn way_around(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route> {
+        self.note(Question::WayAround(address, avoided), |host| host.way_around(address, avoided))
+    }
+
     fn supports(&mut self, feature: Feature) -> bool {
         self.note(Question::Supports(feature), |host| host.supports(feature))
     }
@@ -129,7 +137,8 @@ impl Host for IdealHost {
             index: 1,
             link: Link::new(LinkKind::Other, 1500),
             has_carrier: true,
-            mac: None,
+            has_arp: true,
+            mac: Some(MacAddress([2, 0, 0, 0, 0, 1])),
             is_ours: false,
         })
     }
@@ -148,6 +157,10 @@ impl Host for IdealHost {
 
     fn path_to(&mut self, _: IpAddr) -> Option<Path> {
         Some(Path { device: ANY_DEVICE, prefix_length: u8::MAX, is_direct: false })
+    }
+
+    fn way_around(&mut self, _: Ipv4Addr, _: DeviceName) -> Option<Route> {
+        Some(Route::through(ANY_DEVICE))
     }
 
     fn supports(&mut self, _: Feature) -> bool {

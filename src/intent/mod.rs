@@ -11,6 +11,7 @@ mod steering;
 mod translator;
 mod unidirectional_link;
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
@@ -22,7 +23,10 @@ pub use seat::{Seat, seats};
 pub use srv6_route::{Chosen, Tunnel};
 
 use crate::api::{DeviceName, Object, Spec};
-use crate::kernel::model::{Device, Family, Feature, Key, Link, Route, RouteKey, Sysctl, Value};
+use crate::dtcp::Tenancy;
+use crate::kernel::model::{
+    Action, Device, Family, Feature, Filter, FilterKey, Key, Link, Route, RouteKey, Selector, Sysctl, Value,
+};
 use crate::problem::{Problem, Reason};
 use crate::stable_hash;
 
@@ -57,6 +61,8 @@ pub struct Facts<'a> {
     pub translator: Option<&'a Object>,
     /// What has been computed for an SRv6Route with a `path`.
     pub chosen: Option<&'a Chosen>,
+    /// What each dynamic one-way link has agreed, by its device.
+    pub tenancies: &'a BTreeMap<DeviceName, Tenancy>,
     pub host: &'a mut dyn Host,
 }
 
@@ -73,7 +79,12 @@ pub fn of(object: &Object, facts: Facts<'_>) -> Intent {
         Ok(Spec::SRv6Node(spec)) => srv6_node::describe(spec, &mut draft),
         Ok(Spec::SRv6Route(spec)) => srv6_route::describe(spec, facts.chosen, &mut draft),
         Ok(Spec::StaticLSP(spec)) => static_lsp::describe(spec, facts.node_name, &mut draft),
-        Ok(Spec::UnidirectionalLink(spec)) => unidirectional_link::describe(spec, facts.node_name, &mut draft),
+        Ok(Spec::UnidirectionalLink(spec)) => unidirectional_link::describe(
+            spec,
+            facts.node_name,
+            facts.tenancies.get(&spec.device_on(facts.node_name)).unwrap_or(&Tenancy::default()),
+            &mut draft,
+        ),
         Err(error) => draft.fail(Reason::Invalid, error),
     }
     draft.intent
@@ -96,6 +107,10 @@ impl Draft<'_> {
 
     fn sysctl(&mut self, setting: Sysctl) {
         self.share(Key::Sysctl(setting), Value::Present);
+    }
+
+    fn filter(&mut self, key: FilterKey, selector: Selector, actions: &[Action]) {
+        self.share(Key::Filter(key), Value::Filter(Arc::new(Filter { selector, actions: actions.to_vec() })));
     }
 
     fn forward(&mut self, families: impl IntoIterator<Item = Family>) {

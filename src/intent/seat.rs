@@ -5,7 +5,7 @@ use std::fmt;
 
 use ipnet::{IpNet, Ipv4Net};
 
-use super::{steering, unidirectional_link};
+use super::steering;
 use crate::api::{DeviceName, Object, Spec};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -30,7 +30,7 @@ pub fn seats(object: &Object, node_name: &str) -> Vec<(Seat, Option<u64>)> {
             return [spec.ipv4.0.into(), spec.ipv6.0.into()].map(|side| (Seat::MappingSide(side), None)).into();
         }
         Ok(Spec::UnidirectionalLink(spec)) => {
-            return vec![(Seat::OneWayDevice(unidirectional_link::device(spec, node_name)), None)];
+            return vec![(Seat::OneWayDevice(spec.device_on(node_name)), None)];
         }
         Ok(Spec::StaticRoute(spec)) => &spec.traffic,
         Ok(Spec::SRv6Route(spec)) => &spec.traffic,

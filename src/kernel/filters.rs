@@ -1,14 +1,15 @@
-//! Reading and writing tc filters: redirects, and the translator's program.
+//! Reading and writing tc filters: flower filters, and the translator's program.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::model::{Filter, FilterKey, Hook, Interest, Key, Reading, Value};
-use super::netlink::tc::{self, Action, Place};
+use super::model::{Change, Filter, FilterKey, Hook, Interest, Key, Reading, Traffic, Value};
+use super::netlink::tc::{self, Found, Place};
 use super::write::Refusal;
 use super::{Error, Kernel};
 use crate::siit;
 
-const PROGRAM: FilterKey = FilterKey { device: siit::DEVICE, hook: Hook::Egress, priority: 1 };
+const PROGRAM: FilterKey = FilterKey { device: siit::DEVICE, hook: Hook::Egress, priority: 1, entry: 0 };
 
 impl Kernel {
     /// The devices with filter hooks, and whether each has both of them.
@@ -19,7 +20,7 @@ impl Kernel {
         })
     }
 
-    fn filters_on(&mut self, index: u32) -> Result<Vec<(Place, Action)>, Error> {
+    fn filters_on(&mut self, index: u32) -> Result<Vec<(Place, Found)>, Error> {
         let mut all = Vec::new();
         for hook in [Hook::Ingress, Hook::Egress] {
             all.extend(self.socket.dump(&tc::dump_filters(index, hook), |filters: &mut Vec<_>, payload| {
@@ -30,25 +31,35 @@ impl Kernel {
         Ok(all)
     }
 
-    pub(super) fn read_filters(&mut self, interest: &dyn Interest) -> Result<Reading, Error> {
-        let mut reading = Reading::default();
+    /// Every filter, with its value and its traffic if it is ours.
+    fn each_filter(&mut self, mut each: impl FnMut(FilterKey, Option<(Filter, Traffic)>)) -> Result<(), Error> {
         for (index, _) in self.hook_qdiscs()?.into_iter().filter(|(_, is_clsact)| *is_clsact) {
             let Some(device) = self.devices.name(index) else { continue };
-            for (place, action) in self.filters_on(index)? {
-                let ours = match action {
-                    Action::Redirect(filter) if place.handle == u32::from(self.protocol) => {
-                        Some(Value::Filter(Arc::new(filter)))
+            for (place, found) in self.filters_on(index)? {
+                let key = FilterKey { device, hook: place.hook, priority: place.priority, entry: 0 };
+                match found {
+                    Found::Flower(filter, traffic) if place.handle as u8 == self.protocol => {
+                        each(FilterKey { entry: place.handle >> 8, ..key }, Some((filter, traffic)));
                     }
-                    _ => None,
-                };
-                reading.add(
-                    Key::Filter(FilterKey { device, hook: place.hook, priority: place.priority }),
-                    ours,
-                    interest,
-                );
+                    _ => each(key, None),
+                }
             }
         }
+        Ok(())
+    }
+
+    pub(super) fn read_filters(&mut self, interest: &dyn Interest) -> Result<Reading, Error> {
+        let mut reading = Reading::default();
+        self.each_filter(|key, ours| {
+            reading.add(Key::Filter(key), ours.map(|(filter, _)| Value::Filter(Arc::new(filter))), interest)
+        })?;
         Ok(reading)
+    }
+
+    pub fn filter_traffic(&mut self) -> Result<HashMap<FilterKey, Traffic>, Error> {
+        let mut all = HashMap::new();
+        self.each_filter(|key, ours| all.extend(ours.map(|(_, traffic)| (key, traffic))))?;
+        Ok(all)
     }
 
     fn place(&self, key: FilterKey) -> Result<Place, Refusal> {
@@ -56,7 +67,7 @@ impl Kernel {
             index: self.devices.index(key.device)?,
             hook: key.hook,
             priority: key.priority,
-            handle: self.protocol.into(),
+            handle: key.entry << 8 | u32::from(self.protocol),
         })
     }
 
@@ -77,16 +88,26 @@ impl Kernel {
         Ok(place)
     }
 
-    pub(super) fn put_filter(&mut self, key: FilterKey, filter: &Filter, replaces_ours: bool) -> Result<(), Refusal> {
-        let to_index = self.devices.index(filter.to_device)?;
-        let place = self.add_hooks(key)?;
-        Ok(self.socket.send(&tc::put_redirect(place, filter, to_index).create(replaces_ours))?)
-    }
-
-    pub(super) fn delete_filter(&mut self, key: FilterKey) -> Result<(), Refusal> {
-        let place = self.place(key)?;
-        self.socket.send(&tc::delete_redirect(place))?;
-        Ok(self.remove_idle_hooks()?)
+    /// Writes a run of filters on one device, and returns those that failed by their place in it.
+    pub(super) fn write_filters(&mut self, changes: &[Change]) -> Vec<(usize, Refusal)> {
+        let (mut refusals, mut has_hooks) = (Vec::new(), false);
+        for (at, change) in changes.iter().enumerate() {
+            let Key::Filter(key) = change.key else { continue };
+            let place = if change.after.is_some() && !has_hooks { self.add_hooks(key) } else { self.place(key) };
+            has_hooks |= change.after.is_some() && place.is_ok();
+            let request = place.and_then(|place| match &change.after {
+                Some(Value::Filter(filter)) => {
+                    Ok(tc::put_flower(place, filter, &self.devices)?.create(change.before.is_some()))
+                }
+                _ => Ok(tc::delete_flower(place)),
+            });
+            refusals
+                .extend(request.and_then(|request| Ok(self.socket.send(&request)?)).err().map(|refusal| (at, refusal)));
+        }
+        if changes.iter().any(|change| change.after.is_none()) {
+            refusals.extend(self.remove_idle_hooks().err().map(|error| (0, error.into())));
+        }
+        refusals
     }
 
     /// Takes back each clsact qdisc that we added, once nobody has a filter in it.
@@ -104,8 +125,8 @@ impl Kernel {
     /// The name and ID of the program on the translator's device.
     fn attached_program(&mut self) -> Result<Option<(String, u32)>, Error> {
         let Some(device) = self.devices.get(siit::DEVICE).filter(|device| device.is_ours) else { return Ok(None) };
-        Ok(self.filters_on(device.index)?.into_iter().find_map(|(place, action)| match action {
-            Action::Program { name, id } if (place.hook, place.priority) == (PROGRAM.hook, PROGRAM.priority) => {
+        Ok(self.filters_on(device.index)?.into_iter().find_map(|(place, found)| match found {
+            Found::Program { name, id } if (place.hook, place.priority) == (PROGRAM.hook, PROGRAM.priority) => {
                 Some((name, id))
             }
             _ => None,

@@ -1,12 +1,15 @@
 //! Answers to what an object's intent may ask about the node.
 
-use std::net::IpAddr;
+use std::cmp::Reverse;
+use std::net::{IpAddr, Ipv4Addr};
 
-use super::model::{Device, Encap, Feature, RouteKind, Sysctl};
+use super::model::{Device, Encap, Feature, Packet, Route, RouteKind, Sysctl};
 use super::netlink::route;
 use super::{Kernel, sysctl};
 use crate::api::{DeviceName, SRv6Mode};
+use crate::dtcp::LEASE_PORT;
 use crate::intent::{Host, LocalAddress, Path};
+use crate::packet::protocol;
 
 impl Host for Kernel {
     fn device(&mut self, name: DeviceName) -> Option<Device> {
@@ -44,6 +47,26 @@ impl Host for Kernel {
         Some(Path { device, prefix_length: key.destination.prefix_len(), is_direct })
     }
 
+    fn way_around(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route> {
+        let plain = Packet::to(address.into());
+        let usual = self.route_for(&plain).ok()?;
+        if let Some(way) = self.without(avoided, usual.1) {
+            return Some(way);
+        }
+        // The route over the link may hide another, or a routing daemon may have replaced the other with it.
+        let others: Vec<DeviceName> =
+            self.devices.all().map(|device| device.name).filter(|name| *name != avoided).collect();
+        let through = others.into_iter().map(|name| Packet { output_device: Some(name), ..plain });
+        let pinned = Packet { protocol: Some(protocol::UDP), destination_port: Some(LEASE_PORT), ..plain };
+        let ways = through.chain([pinned]).filter_map(|packet| {
+            let (key, route, _) = self.route_for(&packet).ok()?;
+            // A route of its own is better than the pinned copy of an old one, and that is better than a default.
+            let length = if packet.output_device.is_some() { 2 * key.destination.prefix_len() } else { 1 };
+            Some(((Reverse(length), key.metric), self.without(avoided, route)?))
+        });
+        ways.min_by_key(|(rank, _)| *rank).map(|(_, way)| way)
+    }
+
     /// Asking also makes the kernel load the feature's modules.
     fn supports(&mut self, feature: Feature) -> bool {
         let encap = match feature {
@@ -65,5 +88,19 @@ impl Host for Kernel {
     fn filters_reverse_paths(&mut self, device: DeviceName) -> bool {
         sysctl::reverse_path_floor() != 0
             || sysctl::read(&format!("net/ipv4/conf/{device}/rp_filter")).is_ok_and(|value| value != 0)
+    }
+}
+
+impl Kernel {
+    /// The route's other working next hops, in an order that does not depend on the flow.
+    fn without(&self, avoided: DeviceName, mut route: Route) -> Option<Route> {
+        let works =
+            |name: DeviceName| name != avoided && self.devices.get(name).is_some_and(|device| device.has_carrier);
+        route.hops.retain(|hop| hop.device.is_some_and(works));
+        route.hops.sort_by_key(|hop| (hop.device, hop.via));
+        if let [only] = route.hops.as_mut_slice() {
+            only.weight = 1;
+        }
+        (!route.hops.is_empty()).then_some(route)
     }
 }

@@ -1,6 +1,6 @@
-//! Remembers the few changes that cannot carry a mark in the kernel, so that they can be undone.
+//! Remembers the few changes that cannot carry a mark in the kernel, so that they can be undone, and leases.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::DirBuilderExt;
@@ -8,10 +8,13 @@ use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::Error;
 use super::model::Sysctl;
+use crate::api::DeviceName;
+use crate::dtcp::Tenancy;
 
 const FORMAT: u32 = 1;
 const SO_NETNS_COOKIE: libc::c_int = 71;
@@ -25,25 +28,35 @@ pub struct Entries {
     pub qdiscs: BTreeSet<u32>,
     /// The SRv6 tunnel sources that are ours: two, while one is replacing the other.
     pub tunnel_sources: Vec<Ipv6Addr>,
+    /// The indexes of the devices on which we turned ARP off.
+    pub no_arp: BTreeSet<u32>,
+    /// Whether there may be gates to read.
+    pub has_gates: bool,
+}
+
+/// What each dynamic one-way link has agreed, by its device.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Tenancies {
+    pub links: BTreeMap<DeviceName, Tenancy>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Stored {
+struct Stored<T> {
     format: u32,
     #[serde(flatten)]
-    entries: Entries,
+    entries: T,
 }
 
-pub struct Journal {
+pub struct Journal<T = Entries> {
     path: PathBuf,
-    pub entries: Entries,
+    pub entries: T,
 }
 
-impl Journal {
+impl<T: Clone + Default + PartialEq + Serialize + DeserializeOwned> Journal<T> {
     /// Opens the journal of the current network namespace in the current boot.
-    pub fn open(folder: &Path) -> Result<Self, Error> {
+    pub fn open(folder: &Path, suffix: &str) -> Result<Self, Error> {
         let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
-        Self::open_file(folder.join(format!("{}-{}.json", boot.trim(), namespace_cookie()?)))
+        Self::open_file(folder.join(format!("{}-{}{suffix}.json", boot.trim(), namespace_cookie()?)))
     }
 
     fn open_file(path: PathBuf) -> Result<Self, Error> {
@@ -59,7 +72,7 @@ impl Journal {
             },
             // Someone who may not read it can still plan.
             Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied) => {
-                Entries::default()
+                T::default()
             }
             Err(error) => return Err(unreadable(&error)),
         };
@@ -67,7 +80,7 @@ impl Journal {
     }
 
     /// Saves an edit. Record a change before making it, so that a crash in between loses nothing.
-    pub fn edit(&mut self, edit: impl FnOnce(&mut Entries)) -> Result<(), Error> {
+    pub fn edit(&mut self, edit: impl FnOnce(&mut T)) -> Result<(), Error> {
         let mut entries = self.entries.clone();
         edit(&mut entries);
         self.save(&entries).map_err(|error| {
@@ -79,14 +92,14 @@ impl Journal {
         Ok(())
     }
 
-    fn save(&self, entries: &Entries) -> io::Result<()> {
-        if *entries == Entries::default() {
+    fn save(&self, entries: &T) -> io::Result<()> {
+        if *entries == T::default() {
             return fs::remove_file(&self.path)
                 .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) });
         }
         fs::DirBuilder::new().recursive(true).mode(0o755).create(self.path.parent().unwrap_or(Path::new(".")))?;
         let draft = self.path.with_extension("draft");
-        fs::write(&draft, serde_json::to_vec(&Stored { format: FORMAT, entries: entries.clone() })?)?;
+        fs::write(&draft, serde_json::to_vec(&Stored { format: FORMAT, entries })?)?;
         fs::rename(draft, &self.path)
     }
 }
@@ -112,7 +125,7 @@ fn namespace_cookie() -> io::Result<u64> {
 mod tests {
     use super::*;
 
-    fn open(text: &str) -> Result<Entries, Error> {
+    fn open<T: Clone + Default + PartialEq + Serialize + DeserializeOwned>(text: &str) -> Result<T, Error> {
         let file = tempfile::NamedTempFile::new().unwrap();
         fs::write(&file, text).unwrap();
         Journal::open_file(file.path().to_owned()).map(|journal| journal.entries)
@@ -121,7 +134,7 @@ mod tests {
     /// Every later release must open this.
     #[test]
     fn format_1_opens_whole() {
-        let entries = open(
+        let entries: Entries = open(
             r#"{"format":1,"qdiscs":[7],"tunnelSources":["2001:db8::1"],"sysctls":[[{"MplsInput":"eth0"},0],
             [{"AcceptSegments":null},0],[{"AcceptSegments":"eth0"},0],["VrfStrictMode",0],[{"NoStrictReversePath":"lo"},1],
             [{"AcceptLocal":"lo"},0],[{"PromoteSecondaries":"lo"},0],[{"EnableIpv6":"lo"},1],[{"RouteWithoutCarrier":"lo"},1]]}"#,
@@ -134,7 +147,16 @@ mod tests {
     }
 
     #[test]
+    fn leases_in_format_1_open_whole() {
+        let text = r#"{"links":{"sat0":{"address":"198.51.100.9/24","heard":["192.0.2.1"],"interval":5,
+            "tenants":[{"address":"198.51.100.2","mac":"02:00:00:00:00:02","returnAddress":"203.0.113.2","isStatic":true}],
+            "feeds":[{"address":"198.51.100.1","tunnelAddress":"192.0.2.1","mac":"02:00:00:00:00:01","encapsulation":"GRE","interval":5,"leaseSeconds":1800}]}}}"#;
+        let opened: Tenancies = open(&text.replacen('{', r#"{"format":1,"#, 1)).unwrap();
+        assert_eq!(serde_json::json!(opened), text.parse::<serde_json::Value>().unwrap());
+    }
+
+    #[test]
     fn a_newer_format_is_refused() {
-        assert!(open(r#"{"format":2}"#).unwrap_err().to_string().contains("needs a newer Fibula"));
+        assert!(open::<Entries>(r#"{"format":2}"#).unwrap_err().to_string().contains("needs a newer Fibula"));
     }
 }

@@ -59,6 +59,27 @@ impl Kernel {
         Ok(self.read_devices()?)
     }
 
+    /// A device that had ARP off already meets a claim, and is left so.
+    pub(super) fn read_no_arp(&self, interest: &dyn Interest) -> Reading {
+        let without = self.devices.all().filter(|device| !device.has_arp);
+        let ours = without.filter(|device| {
+            self.journal.entries.no_arp.contains(&device.index) || interest.minds(&Key::NoArp(device.name))
+        });
+        Reading { ours: ours.map(|device| (Key::NoArp(device.name), Value::Present)).collect(), ..Reading::default() }
+    }
+
+    pub(super) fn write_no_arp(&mut self, device: DeviceName, is_wanted: bool) -> Result<(), Refusal> {
+        let index = self.devices.index(device)?;
+        if is_wanted {
+            self.journal.edit(|entries| _ = entries.no_arp.insert(index))?;
+            self.socket.send(&link::set_arp(index, false))?;
+        } else if self.journal.entries.no_arp.contains(&index) {
+            self.socket.send(&link::set_arp(index, true))?;
+            self.journal.edit(|entries| _ = entries.no_arp.remove(&index))?;
+        }
+        Ok(self.read_devices()?)
+    }
+
     pub(super) fn read_addresses(&self, interest: &dyn Interest) -> Reading {
         let mut reading = Reading::default();
         for found in &self.devices.addresses {

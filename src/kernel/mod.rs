@@ -6,6 +6,7 @@
 pub mod checkup;
 mod devices;
 mod filters;
+mod gates;
 mod host;
 mod journal;
 mod links;
@@ -29,16 +30,18 @@ pub use watch::{Event, Watcher};
 
 use crate::siit;
 use devices::Devices;
-use journal::Journal;
+use journal::{Journal, Tenancies};
 use model::Feature;
 use netlink::Socket;
 
 pub struct Kernel {
     socket: Socket,
+    xfrm: Option<Socket>,
     /// The mark on our routes, rules, addresses, neighbours and filters.
     protocol: u8,
     devices: Devices,
     journal: Journal,
+    pub tenancies: Journal<Tenancies>,
     /// Those that some object has needed so far.
     features: BTreeMap<Feature, bool>,
     datapath: siit::Datapath,
@@ -49,7 +52,9 @@ impl Kernel {
     pub fn open(protocol: u8, state_folder: &Path, max_mappings: u32) -> Result<Self, Error> {
         let socket = Socket::open(netlink_sys::protocols::NETLINK_ROUTE)?;
         let mut kernel = Self {
-            journal: Journal::open(state_folder)?,
+            journal: Journal::open(state_folder, "")?,
+            tenancies: Journal::open(state_folder, "-leases")?,
+            xfrm: None,
             socket,
             protocol,
             devices: Devices::default(),
@@ -71,10 +76,11 @@ impl Kernel {
     /// Finishes what a crash may have left half done, and forgets what is no longer ours.
     pub fn tidy_journal(&mut self) -> Result<(), Error> {
         self.remove_idle_hooks()?;
+        self.tenancies.edit(|entries| entries.links.clear())?;
         self.journal.edit(|_| {})
     }
 
-    /// The mark on our links: "FB" and then the protocol.
+    /// The mark on our links and gates: "FB" and then the protocol.
     fn link_group(&self) -> u32 {
         0x4642_0000 | u32::from(self.protocol)
     }

@@ -26,6 +26,8 @@ impl Kernel {
     /// Returns the whole scope or an error, never a part.
     pub fn read(&mut self, scope: &Scope, interest: &dyn Interest) -> Result<Reading, Error> {
         match *scope {
+            Scope::Class(Class::Gate) => self.read_gates(interest),
+            Scope::Class(Class::NoArp) => Ok(self.read_no_arp(interest)),
             Scope::Class(Class::Link) => Ok(self.read_links(interest)),
             Scope::Class(Class::Sysctl) => Ok(self.read_sysctls(interest)),
             Scope::Class(Class::TunnelSource) => self.read_tunnel_source(interest),

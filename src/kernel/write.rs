@@ -1,7 +1,7 @@
 //! Carrying out changes, and putting the kernel's refusals into words.
 
 use super::devices::NoDevice;
-use super::model::{Change, Class, Feature, Key, Value};
+use super::model::{Change, Feature, Key, Value};
 use super::netlink::rule;
 use super::{Error, Kernel};
 use crate::problem::{Problem, Reason};
@@ -37,19 +37,17 @@ impl From<DatapathError> for Refusal {
 impl Kernel {
     /// Tries every change, in order, and returns those that failed by their place in the list.
     pub fn write(&mut self, changes: &[Change]) -> Vec<(usize, Problem)> {
-        let is_route = |change: &Change| matches!(change.key.class(), Class::Route | Class::Label);
+        let go_together = |first: &Change, second: &Change| match (&first.key, &second.key) {
+            (Key::Filter(first), Key::Filter(second)) => first.device == second.device,
+            (Key::Route(_) | Key::Label(_), Key::Route(_) | Key::Label(_)) => true,
+            _ => false,
+        };
         let (mut problems, mut start) = (Vec::new(), 0);
-        for run in changes.chunk_by(|first, second| is_route(first) && is_route(second)) {
-            let refusals = match run {
-                [change] if !is_route(change) => {
-                    let outcome = self.write_one(change);
-                    if let Some(feature) = feature_of(change).filter(|_| outcome.is_ok()) {
-                        self.features.insert(feature, true);
-                    }
-                    Vec::from_iter(outcome.err().map(|refusal| (0, refusal)))
-                }
-                routes => self.write_routes(routes),
-            };
+        for run in changes.chunk_by(go_together) {
+            let refusals = self.write_run(run);
+            if let Some(feature) = run.first().and_then(feature_of).filter(|_| refusals.is_empty()) {
+                self.features.insert(feature, true);
+            }
             problems.extend(
                 refusals
                     .into_iter()
@@ -60,8 +58,18 @@ impl Kernel {
         problems
     }
 
+    fn write_run(&mut self, run: &[Change]) -> Vec<(usize, Refusal)> {
+        match run {
+            [Change { key: Key::Filter(_), .. }, ..] => self.write_filters(run),
+            [Change { key: Key::Route(_) | Key::Label(_), .. }, ..] => self.write_routes(run),
+            _ => run.iter().enumerate().filter_map(|(at, change)| Some((at, self.write_one(change).err()?))).collect(),
+        }
+    }
+
     fn write_one(&mut self, change: &Change) -> Result<(), Refusal> {
         match (&change.key, &change.before, &change.after) {
+            (Key::Gate(gate), _, after) => Ok(self.write_gate(*gate, after.is_some())?),
+            (Key::NoArp(device), _, after) => self.write_no_arp(*device, after.is_some()),
             (Key::Link(name), Some(Value::Link(before)), Some(Value::Link(link))) => {
                 self.put_link(*name, Some(before), link)
             }
@@ -80,8 +88,7 @@ impl Kernel {
             (Key::Mapping(ipv4), _, _) => Ok(self.datapath.remove(*ipv4)?),
             (Key::Translator, _, Some(Value::Translator(config))) => self.put_translator(config),
             (Key::Translator, _, _) => self.delete_translator(),
-            (Key::Filter(key), before, Some(Value::Filter(filter))) => self.put_filter(*key, filter, before.is_some()),
-            (Key::Filter(key), _, _) => self.delete_filter(*key),
+
             (Key::Address(device, address), _, after) => self.write_address(*device, *address, after.is_some()),
             (Key::Neighbor(device, address), _, Some(Value::Neighbor(mac))) => {
                 self.write_neighbor(*device, *address, Some(*mac))
@@ -89,8 +96,8 @@ impl Kernel {
             (Key::Neighbor(device, address), _, _) => self.write_neighbor(*device, *address, None),
             (Key::Rule(wanted), _, Some(_)) => Ok(self.socket.send(&rule::put(wanted, self.protocol).create(false))?),
             (Key::Rule(unwanted), _, None) => Ok(self.socket.send(&rule::delete(unwanted, self.protocol))?),
-            (Key::Route(_) | Key::Label(_), _, _) => {
-                self.write_routes(std::slice::from_ref(change)).pop().map_or(Ok(()), |(_, refusal)| Err(refusal))
+            (Key::Filter(_) | Key::Route(_) | Key::Label(_), _, _) => {
+                self.write_run(std::slice::from_ref(change)).pop().map_or(Ok(()), |(_, refusal)| Err(refusal))
             }
         }
     }
@@ -114,7 +121,8 @@ impl Kernel {
         if is_removal && matches!(error.errno, libc::ESRCH | libc::ENOENT | libc::ENODEV | libc::EADDRNOTAVAIL) {
             return None;
         }
-        let lacks_it = matches!(error.errno, libc::EOPNOTSUPP | libc::EAFNOSUPPORT | libc::ENOENT);
+        let lacks_it =
+            matches!(error.errno, libc::EOPNOTSUPP | libc::EAFNOSUPPORT | libc::EPROTONOSUPPORT | libc::ENOENT);
         if let Some(feature) = feature_of(change).filter(|_| lacks_it) {
             self.features.insert(feature, false);
             let missing = feature.missing();
@@ -142,6 +150,7 @@ fn feature_of(change: &Change) -> Option<Feature> {
         (_, Value::Filter(_)) => Some(Feature::Redirect),
         (_, Value::Translator(_)) => Some(Feature::Bpf),
         (Key::Rule(_), _) => Some(Feature::Rules),
+        (Key::Gate(_), _) => Some(Feature::Gates),
         _ => None,
     }
 }

@@ -377,7 +377,7 @@ fn a_path_with_too_many_segments_is_neither_reported_nor_booked() {
     finder.update(&Survey {
         topology: &topology,
         network: &network,
-        leaves_by: &|_| None,
+        leaves_by: &|_| "next".parse().ok(),
         rate_of: &|_| None,
         now,
         wall_clock,

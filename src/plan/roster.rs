@@ -8,7 +8,8 @@ use ipnet::IpNet;
 use smallvec::SmallVec;
 
 use super::Ledger;
-use crate::api::{ExplicitAddressMappingSpec, Kind, Node, Object, ObjectId, Spec};
+use crate::api::{DeviceName, ExplicitAddressMappingSpec, Kind, Node, Object, ObjectId, Spec};
+use crate::dtcp::Tenancy;
 use crate::intent::{self, Chosen, Facts, Host, Intent, Question, Recorder, Seat};
 use crate::kernel::model::{Family, Key};
 use crate::problem::{Problem, Reason};
@@ -61,7 +62,10 @@ pub struct Roster {
     pub seat_revision: u64,
     /// Goes up whenever something that computed paths depend on changes.
     pub srv6_revision: u64,
+    /// Goes up whenever a one-way link comes, goes or changes.
+    pub link_revision: u64,
     chosen: HashMap<ObjectId, Chosen>,
+    tenancies: BTreeMap<DeviceName, Tenancy>,
     /// The old and the new last segment of each SRv6 route that changed, for the agent to collect.
     pub moved_exits: Vec<(Option<Ipv6Addr>, Option<Ipv6Addr>)>,
 }
@@ -122,6 +126,17 @@ impl Roster {
         self.chosen.retain(|id, _| is_computed(&id.name));
     }
 
+    pub fn tenancy(&self, device: DeviceName) -> Option<&Tenancy> {
+        self.tenancies.get(&device)
+    }
+
+    pub fn set_tenancies(&mut self, all: &BTreeMap<DeviceName, Tenancy>) {
+        let changed = all.iter().filter(|(device, new)| self.tenancies.get(device) != Some(new));
+        let holders = changed.filter_map(|(device, _)| self.queues.get(&Seat::OneWayDevice(*device))?.first());
+        self.to_describe.extend(holders.map(|(holder, _)| holder.id.clone()));
+        self.tenancies.clone_from(all);
+    }
+
     /// The last valid version of each object of a kind, on whichever node.
     pub fn valid(&self, kind: Kind) -> impl Iterator<Item = &Object> {
         self.ids(kind).filter_map(|id| self.members.get(id)?.good.as_deref())
@@ -150,6 +165,12 @@ impl Roster {
 
     pub fn speaker(&self) -> Option<&Arc<Object>> {
         self.queues.get(&Seat::Speaker)?.first().map(|(winner, _)| winner)
+    }
+
+    /// Those that have won their devices.
+    pub fn one_way_links(&self) -> impl Iterator<Item = &Object> {
+        let seated = self.ids(Kind::UnidirectionalLink).filter_map(|id| self.members.get(id)?.seated.as_deref());
+        seated.filter(|link| self.lost_seat(link).is_none())
     }
 
     pub fn static_mapping_sides(&self) -> impl Iterator<Item = IpNet> {
@@ -233,6 +254,7 @@ impl Roster {
             let Some(object) = object else { continue };
             for (seat, ticket) in intent::seats(&object, &self.node.name) {
                 self.seat_revision += u64::from(!matches!(seat, Seat::Table(_) | Seat::OneWayDevice(_)));
+                self.link_revision += u64::from(matches!(seat, Seat::OneWayDevice(_)));
                 let queue = self.queues.entry(seat).or_default();
                 let first_before = queue.first().map(|(first, ticket)| ticket.ok_or_else(|| first.id.clone()));
                 match queue.binary_search_by(|(other, _)| other.rank().cmp(&object.rank())) {
@@ -304,6 +326,7 @@ impl Roster {
                     node_name: &self.node.name,
                     translator: self.translator().map(Arc::as_ref),
                     chosen: self.chosen.get(&object.id),
+                    tenancies: &self.tenancies,
                     host: &mut recorder,
                 },
             ),

@@ -2,8 +2,6 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::error::Error;
-use std::io;
-use std::os::fd::AsRawFd;
 
 use aya::Ebpf;
 use aya::maps::{Array, MapData};
@@ -36,10 +34,9 @@ impl TagCounter {
         self.taps.retain(|index, _| devices.contains(index));
         for index in devices {
             if !self.taps.contains_key(index) {
-                // With no protocol it hears nothing until it is bound, by when it has its filter.
                 let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
                 filter(&mut self.ebpf)?.attach(&socket)?;
-                bind_to_all_traffic(&socket, *index)?;
+                crate::tap::bind(&socket, *index, libc::ETH_P_ALL)?;
                 self.taps.insert(*index, socket);
             }
         }
@@ -49,19 +46,4 @@ impl TagCounter {
     pub fn bytes(&self, tag: u16) -> Option<u64> {
         self.bytes.get(&tag.into(), 0).ok()
     }
-}
-
-fn bind_to_all_traffic(socket: &Socket, index: u32) -> io::Result<()> {
-    let address = libc::sockaddr_ll {
-        sll_family: libc::AF_PACKET as u16,
-        sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
-        sll_ifindex: index as i32,
-        sll_hatype: 0,
-        sll_pkttype: 0,
-        sll_halen: 0,
-        sll_addr: [0; 8],
-    };
-    // SAFETY: no library builds this address. The kernel reads only the sockaddr_ll whose pointer and size it gets.
-    let outcome = unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as u32) };
-    if outcome == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }

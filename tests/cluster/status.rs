@@ -106,3 +106,22 @@ fn failures_say_what_to_do() {
     kubectl.until_status("eam/web", "Ready", "1/1");
     assert_eq!(kubectl.until_status("translator/border", "Ready", "1/1")["mappings"]["static"], 1);
 }
+
+#[test]
+fn a_feed_with_no_free_address_says_so() {
+    let cluster = Cluster::start();
+    let (kubectl, feed) = (cluster.kubectl(), cluster.node("feed", ""));
+    wire(&feed, "sat0", &feed, "eth0 192.0.2.5/30");
+    let (_controller, _agent) = (cluster.controller(), feed.cluster_agent(""));
+    let link = "feeds: [{nodeName: feed, device: sat0, address: 198.51.100.1/24, tunnelAddress: 192.0.2.5}], receivers: {device: sat0},
+        dynamic: {addressPool: 198.51.100.128, keySecretRef: {name: link, key: key}}";
+    kubectl.apply(&(object("UnidirectionalLink", "satellite", link) + &secret("link", satellite::KEY)));
+    kubectl.until("udl/satellite", "has a feed", |link| link["status"]["ends"][0]["freeAddresses"] == 1);
+    let socket = feed.enter(|| std::net::UdpSocket::bind("192.0.2.5:0").unwrap());
+    assert_eq!(satellite::lease(&socket, 7).to_string(), "198.51.100.128");
+    let status = &kubectl.until("udl/satellite", "has a lease", |link| link["status"]["leases"] == 1)["status"];
+    assert_eq!(
+        [&status["conditions"][3]["reason"], &status["ends"][0]["receivers"][0]["type"]],
+        ["PoolEmpty", "assigned"]
+    );
+}

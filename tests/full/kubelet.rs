@@ -90,7 +90,9 @@ fn in_the_guest(pause_image: &str) {
     assert_contains(&node.outside("kubectl get node router"), "NotReady");
     apply_objects(&node);
     DESTINATIONS.into_iter().for_each(|address| _ = udp(&net.near, &net.far, address, 1000));
-    let installed = node.host.snapshot();
+    // The translator's device has carrier only while an agent runs.
+    let routes = || node.host.our_routes().replace(" linkdown", "");
+    let installed = routes();
 
     let agent = || node.outside("kubectl get pods --selector app.kubernetes.io/component=agent -o name");
     let (old_agent, flows) = (agent(), net.flows());
@@ -111,7 +113,7 @@ fn in_the_guest(pause_image: &str) {
     node.outside("helm uninstall fibula --namespace fibula-system");
     until_no_pods(&node);
     flows.into_iter().for_each(Flow::assert_lost_nothing);
-    assert_eq!(node.host.snapshot(), installed);
+    assert_eq!(routes(), installed);
 
     // The CRDs and the objects have outlived the chart. Deleting the CRDs under a running agent removes everything.
     node.outside(&format!("REPOSITORY=fibula; {}", doc_block("sh helm-install")));
@@ -122,7 +124,7 @@ fn in_the_guest(pause_image: &str) {
 
     node.outside("helm upgrade fibula charts/fibula --namespace fibula-system --reuse-values --wait");
     apply_objects(&node);
-    assert_eq!(node.host.snapshot(), installed);
+    assert_eq!(routes(), installed);
     node.outside(&doc_block("sh helm-uninstall"));
     assert_eq!(node.host.snapshot(), clean);
     assert_eq!(std::fs::read_dir("/run/fibula").unwrap().count(), 0);

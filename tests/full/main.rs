@@ -7,4 +7,5 @@ mod admission;
 mod install;
 mod kubelet;
 mod paths;
+mod satellite;
 mod schema;

@@ -37,7 +37,9 @@ fn every_crd_and_example_is_accepted_and_every_bad_object_is_refused() {
     let crds = shipped.iter().filter(|document| document["kind"] == "CustomResourceDefinition");
     crds.for_each(|crd| define(kubectl, crd));
 
-    for example in files("examples").chain(files("examples/bgp")).chain(files("examples/paths")) {
+    for example in
+        ["", "bgp", "paths", "dynamic-link"].into_iter().flat_map(|folder| files(&format!("examples/{folder}")))
+    {
         for document in example.split("\n---\n") {
             let created = create_object(kubectl, document);
             created.exits(0);

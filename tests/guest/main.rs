@@ -3,6 +3,7 @@
 #[path = "../lab/mod.rs"]
 mod lab;
 
+mod dynamic_link;
 mod mpls;
 mod one_way_link;
 mod paths;

@@ -1,39 +1,7 @@
+use crate::lab::satellite::Satellite;
 use crate::lab::*;
 
-/// Two feeds and two receivers on a medium, with `internet` as the return network and `lan` behind `ship-1`.
-struct Satellite {
-    medium: Host,
-    feeds: [Host; 2],
-    ships: [Host; 2],
-    lan: Host,
-    _internet: Host,
-}
-
 impl Satellite {
-    fn new() -> Self {
-        let [medium, internet, lan, feed_1, feed_2, ship_1, ship_2] =
-            ["medium", "internet", "lan", "feed-1", "feed-2", "ship-1", "ship-2"].map(Host::new);
-        medium.ip("link add air up type bridge");
-        for (number, host) in (1..).zip([&feed_1, &feed_2, &ship_1, &ship_2]) {
-            wire(host, "sat0", &medium, &format!("port{number}"));
-            medium.ip(&format!("link set port{number} master air"));
-            let (near, far) = (4 * number + 1, 4 * number + 2);
-            wire(host, &format!("eth0 192.0.2.{near}/30"), &internet, &format!("eth{number} 192.0.2.{far}/30"));
-            host.ip(&format!(
-                "link set sat0 address 02:00:00:00:00:0{number}; route add 192.0.2.0/24 via 192.0.2.{far}"
-            ));
-            host.set("ipv4/conf/all/rp_filter", 1);
-        }
-        let lose_everything =
-            |port: &str| format!("qdisc add dev {port} clsact\nfilter add dev {port} ingress matchall action drop\n");
-        medium.feed("tc -batch -", &(lose_everything("port3") + &lose_everything("port4"))).exits(0);
-        wire(&ship_1, "eth1 203.0.113.1/24", &lan, "eth0 203.0.113.2/24");
-        lan.ip("route add default via 203.0.113.1");
-        ship_1.set("ipv4/ip_forward", 1);
-        internet.set("ipv4/ip_forward", 1);
-        Self { medium, feeds: [feed_1, feed_2], ships: [ship_1, ship_2], lan, _internet: internet }
-    }
-
     fn apply(&self) {
         self.feeds.iter().chain(&self.ships).for_each(|host| host.apply(&manifest()));
     }
@@ -61,8 +29,7 @@ fn the_link_looks_two_way_and_receivers_send_nothing_on_it() {
     let [feed, ship] = [&net.feeds[0], &net.ships[0]];
     let before = [feed.snapshot(), ship.snapshot()];
     net.apply();
-    let sent_by_ship = || net.medium.ip_json("-s link show port3")[0]["stats64"]["rx"]["packets"].clone();
-    let sent_before = sent_by_ship();
+    let sent_before = net.sent_on_medium_by_ship();
 
     let (on_device, on_return) = (Capture::start(feed, "sat0 -c 2 icmp"), Capture::start(feed, "eth0 -c 1 ip proto 4"));
     assert_contains(&ship.ping("-t 1 198.51.100.1"), "ttl=64");
@@ -77,9 +44,11 @@ fn the_link_looks_two_way_and_receivers_send_nothing_on_it() {
     }
     assert_eq!(udp(ship, &net.feeds[1], "198.51.100.2", 100), "198.51.100.3");
     assert_eq!(udp(ship, &net.ships[1], "198.51.100.4", 100), "198.51.100.3");
+    assert_eq!(udp(feed, &net.feeds[1], "198.51.100.2", 1472), "198.51.100.1");
+    ["198.51.100.255", "224.0.0.1"].into_iter().for_each(|group| net.assert_everyone_else_hears(ship, group));
     ship.try_run("ping -c 1 -W 1 -I sat0 ff02::1");
     ship.try_run("ping -c 1 -W 1 198.51.100.99");
-    assert_eq!(sent_by_ship(), sent_before);
+    assert_eq!(net.sent_on_medium_by_ship(), sent_before);
 
     feed.cleanup();
     ship.cleanup();
@@ -147,10 +116,31 @@ fn what_would_lose_packets_is_not_ready() {
     let net = Satellite::new();
     let ship = &net.ships[0];
     let agent = ship.agent(&manifest());
-    ship.ip("route add 192.0.2.5 via 198.51.100.1");
+    ship.ip("route del 192.0.2.0/24");
     assert_contains(&agent.until_object("satellite", "NoRoute"), "192.0.2.5, needs a route over the return network");
-    ship.ip("route del 192.0.2.5; link set sat0 address 02:00:00:00:00:33");
+    ship.ip("route add 192.0.2.0/24 via 192.0.2.14; link set sat0 address 02:00:00:00:00:33");
     assert_contains(&agent.until_object("satellite", "Mismatch"), "02:00:00:00:00:33, not 02:00:00:00:00:03");
     ship.ip("link set sat0 address 02:00:00:00:00:03");
     agent.until_ready();
+}
+
+#[test]
+fn gre_carries_whole_frames_and_listed_tunnels_are_the_only_ones() {
+    let net = Satellite::new();
+    let manifest = manifest()
+        .replace("feeds:", "encapsulation: GRE, feeds:")
+        .replace("00:03'", "00:03', tunnelAddress: 192.0.2.13")
+        .replace("00:04'", "00:04', tunnelAddress: 192.0.2.99");
+    net.feeds.iter().chain(&net.ships).for_each(|host| host.apply(&manifest));
+    let [feed, ship, impostor] = [&net.feeds[0], &net.ships[0], &net.ships[1]];
+    net.assert_carries_frames("198.51.100.3");
+    impostor.try_run("ping -c 1 -W 1 198.51.100.1");
+    until("its packet is blocked", || Satellite::blocked_by(feed) > 0);
+    impostor.try_run("ping -c 1 -W 1 198.51.100.1").exits(1);
+
+    // A route to the tunnel's end over the link itself changes nothing, even when it takes the place of the other.
+    let agent = ship.agent(&manifest);
+    ship.ip("route replace 192.0.2.0/24 via 198.51.100.1");
+    assert_eq!(agent.status()["ready"], true);
+    ship.ping("198.51.100.1");
 }

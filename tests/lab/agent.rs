@@ -18,6 +18,11 @@ pub fn object(kind: &str, name: &str, spec: &str) -> String {
     format!("---\napiVersion: fibula.dev/v1alpha1\nkind: {kind}\nmetadata: {{name: {name}}}\nspec: {{{spec}}}\n")
 }
 
+/// A Secret whose one key is `key`.
+pub fn secret(name: &str, value: &str) -> String {
+    format!("---\napiVersion: v1\nkind: Secret\nmetadata: {{name: {name}}}\nstringData: {{key: {value}}}\n")
+}
+
 impl Host {
     pub fn fibula(&self, arguments: &str, input: &str) -> Ran {
         self.feed(&format!("{FIBULA} {arguments}"), input)
@@ -69,6 +74,14 @@ pub struct Agent<'a> {
 impl<'a> Agent<'a> {
     pub fn running(host: &'a Host, daemon: Daemon) -> Self {
         Self { host, file: host.folder.path().join("objects.yaml"), daemon }
+    }
+
+    /// Stops it, and starts another on the same manifest.
+    #[track_caller]
+    pub fn restart(&mut self) {
+        self.daemon.stop();
+        *self = self.host.agent_with(&format!("-f {}", self.file.display()));
+        self.until_ready();
     }
 
     /// Replaces the manifest atomically.

@@ -16,6 +16,16 @@ pub fn in_own_guest<T>(outside: impl FnOnce() -> (T, String), host: impl Fn(&T) 
     super::assert_contains(&run_self_in_guest(host(&prepared), &["--exact", &test], &message), "1 passed");
 }
 
+/// For a test that needs a full kernel and nothing outside it.
+pub fn in_plain_guest(inside: impl FnOnce()) {
+    let outside = || {
+        let host = Host::new("outside");
+        host.ip("tuntap add tap0 mode tap");
+        (host, String::new())
+    };
+    in_own_guest(outside, |host| host, |_| inside());
+}
+
 pub fn is_in_own_guest() -> bool {
     std::env::var_os(INSIDE).is_some()
 }

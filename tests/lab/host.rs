@@ -150,12 +150,15 @@ impl Host {
     /// All the state that Fibula could leave behind, less what `docs/operations.md` says that it does.
     pub fn snapshot(&self) -> String {
         let script = r"ip -br link; ip -br address; ip route show table all; ip -4 rule; ip -6 rule; ip neighbour show nud permanent
-            tc qdisc; cd /proc/sys/net
+            tc qdisc; ip xfrm policy; cd /proc/sys/net
             grep -s . ipv4/conf/*/rp_filter ipv4/conf/*/accept_local ipv4/conf/*/promote_secondaries ipv6/conf/*/seg6_enabled
             grep -s 1 mpls/conf/*/input vrf/strict_mode; true";
-        // The kernel itself adds these, with forwarding and with the first VRF or IPIP tunnel.
-        let is_kernels =
-            |line: &str| line.starts_with("anycast ") || line.contains("l3mdev-table") || line.contains("tunl0");
+        // The kernel itself adds these, with forwarding and with the first VRF or tunnel.
+        let is_kernels = |line: &str| {
+            line.starts_with("anycast ")
+                || line.contains("l3mdev-table")
+                || ["tunl0", "gre0", "gretap0", "erspan0"].iter().any(|name| line.contains(name))
+        };
         let mut lines: Vec<String> =
             self.feed("sh", script).exits(0).lines().filter(|line| !is_kernels(line)).map(str::to_owned).collect();
         lines.sort();

@@ -16,17 +16,18 @@ pub mod kubelet;
 pub mod paths;
 mod process;
 mod relay;
+pub mod satellite;
 pub mod stock_bgp;
 mod traffic;
 
 use std::env;
 use std::time::{Duration, Instant};
 
-pub use agent::{Agent, CAPABILITIES, FIBULA, NOTHING, object};
+pub use agent::{Agent, CAPABILITIES, FIBULA, NOTHING, object, secret};
 pub use bad_objects::BAD_OBJECTS;
 pub use capture::{Capture, Monitor};
 pub use cluster::{Cluster, Kubectl, program};
-pub use guest::{in_own_guest, is_in_own_guest, run_self_in_guest};
+pub use guest::{in_own_guest, in_plain_guest, is_in_own_guest, run_self_in_guest};
 pub use host::{Host, wire};
 pub use process::{Daemon, Ran, run};
 pub use relay::Relay;

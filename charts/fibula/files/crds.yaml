@@ -2689,6 +2689,9 @@ spec:
     - jsonPath: .spec.receivers.device
       name: Device
       type: string
+    - jsonPath: .status.leases
+      name: Leases
+      type: integer
     - jsonPath: .status.conditions[?(@.type=="Ready")].status
       name: Ready
       type: string
@@ -2715,17 +2718,65 @@ spec:
               The feeds and receivers of a one-way link, and the tunnel that carries the
               receivers' answers.
             properties:
-              encapsulation:
+              dynamic:
                 description: >-
-                  How receivers wrap what they send. IPIP, the default, carries IPv4 with
-                  neighbours known in advance.
+                  Feeds announce themselves, and receivers find them and lease an address. It
+                  needs a running agent.
+                properties:
+                  addressPool:
+                    description: >-
+                      The addresses to assign, within the feeds' subnet. With none, only fixed
+                      addresses are served.
+                    maxLength: 49
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be an address or a prefix, like 192.0.2.0/24, and IPv4
+                      rule: "!self.contains(':') && (isIP(self) || isCIDR(self))"
+                    - message: has host bits set
+                      messageExpression: "'has host bits set: did you mean %s?'.format([string(cidr(self).masked())])"
+                      rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                  helloInterval:
+                    description: >-
+                      How often a feed announces itself, in whole seconds. After three missed,
+                      receivers give it up. The default is 5s.
+                    maxLength: 24
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
+                  keySecretRef:
+                    description: >-
+                      The key that feeds and receivers share. With none, anyone can join or pose as a
+                      feed.
+                    properties:
+                      key:
+                        description: The key within it.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        description: The Secret's name.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  leaseTime:
+                    description: How long a lease lasts unless it is refreshed. The default is 30m.
+                    maxLength: 24
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
+                type: object
+              encapsulation:
+                description: |-
+                  How receivers wrap what they send. IPIP, the default, carries IPv4 with no ARP. GRE carries whole frames.
+                  With `dynamic`, receivers use whichever the feed has.
                 enum:
                 - IPIP
+                - GRE
                 type: string
               feeds:
-                description: >-
-                  The routers that can send on the link. The first also takes broadcasts and
-                  traffic between receivers.
+                description: "The routers that can send on the link. With `dynamic`, a receiver needs none: it learns them from the link."
                 items:
                   description: A router that can send on the link.
                   properties:
@@ -2752,6 +2803,9 @@ spec:
                       maxLength: 253
                       minLength: 1
                       type: string
+                    receiveCapable:
+                      description: True if it also hears the link, so that the other feeds need not tunnel to it.
+                      type: boolean
                     tunnelAddress:
                       description: An address of the feed that receivers reach over the return network.
                       maxLength: 15
@@ -2766,11 +2820,17 @@ spec:
                   - tunnelAddress
                   type: object
                 maxItems: 16
-                minItems: 1
                 type: array
               receivers:
                 description: The nodes that can only listen.
                 properties:
+                  address:
+                    description: With `dynamic`, this one receiver's fixed address. It must be outside the pool.
+                    maxLength: 15
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be an IPv4 address with no length, like 192.0.2.1
+                      rule: isIP(self) && !self.contains(':')
                   device:
                     description: The receivers' device on the one-way link.
                     maxLength: 15
@@ -2783,9 +2843,9 @@ spec:
                     minLength: 1
                     type: string
                   nodeSelector:
-                    description: >-
-                      The nodes that must be receivers, so each needs an entry in `static`. A node
-                      named there always is one.
+                    description: |-
+                      The nodes that are receivers, beside those named in `static`. With neither this nor nodeName, that is every
+                      other node if the link is dynamic, and none if it is not.
                     properties:
                       matchExpressions:
                         description: Requirements that must all hold.
@@ -2826,7 +2886,9 @@ spec:
                         type: object
                     type: object
                   static:
-                    description: The receivers, known in advance.
+                    description: >-
+                      The receivers that are known in advance. With `dynamic`, each address is kept
+                      for that MAC address.
                     items:
                       description: A receiver that is known in advance.
                       properties:
@@ -2849,6 +2911,13 @@ spec:
                           maxLength: 253
                           minLength: 1
                           type: string
+                        tunnelAddress:
+                          description: "Where its tunnel comes from. Give it for all or none: feeds then unwrap for nobody else. `dynamic` learns it."
+                          maxLength: 15
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be an IPv4 address with no length, like 192.0.2.1
+                            rule: isIP(self) && !self.contains(':')
                       required:
                       - address
                       - mac
@@ -2865,12 +2934,20 @@ spec:
             - receivers
             type: object
             x-kubernetes-validations:
-            - message: IPIP carries no ARP, so every feed needs mac, the address of its device
-              rule: self.feeds.all(f, has(f.mac))
+            - message: list at least one feed, or set dynamic to find them
+              rule: has(self.dynamic) || has(self.feeds) && size(self.feeds) > 0
+            - message: >-
+                without dynamic, every feed needs mac, the address of its device, unless it is
+                a GRE link's only feed
+              rule: >-
+                has(self.dynamic) || !has(self.feeds) || self.feeds.all(f, has(f.mac)) ||
+                has(self.encapsulation) && self.encapsulation == 'GRE' && size(self.feeds) == 1
+            - message: "receivers.address needs dynamic, and is one node's: for several, list them in receivers.static"
+              rule: "!has(self.receivers.address) || has(self.dynamic) && !has(self.receivers.nodeSelector)"
           status:
             default:
               observedGeneration: -1
-            description: How far the selected nodes have got.
+            description: How far the selected nodes have got, and who is on the link.
             properties:
               conditions:
                 description: >-
@@ -2912,6 +2989,82 @@ spec:
                   - type
                   type: object
                 type: array
+              ends:
+                description: "With `dynamic`, the first 20 of the link's nodes: the feeds, then any receivers with no address."
+                items:
+                  description: One node's end of a dynamic link.
+                  properties:
+                    address:
+                      description: Its address on the link. A receiver has one only while it has a lease.
+                      type: string
+                    feeds:
+                      description: The feeds that a receiver hears, or a feed's fellows.
+                      items:
+                        description: A feed, as another node sees it.
+                        properties:
+                          address:
+                            description: Its address on the link.
+                            type: string
+                          state:
+                            description: "To a receiver: Heard, Registered, or a denial (PoolEmpty, Taken, Unsuitable). To a feed: Unknown until it answers, then Known."
+                            type: string
+                          tunnelAddress:
+                            description: Its address on the return network.
+                            type: string
+                        required:
+                        - address
+                        - state
+                        - tunnelAddress
+                        type: object
+                      type: array
+                    freeAddresses:
+                      description: >-
+                        How many more addresses a feed can assign. With none, it still serves fixed
+                        addresses.
+                      maximum: 4294967295
+                      minimum: 0
+                      type: integer
+                    leases:
+                      description: How many leases a feed has given.
+                      maximum: 4294967295
+                      minimum: 0
+                      type: integer
+                    link:
+                      description: The UnidirectionalLink's name.
+                      type: string
+                    node:
+                      description: The node.
+                      type: string
+                    receivers:
+                      description: >-
+                        A feed's first 20 leases. `fibula show leases` there has them all, with the
+                        time left.
+                      items:
+                        description: One receiver's lease.
+                        properties:
+                          address:
+                            description: Its address on the link.
+                            type: string
+                          mac:
+                            description: Its MAC address.
+                            type: string
+                          type:
+                            description: "`static` or `assigned`."
+                            type: string
+                        required:
+                        - address
+                        - mac
+                        - type
+                        type: object
+                      type: array
+                    role:
+                      description: Feed or Receiver.
+                      type: string
+                  required:
+                  - link
+                  - role
+                  type: object
+                type: array
               failures:
                 description: The first 10 failing nodes, by name.
                 items:
@@ -2932,6 +3085,11 @@ spec:
                   - reason
                   type: object
                 type: array
+              leases:
+                description: With `dynamic`, the leases on the feed that has the most.
+                maximum: 4294967295
+                minimum: 0
+                type: integer
               nodes:
                 description: How many nodes are selected, and how many of them are ready.
                 properties:
@@ -3178,6 +3336,82 @@ spec:
               kernel:
                 description: The kernel's release.
                 type: string
+              links:
+                description: The node's dynamic one-way links.
+                items:
+                  description: One node's end of a dynamic link.
+                  properties:
+                    address:
+                      description: Its address on the link. A receiver has one only while it has a lease.
+                      type: string
+                    feeds:
+                      description: The feeds that a receiver hears, or a feed's fellows.
+                      items:
+                        description: A feed, as another node sees it.
+                        properties:
+                          address:
+                            description: Its address on the link.
+                            type: string
+                          state:
+                            description: "To a receiver: Heard, Registered, or a denial (PoolEmpty, Taken, Unsuitable). To a feed: Unknown until it answers, then Known."
+                            type: string
+                          tunnelAddress:
+                            description: Its address on the return network.
+                            type: string
+                        required:
+                        - address
+                        - state
+                        - tunnelAddress
+                        type: object
+                      type: array
+                    freeAddresses:
+                      description: >-
+                        How many more addresses a feed can assign. With none, it still serves fixed
+                        addresses.
+                      maximum: 4294967295
+                      minimum: 0
+                      type: integer
+                    leases:
+                      description: How many leases a feed has given.
+                      maximum: 4294967295
+                      minimum: 0
+                      type: integer
+                    link:
+                      description: The UnidirectionalLink's name.
+                      type: string
+                    node:
+                      description: The node.
+                      type: string
+                    receivers:
+                      description: >-
+                        A feed's first 20 leases. `fibula show leases` there has them all, with the
+                        time left.
+                      items:
+                        description: One receiver's lease.
+                        properties:
+                          address:
+                            description: Its address on the link.
+                            type: string
+                          mac:
+                            description: Its MAC address.
+                            type: string
+                          type:
+                            description: "`static` or `assigned`."
+                            type: string
+                        required:
+                        - address
+                        - mac
+                        - type
+                        type: object
+                      type: array
+                    role:
+                      description: Feed or Receiver.
+                      type: string
+                  required:
+                  - link
+                  - role
+                  type: object
+                type: array
               objects:
                 description: How many objects apply to this node, and how many are ready.
                 properties:

@@ -60,6 +60,12 @@ text_value!(DeviceName, "a device name", {"type": "string", "minLength": 1, "max
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct MacAddress(pub(crate) [u8; 6]);
 
+impl MacAddress {
+    pub(crate) fn is_unicast(self) -> bool {
+        self.0[0] & 1 == 0 && self.0 != [0; 6]
+    }
+}
+
 impl FromStr for MacAddress {
     type Err = InvalidValue;
 
@@ -68,7 +74,7 @@ impl FromStr for MacAddress {
             |part: &str| u8::from_str_radix(part, 16).ok().filter(|_| part.len() == 2 && !part.starts_with('+'));
         let octets: Option<Vec<u8>> = text.split([':', '-']).map(octet).collect();
         match octets.and_then(|octets| <[u8; 6]>::try_from(octets).ok()) {
-            Some(octets) if octets[0] & 1 == 0 && octets != [0; 6] => Ok(Self(octets)),
+            Some(octets) if Self(octets).is_unicast() => Ok(Self(octets)),
             _ => Err(invalid(text, "is not a unicast MAC address: write one like 02:00:00:00:00:01")),
         }
     }

@@ -1,4 +1,4 @@
-//! Devices, and the tc filters on them.
+//! Devices.
 
 use std::fmt;
 use std::net::Ipv4Addr;
@@ -33,6 +33,12 @@ pub enum LinkKind {
         remote: Ipv4Addr,
         fragments_over: Option<u32>,
     },
+    /// Ethernet in GRE, with a TTL of its own. It fragments whatever it must.
+    Gretap {
+        local: Ipv4Addr,
+        remote: Ipv4Addr,
+        mac: Option<MacAddress>,
+    },
     Other,
 }
 
@@ -54,6 +60,7 @@ impl LinkKind {
             Self::Dummy => Some(Feature::Dummy),
             Self::Vrf { .. } => Some(Feature::Vrf),
             Self::Ipip { .. } => Some(Feature::Ipip),
+            Self::Gretap { .. } => Some(Feature::Gre),
             Self::Other => None,
         }
     }
@@ -66,35 +73,9 @@ pub struct Device {
     pub index: u32,
     pub link: Link,
     pub has_carrier: bool,
+    pub has_arp: bool,
     pub mac: Option<MacAddress>,
     pub is_ours: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Hook {
-    Ingress,
-    Egress,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct FilterKey {
-    pub device: DeviceName,
-    pub hook: Hook,
-    /// Filters on one hook run from the lowest to the highest.
-    pub priority: u16,
-}
-
-/// Takes packets off one device's hook and puts them onto another's.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Filter {
-    /// Takes only frames to this address, or else all.
-    pub only_to: Option<MacAddress>,
-    /// Takes only IPv4 packets with a TTL below 32.
-    pub only_low_ttl: bool,
-    /// Gives a bare IP packet an Ethernet header, without which packet sockets would misread it.
-    pub add_frame_to: Option<MacAddress>,
-    pub to_device: DeviceName,
-    pub to_hook: Hook,
 }
 
 impl fmt::Display for Link {
@@ -107,30 +88,10 @@ impl fmt::Display for Link {
                 write!(formatter, "type ipip local {local} remote {remote}")?;
                 option(formatter, "nopmtudisc over device", fragments_over)
             }
+            LinkKind::Gretap { local, remote, .. } => write!(formatter, "type gretap local {local} remote {remote}"),
             LinkKind::Other => write!(formatter, "of another type"),
         }?;
         option(formatter, "mtu", (self.mtu != 0).then_some(self.mtu))?;
         option(formatter, "state", (!self.up).then_some("down"))
-    }
-}
-
-impl fmt::Display for Hook {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(if *self == Self::Ingress { "ingress" } else { "egress" })
-    }
-}
-
-impl fmt::Display for FilterKey {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "dev {} {} pref {}", self.device, self.hook, self.priority)
-    }
-}
-
-impl fmt::Display for Filter {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "redirect to {} {}", self.to_device, self.to_hook)?;
-        option(formatter, "in a frame to", self.add_frame_to)?;
-        option(formatter, "if dst_mac", self.only_to)?;
-        option(formatter, "if ttl below", self.only_low_ttl.then_some(32))
     }
 }

@@ -1,6 +1,8 @@
 //! The kernel's objects, keyed as the kernel keys them. No I/O.
 
 mod feature;
+mod filter;
+mod gate;
 mod link;
 mod packet;
 mod route;
@@ -15,7 +17,9 @@ use ipnet::{Ipv4Net, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
 pub use feature::Feature;
-pub use link::{Device, Filter, FilterKey, Hook, Link, LinkKind, is_reserved};
+pub use filter::{Action, Filter, FilterKey, Hook, Selector, Traffic};
+pub use gate::Gate;
+pub use link::{Device, Link, LinkKind, is_reserved};
 pub use packet::Packet;
 pub use route::{Encap, LocalSid, MAIN_TABLE, NextHop, Route, RouteKey, RouteKind};
 pub use rule::Rule;
@@ -43,7 +47,10 @@ impl Family {
 /// Keys sort in the order in which they must be made, since each class may need those above it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Key {
+    Gate(Gate),
     Link(DeviceName),
+    /// Someone else's device, with ARP turned off.
+    NoArp(DeviceName),
     Sysctl(Sysctl),
     TunnelSource,
     Mapping(Ipv4Net),
@@ -60,7 +67,9 @@ pub enum Key {
 /// The variant of a [`Key`], which is also the unit that the kernel is read in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Class {
+    Gate,
     Link,
+    NoArp,
     Sysctl,
     TunnelSource,
     Mapping,
@@ -74,8 +83,10 @@ pub enum Class {
 }
 
 impl Class {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 13] = [
+        Self::Gate,
         Self::Link,
+        Self::NoArp,
         Self::Sysctl,
         Self::TunnelSource,
         Self::Mapping,
@@ -107,7 +118,9 @@ pub enum Value {
 impl Key {
     pub fn class(&self) -> Class {
         match self {
+            Self::Gate(_) => Class::Gate,
             Self::Link(_) => Class::Link,
+            Self::NoArp(_) => Class::NoArp,
             Self::Sysctl(_) => Class::Sysctl,
             Self::TunnelSource => Class::TunnelSource,
             Self::Mapping(_) => Class::Mapping,
@@ -124,11 +137,15 @@ impl Key {
     /// The device that this lives and dies with.
     pub fn device(&self) -> Option<DeviceName> {
         match self {
-            Self::Link(device) | Self::Address(device, _) | Self::Neighbor(device, _) => Some(*device),
+            Self::Link(device) | Self::NoArp(device) | Self::Address(device, _) | Self::Neighbor(device, _) => {
+                Some(*device)
+            }
             Self::Filter(filter) => Some(filter.device),
             Self::Sysctl(sysctl) => sysctl.device(),
             Self::Translator => Some(siit::DEVICE),
-            Self::TunnelSource | Self::Mapping(_) | Self::Label(_) | Self::Route(_) | Self::Rule(_) => None,
+            Self::Gate(_) | Self::TunnelSource | Self::Mapping(_) | Self::Label(_) | Self::Route(_) | Self::Rule(_) => {
+                None
+            }
         }
     }
 }
@@ -150,7 +167,7 @@ impl Value {
             Self::Route(route) => {
                 route.preferred_source.is_some() || route.hops.iter().any(|hop| hop.device == Some(device))
             }
-            Self::Filter(filter) => filter.to_device == device,
+            Self::Filter(filter) => filter.sends_to(device),
             _ => false,
         }
     }
@@ -218,7 +235,9 @@ pub struct Change {
 impl fmt::Display for Key {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Gate(gate) => write!(formatter, "xfrm policy {gate}"),
             Self::Link(device) => write!(formatter, "link {device}"),
+            Self::NoArp(device) => write!(formatter, "arp off dev {device}"),
             Self::Sysctl(sysctl) => write!(formatter, "sysctl {sysctl}"),
             Self::TunnelSource => write!(formatter, "SRv6 tunnel source"),
             Self::Mapping(ipv4) => write!(formatter, "mapping {ipv4}"),
@@ -264,4 +283,8 @@ impl fmt::Display for Change {
 /// Writes ` name value` if there is a value, in the style of `ip`.
 fn option(formatter: &mut fmt::Formatter<'_>, name: &str, value: Option<impl fmt::Display>) -> fmt::Result {
     value.map_or(Ok(()), |value| write!(formatter, " {name} {value}"))
+}
+
+fn joined(list: &[impl ToString], separator: &str) -> Option<String> {
+    (!list.is_empty()).then(|| list.iter().map(ToString::to_string).collect::<Vec<_>>().join(separator))
 }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::IpNet;
 
-use super::{Family, option};
+use super::{Family, joined, option};
 use crate::api::{Behavior, DeviceName, SRv6Mode};
 
 pub const MAIN_TABLE: u32 = 254;
@@ -29,7 +29,7 @@ impl RouteKey {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Route {
     pub kind: RouteKind,
     pub hops: Vec<NextHop>,
@@ -40,7 +40,7 @@ pub struct Route {
     pub propagate_ttl: Option<bool>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum RouteKind {
     #[default]
     Unicast,
@@ -52,7 +52,7 @@ pub enum RouteKind {
     Other,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct NextHop {
     pub via: Option<IpAddr>,
     /// Left out, the kernel finds it from `via`.
@@ -62,7 +62,7 @@ pub struct NextHop {
     pub on_link: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Encap {
     /// Labels from the outermost. A TTL of zero copies the packet's own.
     Mpls {
@@ -80,7 +80,7 @@ pub enum Encap {
     Other,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct LocalSid {
     pub behavior: Behavior,
     pub next_hop: Option<IpAddr>,
@@ -142,10 +142,6 @@ impl fmt::Display for Route {
         option(formatter, "mtu", self.mtu)?;
         option(formatter, "ttl-propagate", self.propagate_ttl)
     }
-}
-
-fn joined(list: &[impl ToString], separator: &str) -> Option<String> {
-    (!list.is_empty()).then(|| list.iter().map(ToString::to_string).collect::<Vec<_>>().join(separator))
 }
 
 impl fmt::Display for Encap {

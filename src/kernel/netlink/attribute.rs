@@ -24,6 +24,14 @@ impl<'a> Attributes<'a> {
         Self(self.get(kind).unwrap_or_default())
     }
 
+    /// Each attribute, as the attributes within it.
+    pub fn all_nested(self) -> impl Iterator<Item = Self> {
+        NlasIterator::new(self.0).map_while(Result::ok).filter_map(|attribute| {
+            let end = usize::from(attribute.length());
+            attribute.into_inner().get(NLA_HEADER_SIZE..end).map(Self)
+        })
+    }
+
     pub fn array<const N: usize>(self, kind: u16) -> Option<[u8; N]> {
         self.get(kind)?.try_into().ok()
     }

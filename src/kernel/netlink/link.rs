@@ -8,7 +8,7 @@ use netlink_packet_route::link::{
 };
 
 use super::Request;
-use super::attribute::{Attributes, u32_at};
+use super::attribute::{Attributes, Builder, u32_at};
 use crate::api::{DeviceName, MacAddress};
 use crate::kernel::model::{Device, Link, LinkKind};
 
@@ -17,6 +17,11 @@ const IFLA_VRF_TABLE: u16 = 1;
 const IFLA_IPTUN_LINK: u16 = 1;
 const IFLA_IPTUN_LOCAL: u16 = 2;
 const IFLA_IPTUN_REMOTE: u16 = 3;
+const IFLA_GRE_LOCAL: u16 = 6;
+const IFLA_GRE_REMOTE: u16 = 7;
+const IFLA_GRE_TTL: u16 = 8;
+const IFLA_GRE_PMTUDISC: u16 = 10;
+const IFLA_GRE_IGNORE_DF: u16 = 19;
 /// Where `tx_dropped` stands in `struct rtnl_link_stats64`.
 pub const TX_BYTES: usize = 3 * 8;
 pub const TX_DROPPED: usize = 7 * 8;
@@ -51,11 +56,34 @@ pub fn put(name: DeviceName, kind: LinkKind, group: u32) -> Request {
             });
             vec![LinkInfo::Kind(InfoKind::IpIp), LinkInfo::Data(InfoData::IpTunnel(tunnel))]
         }
+        LinkKind::Gretap { local, remote, mac } => return put_gretap(name, [local, remote], mac, group),
         LinkKind::Tun | LinkKind::Other => Vec::new(),
     };
     let mut attributes = vec![LinkAttribute::IfName(name.to_string()), LinkAttribute::Group(group)];
     attributes.extend((!info.is_empty()).then_some(LinkAttribute::LinkInfo(info)));
     Request::typed(libc::RTM_NEWLINK, &message(0, attributes))
+}
+
+/// `ip` refuses a TTL with no path MTU discovery, but the kernel does not.
+fn put_gretap(name: DeviceName, [local, remote]: [Ipv4Addr; 2], mac: Option<MacAddress>, group: u32) -> Request {
+    let mut message = Builder::new(&[0; HEADER]);
+    message.text(libc::IFLA_IFNAME, &name.to_string()).u32(libc::IFLA_GROUP, group);
+    mac.into_iter().for_each(|mac| _ = message.put(libc::IFLA_ADDRESS, &mac.0));
+    message.nest(libc::IFLA_LINKINFO, |info| {
+        info.text(libc::IFLA_INFO_KIND, "gretap").nest(libc::IFLA_INFO_DATA, |data| {
+            data.put(IFLA_GRE_LOCAL, &local.octets());
+            data.address(IFLA_GRE_REMOTE, (!remote.is_unspecified()).then_some(remote.into()));
+            data.put(IFLA_GRE_TTL, &[64]).put(IFLA_GRE_PMTUDISC, &[0]).put(IFLA_GRE_IGNORE_DF, &[1]);
+        });
+    });
+    Request::new(libc::RTM_NEWLINK, message.0)
+}
+
+pub fn set_arp(index: u32, is_on: bool) -> Request {
+    let mut message = message(index, Vec::new());
+    message.header.flags.set(LinkFlags::Noarp, !is_on);
+    message.header.change_mask = LinkFlags::Noarp;
+    Request::typed(libc::RTM_SETLINK, &message)
 }
 
 /// Keeps a link from taking a link-local address, and so from sending packets of its own.
@@ -90,6 +118,7 @@ pub fn decode(payload: &[u8], our_group: u32) -> Option<Device> {
     let info = attributes.nested(libc::IFLA_LINKINFO);
     let data = info.nested(libc::IFLA_INFO_DATA);
     let endpoint = |kind: u16| data.array::<4>(kind).map_or(Ipv4Addr::UNSPECIFIED, Ipv4Addr::from);
+    let mac = attributes.array(libc::IFLA_ADDRESS).map(MacAddress);
     let kind = match info.text(libc::IFLA_INFO_KIND).unwrap_or_default() {
         b"tun" => LinkKind::Tun,
         b"dummy" => LinkKind::Dummy,
@@ -99,6 +128,7 @@ pub fn decode(payload: &[u8], our_group: u32) -> Option<Device> {
             remote: endpoint(IFLA_IPTUN_REMOTE),
             fragments_over: data.u32(IFLA_IPTUN_LINK).filter(|index| *index != 0),
         },
+        b"gretap" => LinkKind::Gretap { local: endpoint(IFLA_GRE_LOCAL), remote: endpoint(IFLA_GRE_REMOTE), mac },
         _ => LinkKind::Other,
     };
     Some(Device {
@@ -106,7 +136,8 @@ pub fn decode(payload: &[u8], our_group: u32) -> Option<Device> {
         index: decode_index(payload)?,
         link: Link { kind, mtu: attributes.u32(libc::IFLA_MTU)?, up: flags.contains(LinkFlags::Up) },
         has_carrier: flags.contains(LinkFlags::LowerUp),
-        mac: attributes.array(libc::IFLA_ADDRESS).map(MacAddress),
+        has_arp: !flags.contains(LinkFlags::Noarp),
+        mac,
         is_ours: attributes.u32(libc::IFLA_GROUP) == Some(our_group),
     })
 }

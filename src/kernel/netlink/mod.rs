@@ -6,6 +6,7 @@
 pub mod address;
 mod attribute;
 mod encap;
+mod flower;
 pub mod link;
 pub mod neighbor;
 pub mod route;
@@ -13,6 +14,7 @@ pub mod rule;
 pub mod seg6;
 mod socket;
 pub mod tc;
+pub mod xfrm;
 
 pub use socket::{Error, Message, Request, Socket};
 

@@ -241,40 +241,46 @@ impl<'a> RouteMessage<'a> {
             .iter()
             .find(|(_, number)| self.payload.get(7) == Some(number))
             .map_or(RouteKind::Other, |(kind, _)| *kind);
-        let hops = match attributes.get(RTA_MULTIPATH) {
-            // IPv6 shows `lo` as the device of a blackhole.
-            _ if kind != RouteKind::Unicast => Vec::new(),
-            Some(list) => decode_hops(list, devices),
-            None => {
-                let flags = u32_at(self.payload, 8).unwrap_or_default() as u8;
-                vec![decode_hop(attributes, attributes.u32(RTA_OIF), flags, devices)]
-            }
-        };
+        // IPv6 shows `lo` as the device of a blackhole.
+        let hops = self.hops().filter(|_| kind == RouteKind::Unicast).map(|hop| decode_hop(hop, devices)).collect();
+        let has_own_encaps = || self.hops().any(|(attributes, ..)| encap::decode(attributes, devices).is_some());
         let swapped = attributes.get(RTA_NEWDST).map(|stack| Encap::Mpls { labels: encap::labels_from(stack), ttl: 0 });
         Route {
             kind,
             hops,
-            encap: swapped.or_else(|| encap::decode(attributes, devices)),
+            encap: swapped
+                .or_else(|| encap::decode(attributes, devices))
+                .or_else(|| has_own_encaps().then_some(Encap::Other)),
             mtu: attributes.nested(RTA_METRICS).u32(RTAX_MTU),
             preferred_source: attributes.address(RTA_PREFSRC),
             propagate_ttl: attributes.u8(RTA_TTL_PROPAGATE).map(|enabled| enabled != 0),
         }
     }
-}
 
-fn decode_hops(mut list: &[u8], devices: &Devices) -> Vec<NextHop> {
-    let mut hops = Vec::new();
-    while let Some(length) = u16_at(list, 0).map(usize::from)
-        && let Some(entry @ &[_, _, flags, extra_weight, _, _, _, _, ..]) = list.get(..length)
-    {
-        let hop = decode_hop(Attributes::after(8, entry), u32_at(entry, 4), flags, devices);
-        hops.push(NextHop { weight: u16::from(extra_weight) + 1, ..hop });
-        list = list.get(length.next_multiple_of(4)..).unwrap_or_default();
+    fn hops(&self) -> impl Iterator<Item = RawHop<'a>> {
+        let attributes = Attributes::after(HEADER, self.payload);
+        let flags = u32_at(self.payload, 8).unwrap_or_default() as u8;
+        let multipath = attributes.get(RTA_MULTIPATH);
+        let mut list = multipath.unwrap_or_default();
+        // Each is a `struct rtnexthop` and its attributes.
+        let listed = std::iter::from_fn(move || {
+            let length = usize::from(u16_at(list, 0)?);
+            let entry @ &[_, _, flags, extra_weight, _, _, _, _, ..] = list.get(..length)? else { return None };
+            list = list.get(length.next_multiple_of(4)..).unwrap_or_default();
+            Some((Attributes::after(8, entry), u32_at(entry, 4), flags, extra_weight))
+        });
+        multipath.is_none().then(|| (attributes, attributes.u32(RTA_OIF), flags, 0)).into_iter().chain(listed)
     }
-    hops
 }
 
-fn decode_hop(attributes: Attributes<'_>, index: Option<u32>, flags: u8, devices: &Devices) -> NextHop {
-    let via = attributes.address(RTA_GATEWAY).or_else(|| address_from(attributes.get(RTA_VIA)?.get(2..)?));
-    NextHop { on_link: flags & RTNH_F_ONLINK != 0, ..NextHop::new(via, index.and_then(|index| devices.name(index))) }
+/// A next hop's attributes, its device's index, its flags, and its weight less one.
+type RawHop<'a> = (Attributes<'a>, Option<u32>, u8, u8);
+
+fn decode_hop((attributes, index, flags, extra_weight): RawHop<'_>, devices: &Devices) -> NextHop {
+    NextHop {
+        via: attributes.address(RTA_GATEWAY).or_else(|| address_from(attributes.get(RTA_VIA)?.get(2..)?)),
+        device: index.and_then(|index| devices.name(index)),
+        weight: u16::from(extra_weight) + 1,
+        on_link: flags & RTNH_F_ONLINK != 0,
+    }
 }

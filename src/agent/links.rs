@@ -1,0 +1,141 @@
+//! Keeping each dynamic one-way link's protocol in line with its object, and collecting what it agrees.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tokio::sync::Notify;
+
+use super::Reconciler;
+use super::keyring::Keyring;
+use crate::api::{DeviceName, Dynamic, LinkEnd, Object, ObjectId, Spec, UnidirectionalLinkSpec};
+use crate::dtcp::{self, FeedSettings, LeaseRow, ReceiverSettings, Running, Settings};
+use crate::intent::Host;
+use crate::kernel::model::Device;
+use crate::problem::{Problem, Reason};
+use crate::source::Secret;
+
+pub const LONGEST_KEY: usize = 4096;
+
+#[derive(Default)]
+struct Link {
+    running: Option<Running>,
+    /// Why it cannot run as its object asks.
+    problem: Option<Problem>,
+    /// As of the tenancy that the planner has.
+    report: LinkEnd,
+    trouble: Option<String>,
+}
+
+#[derive(Default)]
+pub struct Links {
+    links: BTreeMap<DeviceName, (ObjectId, Link)>,
+    /// Rung when one has something new.
+    pub news: Arc<Notify>,
+    /// The revisions of the roster and the keyring as last followed. None to try again.
+    pub seen: Option<[u64; 2]>,
+    /// Why leases would not outlive a restart.
+    pub trouble: Option<String>,
+}
+
+fn settings(spec: &UnidirectionalLinkSpec, dynamic: &Dynamic, node_name: &str, device: &Device) -> Option<Settings> {
+    let mac = device.mac?;
+    let Some(own) = spec.feed_on(node_name) else {
+        let fixed = spec.receivers.address.or(spec.receiver_on(node_name).map(|listed| listed.address));
+        let (fixed_address, has_key) = (fixed.map(|address| address.0), dynamic.key_secret_ref.is_some());
+        return Some(Settings::Receiver(ReceiverSettings { mac, fixed_address, has_key }));
+    };
+    let others = spec.feeds.iter().filter(|other| other.node_name != node_name);
+    Some(Settings::Feed(FeedSettings {
+        address: own.address.0,
+        tunnel_address: own.tunnel_address.0,
+        mac,
+        encapsulation: spec.encapsulation.unwrap_or_default(),
+        is_receive_capable: own.receive_capable == Some(true),
+        interval: dynamic.hello_interval().as_secs() as u8,
+        lease_time: dynamic.lease_time(),
+        pool: dynamic.address_pool.map(|pool| pool.0),
+        others: others.map(|other| (other.address.0.addr(), other.tunnel_address.0)).collect(),
+        listed: spec.receivers.listed.iter().map(|listed| (listed.mac, listed.address.0)).collect(),
+    }))
+}
+
+impl Links {
+    /// Starts, changes or stops each link's protocol, if its object, its device or its key has changed.
+    pub fn follow(&mut self, reconciler: &mut Reconciler, keyring: &Keyring) {
+        let Reconciler { roster, kernel, .. } = reconciler;
+        if self.seen.replace([roster.revision, keyring.revision]) == Some([roster.revision, keyring.revision]) {
+            return;
+        }
+        let (mut old, node_name) = (std::mem::take(&mut self.links), &roster.node().name);
+        for object in roster.one_way_links() {
+            let Ok(Spec::UnidirectionalLink(spec)) = &object.spec else { continue };
+            let (Some(dynamic), name) = (&spec.dynamic, spec.device_on(node_name)) else { continue };
+            let key =
+                dynamic.key_secret_ref.as_ref().map_or(Ok(Secret::default()), |key| keyring.get(key, LONGEST_KEY));
+            let mut link = old.remove(&name).map(|(_, link)| link).unwrap_or_default();
+            link.problem = key.clone().err();
+            let config = kernel.device(name).and_then(|device| {
+                let settings = settings(spec, dynamic, node_name, &device)?;
+                Some(dtcp::Config { device_index: device.index, key: key.ok(), settings })
+            });
+            if config.as_ref() != link.running.as_ref().map(|running| &running.config) {
+                let stored = || (roster.tenancy(name).cloned().unwrap_or_default(), fastrand::u16(..));
+                let (earlier, sequence) = link.running.take().map_or_else(stored, Running::hand_over);
+                match config.map(|config| Running::start(config, &earlier, sequence, self.news.clone())).transpose() {
+                    Ok(running) => link.running = running,
+                    Err(error) => {
+                        let advice = format_args!(
+                            "cannot listen on {name} and UDP port {}: {error}: stop what has the port, and grant CAP_NET_RAW and CAP_NET_BIND_SERVICE",
+                            dtcp::LEASE_PORT
+                        );
+                        link.problem = Some(Problem::new(Reason::PortUnavailable, advice));
+                    }
+                }
+            }
+            self.links.insert(name, (object.id.clone(), link));
+        }
+        old.into_values().filter_map(|(_, link)| link.running).for_each(Running::leave);
+        self.collect(reconciler);
+    }
+
+    /// Passes what each link has agreed to the planner, and stores it.
+    pub fn collect(&mut self, reconciler: &mut Reconciler) {
+        let mut all = reconciler.kernel.tenancies.entries.clone();
+        all.links.retain(|device, _| self.links.contains_key(device) || reconciler.may_keep_orphans());
+        for (device, (id, link)) in &mut self.links {
+            let Some((tenancy, report, trouble)) = link.running.as_ref().map(Running::snapshot) else { continue };
+            if link.trouble != trouble || link.report.address != report.address {
+                let address = report.address.as_ref().map(|address| format!("its address is {address}"));
+                tracing::info!("{id}: {}", address.or(trouble.clone()).unwrap_or_default());
+            }
+            (link.report, link.trouble) = (LinkEnd { link: id.name.to_string(), ..report }, trouble);
+            all.links.insert(*device, tenancy);
+        }
+        reconciler.roster.set_tenancies(&all.links);
+        if all != reconciler.kernel.tenancies.entries {
+            let saved = reconciler.kernel.tenancies.edit(|entries| *entries = all);
+            self.trouble = saved.err().map(|error| format!("leases will not outlive a restart: {error}"));
+        }
+    }
+
+    /// A port that was taken may be free by now.
+    pub fn try_again(&mut self) {
+        self.seen.take_if(|_| self.links.values().any(|(_, link)| link.running.is_none()));
+    }
+
+    pub fn verdict(&self, object: &Object) -> Option<Problem> {
+        let (_, link) = self.links.values().find(|(id, _)| *id == object.id)?;
+        link.problem.clone().or_else(|| Some(Problem::new(Reason::NoLease, link.trouble.as_ref()?)))
+    }
+
+    pub fn reports(&self) -> Vec<LinkEnd> {
+        self.links.values().filter(|(_, link)| link.running.is_some()).map(|(_, link)| link.report.clone()).collect()
+    }
+
+    pub fn rows(&self) -> Vec<LeaseRow> {
+        self.links
+            .values()
+            .flat_map(|(id, link)| link.running.iter().flat_map(|running| running.rows(&id.name)))
+            .collect()
+    }
+}
