@@ -43,14 +43,36 @@ spec:
     schema:
       openAPIV3Schema:
         description: >-
-          Announces, reflects and learns address mappings over BGP. At most one applies
-          to a node.
+          Announces, reflects and learns routes and address mappings over BGP. At most
+          one applies to a node.
         properties:
           spec:
             description: A BGP speaker and its peers.
             properties:
+              announce:
+                description: The routes that start here. A peer hears those that its `export.routes` allows.
+                properties:
+                  prefixes:
+                    description: Always these.
+                    items:
+                      maxLength: 49
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be an address or a prefix, like 192.0.2.0/24 or 2001:db8::/32
+                        rule: (isIP(self) || isCIDR(self))
+                      - message: has host bits set
+                        messageExpression: "'has host bits set: did you mean %s?'.format([string(cidr(self).masked())])"
+                        rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                    maxItems: 10000
+                    type: array
+                  translator:
+                    description: >-
+                      True adds this node's translation prefix and each mapping's IPv4 side, only
+                      while it can translate them.
+                    type: boolean
+                type: object
               asn:
-                description: This speaker's AS number.
+                description: This speaker's AS number. In a confederation, that of its member AS.
                 maximum: 4294967295
                 minimum: 1
                 type: integer
@@ -61,6 +83,25 @@ spec:
                 x-kubernetes-validations:
                 - message: must be an IPv4 address with no length, like 192.0.2.1
                   rule: isIP(self) && !self.contains(':')
+              confederation:
+                description: The confederation that this speaker's AS is a member of (RFC 5065).
+                properties:
+                  id:
+                    description: The AS number that the world sees.
+                    maximum: 4294967295
+                    minimum: 1
+                    type: integer
+                  members:
+                    description: The other members' AS numbers. A peer in any other AS is external.
+                    items:
+                      maximum: 4294967295
+                      minimum: 0
+                      type: integer
+                    maxItems: 1024
+                    type: array
+                required:
+                - id
+                type: object
               gracefulRestart:
                 description: |-
                   True asks peers to keep this speaker's routes while it restarts (RFC 4724). That suits a reflector, but makes
@@ -180,6 +221,16 @@ spec:
                               rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
                           maxItems: 64
                           type: array
+                        routes:
+                          description: >-
+                            Routes within one of these prefixes. Bounds on length may follow one, as in
+                            `0.0.0.0/0 ge 8 le 24`.
+                          items:
+                            maxLength: 64
+                            pattern: ^[0-9a-fA-F:.]+(/[0-9]+)?( +ge +[0-9]+)?( +le +[0-9]+)?$
+                            type: string
+                          maxItems: 1024
+                          type: array
                       type: object
                     import:
                       description: What to accept from the peer. The default is nothing.
@@ -196,6 +247,16 @@ spec:
                               messageExpression: "'has host bits set: did you mean %s?'.format([string(cidr(self).masked())])"
                               rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
                           maxItems: 64
+                          type: array
+                        routes:
+                          description: >-
+                            Routes within one of these prefixes. Bounds on length may follow one, as in
+                            `0.0.0.0/0 ge 8 le 24`.
+                          items:
+                            maxLength: 64
+                            pattern: ^[0-9a-fA-F:.]+(/[0-9]+)?( +ge +[0-9]+)?( +le +[0-9]+)?$
+                            type: string
+                          maxItems: 1024
                           type: array
                       type: object
                     localPreference:
@@ -215,6 +276,23 @@ spec:
                       maxLength: 63
                       minLength: 1
                       type: string
+                    nextHopSelf:
+                      description: >-
+                        True makes this node the next hop of what it passes on within its AS or
+                        confederation. Reflected routes keep theirs.
+                      type: boolean
+                    nextHops:
+                      description: >-
+                        This node's next hop in each family. The default is the session's own address,
+                        IPv4-mapped for IPv6 routes.
+                      items:
+                        maxLength: 45
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be an IP address with no length, like 192.0.2.1 or 2001:db8::1
+                          rule: isIP(self)
+                      maxItems: 2
+                      type: array
                     passwordSecretRef:
                       description: The TCP MD5 password (RFC 2385), of up to 80 bytes.
                       properties:

@@ -62,6 +62,12 @@ spec:
                     maximum: 4294967295
                     minimum: 0
                     type: integer
+                  installedRoutes:
+                    default: 0
+                    description: How many learned routes the kernel has.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
                   peers:
                     description: >-
                       An entry for each of its peers. A FibulaNode has the first 50, with any that

@@ -69,6 +69,36 @@ spec:
                     One node's part of a path: push (no inLabel), swap (inLabel and outLabels), pop and send (inLabel and via),
                     or pop and look up (inLabel alone).
                   properties:
+                    backup:
+                      description: Where to send instead while the link to `via` is down.
+                      properties:
+                        device:
+                          description: The outgoing device. The default is the one that `via` is on.
+                          maxLength: 15
+                          minLength: 1
+                          pattern: ^[!-.0-9;-~]+$
+                          type: string
+                        outLabels:
+                          description: The labels that packets leave with. The default is the hop's own.
+                          items:
+                            type: integer
+                            x-kubernetes-validations:
+                            - message: "labels below 16 are reserved (RFC 3032): use 16 to 1048575"
+                              rule: self >= 16
+                            - message: "does not fit in 20 bits: use 16 to 1048575"
+                              rule: self <= 1048575
+                          maxItems: 30
+                          type: array
+                        via:
+                          description: The router, of either family.
+                          maxLength: 45
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be an IP address with no length, like 192.0.2.1 or 2001:db8::1
+                            rule: isIP(self)
+                      required:
+                      - via
+                      type: object
                     device:
                       description: The outgoing device. The default is the one that `via` is on.
                       maxLength: 15
@@ -76,7 +106,9 @@ spec:
                       pattern: ^[!-.0-9;-~]+$
                       type: string
                     inDevices:
-                      description: The devices that accept labelled packets. The default is every device.
+                      description: >-
+                        The devices that this label may arrive on. On any other it is dropped and
+                        counted. The default is every device.
                       items:
                         maxLength: 15
                         minLength: 1
@@ -123,10 +155,10 @@ spec:
                     rule: >-
                       has(self.inLabel) || has(self.outLabels) && size(self.outLabels) > 0 &&
                       has(self.via) && !has(self.inDevices)
-                  - message: outLabels and device need via, the next router
+                  - message: outLabels, device and backup need via, the next router
                     rule: >-
                       has(self.via) || !(has(self.outLabels) && size(self.outLabels) > 0 ||
-                      has(self.device))
+                      has(self.device) || has(self.backup))
                 maxItems: 64
                 minItems: 1
                 type: array

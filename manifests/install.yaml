@@ -1257,14 +1257,38 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: Announces, reflects and learns address mappings over BGP. At
-          most one applies to a node.
+        description: Announces, reflects and learns routes and address mappings over
+          BGP. At most one applies to a node.
         properties:
           spec:
             description: A BGP speaker and its peers.
             properties:
+              announce:
+                description: The routes that start here. A peer hears those that its
+                  `export.routes` allows.
+                properties:
+                  prefixes:
+                    description: Always these.
+                    items:
+                      maxLength: 49
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be an address or a prefix, like 192.0.2.0/24
+                          or 2001:db8::/32
+                        rule: (isIP(self) || isCIDR(self))
+                      - message: has host bits set
+                        messageExpression: '''has host bits set: did you mean %s?''.format([string(cidr(self).masked())])'
+                        rule: '!isCIDR(self) || cidr(self) == cidr(self).masked()'
+                    maxItems: 10000
+                    type: array
+                  translator:
+                    description: True adds this node's translation prefix and each
+                      mapping's IPv4 side, only while it can translate them.
+                    type: boolean
+                type: object
               asn:
-                description: This speaker's AS number.
+                description: This speaker's AS number. In a confederation, that of
+                  its member AS.
                 maximum: 4294967295
                 minimum: 1
                 type: integer
@@ -1276,6 +1300,27 @@ spec:
                 x-kubernetes-validations:
                 - message: must be an IPv4 address with no length, like 192.0.2.1
                   rule: isIP(self) && !self.contains(':')
+              confederation:
+                description: The confederation that this speaker's AS is a member
+                  of (RFC 5065).
+                properties:
+                  id:
+                    description: The AS number that the world sees.
+                    maximum: 4294967295
+                    minimum: 1
+                    type: integer
+                  members:
+                    description: The other members' AS numbers. A peer in any other
+                      AS is external.
+                    items:
+                      maximum: 4294967295
+                      minimum: 0
+                      type: integer
+                    maxItems: 1024
+                    type: array
+                required:
+                - id
+                type: object
               gracefulRestart:
                 description: |-
                   True asks peers to keep this speaker's routes while it restarts (RFC 4724). That suits a reflector, but makes
@@ -1401,6 +1446,16 @@ spec:
                               rule: '!isCIDR(self) || cidr(self) == cidr(self).masked()'
                           maxItems: 64
                           type: array
+                        routes:
+                          description: Routes within one of these prefixes. Bounds
+                            on length may follow one, as in `0.0.0.0/0 ge 8 le 24`.
+                          items:
+                            maxLength: 64
+                            pattern: ^[0-9a-fA-F:.]+(/[0-9]+)?( +ge +[0-9]+)?( +le
+                              +[0-9]+)?$
+                            type: string
+                          maxItems: 1024
+                          type: array
                       type: object
                     import:
                       description: What to accept from the peer. The default is nothing.
@@ -1421,6 +1476,16 @@ spec:
                               rule: '!isCIDR(self) || cidr(self) == cidr(self).masked()'
                           maxItems: 64
                           type: array
+                        routes:
+                          description: Routes within one of these prefixes. Bounds
+                            on length may follow one, as in `0.0.0.0/0 ge 8 le 24`.
+                          items:
+                            maxLength: 64
+                            pattern: ^[0-9a-fA-F:.]+(/[0-9]+)?( +ge +[0-9]+)?( +le
+                              +[0-9]+)?$
+                            type: string
+                          maxItems: 1024
+                          type: array
                       type: object
                     localPreference:
                       description: Replaces the LOCAL_PREF of what this peer sends.
@@ -1438,6 +1503,22 @@ spec:
                       maxLength: 63
                       minLength: 1
                       type: string
+                    nextHopSelf:
+                      description: True makes this node the next hop of what it passes
+                        on within its AS or confederation. Reflected routes keep theirs.
+                      type: boolean
+                    nextHops:
+                      description: This node's next hop in each family. The default
+                        is the session's own address, IPv4-mapped for IPv6 routes.
+                      items:
+                        maxLength: 45
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be an IP address with no length, like 192.0.2.1
+                            or 2001:db8::1
+                          rule: isIP(self)
+                      maxItems: 2
+                      type: array
                     passwordSecretRef:
                       description: The TCP MD5 password (RFC 2385), of up to 80 bytes.
                       properties:
@@ -2657,6 +2738,41 @@ spec:
                     One node's part of a path: push (no inLabel), swap (inLabel and outLabels), pop and send (inLabel and via),
                     or pop and look up (inLabel alone).
                   properties:
+                    backup:
+                      description: Where to send instead while the link to `via` is
+                        down.
+                      properties:
+                        device:
+                          description: The outgoing device. The default is the one
+                            that `via` is on.
+                          maxLength: 15
+                          minLength: 1
+                          pattern: ^[!-.0-9;-~]+$
+                          type: string
+                        outLabels:
+                          description: The labels that packets leave with. The default
+                            is the hop's own.
+                          items:
+                            type: integer
+                            x-kubernetes-validations:
+                            - message: 'labels below 16 are reserved (RFC 3032): use
+                                16 to 1048575'
+                              rule: self >= 16
+                            - message: 'does not fit in 20 bits: use 16 to 1048575'
+                              rule: self <= 1048575
+                          maxItems: 30
+                          type: array
+                        via:
+                          description: The router, of either family.
+                          maxLength: 45
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be an IP address with no length, like 192.0.2.1
+                              or 2001:db8::1
+                            rule: isIP(self)
+                      required:
+                      - via
+                      type: object
                     device:
                       description: The outgoing device. The default is the one that
                         `via` is on.
@@ -2665,8 +2781,8 @@ spec:
                       pattern: ^[!-.0-9;-~]+$
                       type: string
                     inDevices:
-                      description: The devices that accept labelled packets. The default
-                        is every device.
+                      description: The devices that this label may arrive on. On any
+                        other it is dropped and counted. The default is every device.
                       items:
                         maxLength: 15
                         minLength: 1
@@ -2717,9 +2833,9 @@ spec:
                       and via, and takes no inDevices'
                     rule: has(self.inLabel) || has(self.outLabels) && size(self.outLabels)
                       > 0 && has(self.via) && !has(self.inDevices)
-                  - message: outLabels and device need via, the next router
+                  - message: outLabels, device and backup need via, the next router
                     rule: has(self.via) || !(has(self.outLabels) && size(self.outLabels)
-                      > 0 || has(self.device))
+                      > 0 || has(self.device) || has(self.backup))
                 maxItems: 64
                 minItems: 1
                 type: array
@@ -3484,6 +3600,12 @@ spec:
                 properties:
                   established:
                     description: How many sessions are up.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                  installedRoutes:
+                    default: 0
+                    description: How many learned routes the kernel has.
                     maximum: 4294967295
                     minimum: 0
                     type: integer

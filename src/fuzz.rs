@@ -47,9 +47,10 @@ pub fn srv6_too_big(input: &[u8]) {
 
 /// Any bytes as what a peer sends once its session is up. Whatever is passed on to a second peer must be valid.
 pub fn bgp(input: &[u8]) {
-    let peer = r#"{"name": "any", "range": "::/0", "asn": 1, "routeReflectorClient": true, "import": {"mappings": ["0.0.0.0/0"]}, "export": {"mappings": ["0.0.0.0/0"]}}"#;
+    let peer = r#"{"name": "any", "range": "::/0", "asn": 1, "routeReflectorClient": true, "import": POLICY, "export": POLICY}"#;
+    let peer = peer.replace("POLICY", r#"{"mappings": ["0.0.0.0/0"], "routes": ["0.0.0.0/0", "::/0"]}"#);
     let spec = serde_json::from_str(&format!(r#"{{"asn": 1, "peers": [{peer}]}}"#)).unwrap();
-    let (now, prefix) = (Instant::now(), "::/96".parse().unwrap());
+    let (now, prefix) = (Instant::now(), "::/96".parse().ok());
     let mut speaker = bgp::Speaker::new(bgp::Config::new(&spec, "fuzz", prefix, |_| bgp::Password::None), now);
     let Some((&[dialects], input)) = input.split_first_chunk() else { return };
     let [sender, listener] = [1, 2].map(|number: u8| {
@@ -62,7 +63,8 @@ pub fn bgp(input: &[u8]) {
             asn: 1,
             hold_seconds: 9,
             router_id,
-            has_ipv6_unicast: true,
+            families: [true; 2],
+            has_extended_next_hop: dialects & 4 != 0,
             has_route_refresh: true,
             has_four_byte_asns,
             graceful_restart: None,
@@ -75,11 +77,12 @@ pub fn bgp(input: &[u8]) {
     // The first byte of the input is the message's type, and the header is added, since no fuzzer would guess its length.
     let message = [&[0xff; 16][..], &(18 + input.len() as u16).to_be_bytes(), input].concat();
     speaker.receive(sender, &message, now);
+    speaker.set_costs(|_| Some(0));
     speaker.receive(sender, input, now);
 
     let mut output = Vec::new();
     assert!(speaker.poll(listener, &mut output, now).is_some());
-    let dialect = Dialect { has_four_byte_asns: dialects & 2 != 0, is_internal: true };
+    let dialect = Dialect { has_four_byte_asns: dialects & 2 != 0, is_internal: true, is_confederate: false };
     while let Some((message, length)) = wire::decode(&output, dialect).unwrap() {
         assert!(
             !matches!(message, Message::Update(update) if !update.announced.is_empty() && update.attributes.is_none())
@@ -207,14 +210,16 @@ mod tests {
             ..Default::default()
         };
         attributes.as_path.prepend(70_000);
-        let samples = [0, 1, 2, 3].map(|dialects: u8| {
+        let samples = [0, 1, 2, 3, 4, 7].map(|dialects: u8| {
             let mut message = Vec::new();
             let mut writer = wire::UpdateWriter::new(
                 &mut message,
-                Dialect { has_four_byte_asns: dialects & 1 != 0, is_internal: true },
+                Dialect { has_four_byte_asns: dialects & 1 != 0, is_internal: true, is_confederate: false },
             );
-            writer.announce("::c000:201/128".parse().unwrap(), "2001:db8::1".parse().unwrap(), &attributes);
-            writer.finish(false);
+            let (prefix, next_hop) =
+                if dialects < 4 { ("::c000:201/128", "2001:db8::1") } else { ("192.0.2.0/24", "192.0.2.1") };
+            writer.announce(prefix.parse().unwrap(), next_hop.parse().unwrap(), &attributes);
+            writer.finish(None);
             [&[dialects], &message[18..]].concat()
         });
         mutations(&samples, 10_000).for_each(|message| bgp(&message));

@@ -7,14 +7,17 @@ use ipnet::{Ipv4Net, Ipv6Net};
 use tokio::sync::Notify;
 
 use super::Reconciler;
+use super::announce::Announced;
 use super::keyring::Keyring;
-use super::query::PeerRow;
-use crate::api::{BGPSpeakerSpec, ExplicitAddressMappingSpec, Object, PeerStatus, SecretKeyRef, SpeakerReport, Spec};
+use super::query::{PeerRow, RouteRow};
+use crate::api::{Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, Object, SecretKeyRef, SpeakerReport, Spec};
 use crate::bgp::{Advertised, Announcement, Config, IgnoredRoute, Password, Running};
-use crate::plan::Roster;
+use crate::plan::{LearnedRoutes, Roster};
 use crate::problem::{Problem, Reason};
 use crate::siit::Mapping;
 
+/// A full table is taken in parts, so that the agent stays responsive.
+const ROUTES_PER_PASS: usize = 16_384;
 const LONGEST_PASSWORD: usize = 80;
 
 #[derive(Default)]
@@ -22,7 +25,12 @@ pub struct Bgp {
     running: Option<Running>,
     /// Rung when the speaker has something new.
     pub news: Arc<Notify>,
+    /// It has rung since the last pass.
+    pub has_news: bool,
     advertised: BTreeMap<Ipv4Net, Advertised>,
+    announced: Announced,
+    /// The revision of the gateways' costs that the speaker has.
+    told_costs: Option<u64>,
     /// What is wrong with the speaker's configuration.
     problem: Option<Problem>,
     /// The revisions of the roster's seats and of the keyring, as last followed.
@@ -48,8 +56,27 @@ fn mapping_prefix(spec: &BGPSpeakerSpec, roster: &Roster) -> Option<Ipv6Net> {
 }
 
 impl Bgp {
-    /// Starts, changes or stops the speaker, if the objects that concern it have changed.
+    /// Tells the speaker what a pass has changed.
     pub fn follow(&mut self, reconciler: &mut Reconciler, keyring: &Keyring) {
+        self.has_news = false;
+        self.follow_objects(reconciler, keyring);
+        let (Some(running), Some(speaker)) = (&self.running, reconciler.roster.speaker().cloned()) else { return };
+        let Ok(Spec::BGPSpeaker(spec)) = &speaker.spec else { return };
+        let has_all_mappings = running.with_speaker(|speaker, _| speaker.has_all_mappings());
+        let routes =
+            self.announced.update(spec.announce.as_ref().unwrap_or(&Announce::default()), has_all_mappings, reconciler);
+        let revision = reconciler.routes.cost_revision();
+        running.with_speaker(|speaker, now| {
+            speaker.announce(routes);
+            if self.told_costs.replace(revision) != Some(revision) {
+                speaker.set_costs(|gateway| reconciler.routes.cost(gateway));
+            }
+            speaker.ready_to_finish_starting(now);
+        });
+    }
+
+    /// Starts, changes or stops the speaker, if the objects that concern it have changed.
+    fn follow_objects(&mut self, reconciler: &mut Reconciler, keyring: &Keyring) {
         let roster = &reconciler.roster;
         let revisions = [roster.seat_revision, keyring.revision];
         if self.seen.replace(revisions) == Some(revisions) {
@@ -67,7 +94,9 @@ impl Bgp {
             (None, _) => {
                 self.running.take().into_iter().for_each(Running::shut_down);
                 self.advertised.clear();
+                (self.announced, reconciler.ledger.ipv4_news) = (Announced::default(), None);
                 reconciler.learned.forget_all();
+                reconciler.routes.forget_all();
             }
         }
         let Some(running) = &mut self.running else { return };
@@ -81,7 +110,6 @@ impl Bgp {
         {
             running.advertise(*prefix, self.advertised.get(prefix).cloned());
         }
-        running.with_speaker(|speaker, now| speaker.ready_to_finish_starting(now));
     }
 
     fn config(&mut self, roster: &Roster, keyring: &Keyring) -> Option<Config> {
@@ -90,13 +118,13 @@ impl Bgp {
             _ => None,
         });
         self.problem = None;
-        let Some(prefix) = mapping_prefix(spec?, roster) else {
+        let prefix = mapping_prefix(spec?, roster);
+        if prefix.is_none() && spec?.carries_mappings() {
             self.problem = Some(Problem::new(
                 Reason::Mismatch,
                 "this node has no Translator with a /96 prefix: set spec.mappingPrefix",
             ));
-            return None;
-        };
+        }
         let password = |reference: &SecretKeyRef| {
             let found = keyring.get(reference, LONGEST_PASSWORD).map_err(|problem| self.problem = Some(problem));
             found.map_or(Password::Missing, Password::Key)
@@ -108,17 +136,37 @@ impl Bgp {
     pub fn collect(&self, reconciler: &mut Reconciler) {
         let Some(running) = &self.running else { return };
         // Under one lock, so that what the last run left is not let go before its successors are in.
-        let (changes, is_starting) = running.with_speaker(|speaker, _| (speaker.take_changes(), speaker.is_starting()));
-        changes.into_iter().for_each(|(ipv4, learned)| reconciler.learned.offer(ipv4, learned));
-        if !is_starting {
+        let (changes, has_more, is_starting) = running.with_speaker(|speaker, _| {
+            (speaker.take_changes(ROUTES_PER_PASS), speaker.has_changes(), speaker.is_starting())
+        });
+        changes.mappings.into_iter().for_each(|(ipv4, learned)| reconciler.learned.offer(ipv4, learned));
+        changes.routes.into_iter().for_each(|(prefix, next_hop)| reconciler.routes.offer(prefix, next_hop));
+        changes.gateways.into_iter().for_each(|gateways| reconciler.routes.list_gateways(gateways));
+        // Paths whose next hops have no cost yet have still to become routes.
+        let has_all = !has_more && self.told_costs == Some(reconciler.routes.cost_revision());
+        if has_more || (!has_all && reconciler.is_relearning()) {
+            self.news.notify_one();
+        }
+        if !is_starting && has_all {
             reconciler.finish_relearning();
         }
     }
 
     /// What only the speaker knows about an object's readiness.
-    pub fn verdict(&self, object: &Object) -> Option<Problem> {
+    pub fn verdict(&self, object: &Object, routes: &LearnedRoutes) -> Option<Problem> {
         match (&object.spec, &self.running) {
-            (Ok(Spec::BGPSpeaker(_)), running) => self.problem.clone().or_else(|| speaker_problem(running.as_ref()?)),
+            (Ok(Spec::BGPSpeaker(spec)), running) => {
+                let wants_translator = spec.announce.as_ref().is_some_and(|announce| announce.translator == Some(true));
+                let withdrawn = (wants_translator && !self.announced.has_translator()).then(|| {
+                    let why = "the translator is not announced: this node needs a BorderRelay that is ready, and all its mappings";
+                    Problem::new(Reason::NotAnnounced, why)
+                });
+                self.problem
+                    .clone()
+                    .or_else(|| routes.problem())
+                    .or_else(|| speaker_problem(running.as_ref()?))
+                    .or(withdrawn)
+            }
             (Ok(Spec::ExplicitAddressMapping(spec)), _) if spec.advertise.is_none() => None,
             (Ok(Spec::ExplicitAddressMapping(_)), None) => {
                 Some(Problem::new(Reason::NotAnnounced, "no BGPSpeaker is running on this node: create one"))
@@ -141,12 +189,13 @@ impl Bgp {
         }
     }
 
-    pub fn report(&self) -> Option<SpeakerReport> {
+    pub fn report(&self, routes: &LearnedRoutes) -> Option<SpeakerReport> {
         Some(self.running.as_ref()?.with_speaker(|speaker, now| {
             let peers = speaker.peers(now);
             SpeakerReport {
                 router_id: speaker.config().identity.router_id.to_string(),
                 established: peers.iter().map(|peer| peer.established).sum(),
+                installed_routes: routes.installed() as u32,
                 peers,
             }
         }))
@@ -164,6 +213,30 @@ impl Bgp {
             .into_iter()
             .map(|(peer, uptime_seconds)| PeerRow { bfd: bfd(&peer.address), peer, uptime_seconds })
             .collect())
+    }
+
+    pub fn route_rows(&self, reconciler: &Reconciler) -> Result<Vec<RouteRow>, String> {
+        let running = self.running.as_ref().ok_or("no BGPSpeaker is running on this node")?;
+        let rows =
+            running.with_speaker(|speaker, _| speaker.routes()).into_iter().map(|(prefix, path, place)| RouteRow {
+                prefix: prefix.to_string(),
+                next_hop: path.gateway(),
+                peer: path.peer(),
+                as_path: path.attributes.as_path.to_string(),
+                local_preference: path.local_preference(),
+                med: path.attributes.med,
+                best: place == Some(0),
+                state: match (place, path.peer()) {
+                    (None, _) => "Unreachable".to_owned(),
+                    (Some(1..), _) => "Alternative".to_owned(),
+                    (_, None) => "Announced".to_owned(),
+                    _ => reconciler
+                        .routes
+                        .state(prefix, &reconciler.ledger)
+                        .map_or("Installed".to_owned(), |why| format!("{why:?}")),
+                },
+            });
+        Ok(rows.collect())
     }
 
     pub fn ignored(&self, reconciler: &Reconciler) -> Vec<IgnoredRoute> {
@@ -184,7 +257,7 @@ fn speaker_problem(running: &Running) -> Option<Problem> {
     if let Some(error) = running.socket_errors().into_iter().flatten().next() {
         return Some(Problem::new(Reason::PortUnavailable, error));
     }
-    let down = running.with_speaker(|speaker, now| speaker.peers(now)).into_iter().find(PeerStatus::is_down)?;
+    let down = running.with_speaker(|speaker, now| speaker.missing_peer(now))?;
     let why = down.last_error.unwrap_or_else(|| "connecting".to_owned());
     Some(Problem::new(
         Reason::PeerDown,

@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Reconciler;
 use crate::api::DeviceName;
-use crate::intent::Host;
+use crate::intent::{self, Host};
 use crate::kernel::model::{
-    Class, Encap, Family, Interest, Key, MAIN_TABLE, Packet, Route, RouteKey, RouteKind, Value,
+    Action, Class, Encap, Family, Interest, Key, MAIN_TABLE, Packet, Route, RouteKey, RouteKind, Value,
 };
 use crate::siit::{self, Explanation, Mapping};
 
@@ -43,8 +43,13 @@ fn sent_on(route: &Route) -> String {
 
 impl Reconciler {
     fn step(&self, key: &Key, value: &dyn std::fmt::Display, is_ours: bool) -> Step {
-        let owner =
-            self.ledger.winner(key).map_or_else(|| "left by an earlier run".to_owned(), |owner| owner.id.to_string());
+        let learner =
+            self.roster.speaker().map(AsRef::as_ref).filter(|_| matches!(key, Key::Route(route) if route.is_learned()));
+        let owner = self
+            .ledger
+            .winner(key)
+            .or(learner)
+            .map_or_else(|| "left by an earlier run".to_owned(), |owner| owner.id.to_string());
         Step { what: format!("{key} {value}").trim_end().to_owned(), object: is_ours.then_some(owner) }
     }
 
@@ -183,7 +188,8 @@ impl Reconciler {
         Explained { verdict, steps: vec![self.step(&key, route, true)], ..Explained::default() }
     }
 
-    fn takes_label(&self, device: DeviceName, _label: u32) -> bool {
-        self.ledger.observed(&Key::Sysctl(crate::kernel::model::Sysctl::MplsInput(device))).is_some()
+    fn takes_label(&self, device: DeviceName, label: u32) -> bool {
+        let filter = self.ledger.observed(&Key::Filter(intent::arrival_filter(device, label)));
+        matches!(filter, Some(Value::Filter(filter)) if filter.actions == [Action::Count])
     }
 }

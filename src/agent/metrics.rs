@@ -1,15 +1,18 @@
 //! The agent's metrics. No packet or peer can add a series.
 
-use super::Report;
 use super::reconciler::Tally;
+use super::{LspRow, Report};
 use crate::api::LinkEnd;
 use crate::metrics::Sheet;
 
-pub fn render(report: &Report, tally: Tally) -> String {
+const MOST_LSPS: usize = 5000;
+
+pub fn render(report: &Report, lsps: &[LspRow], tally: Tally) -> String {
     let mut sheet = Sheet::default();
     reconciling(&mut sheet, report, tally);
     translating(&mut sheet, report);
     bgp(&mut sheet, report);
+    labels(&mut sheet, lsps);
     links(&mut sheet, report);
     sheet.text()
 }
@@ -57,8 +60,26 @@ fn bgp(sheet: &mut Sheet, report: &Report) {
             .map(|(state, count)| ([state.to_owned()], count.into()))
     });
     sheet.gauges("bgp_routes", "Routes and mappings, summed over all sessions", ["state"], routes);
+    let installed = report.bgp.as_ref().map_or(0, |speaker| speaker.installed_routes.into());
+    sheet.gauge("bgp_installed_routes", "Learned routes in the kernel", installed);
     let refused = report.refused_connections.unwrap_or_default();
     sheet.counter("bgp_refused_connections", "Connections from addresses that are not peers", refused);
+}
+
+fn labels(sheet: &mut Sheet, lsps: &[LspRow]) {
+    let names = ["lsp", "role"];
+    let samples = |figure: fn(&LspRow) -> u64| {
+        lsps.iter().take(MOST_LSPS).map(move |hop| ([hop.name.clone(), hop.role.clone()], figure(hop)))
+    };
+    sheet.counters("lsp_packets", "Packets on a label-switched path", names, samples(|hop| hop.packets));
+    sheet.counters("lsp_bytes", "Their bytes, from the first label on", names, samples(|hop| hop.bytes));
+    sheet.counters(
+        "lsp_dropped_packets",
+        "Packets with its label from the wrong device",
+        names,
+        samples(|hop| hop.dropped),
+    );
+    sheet.gauges("lsp_on_backup", "1 while the hop uses its backup", names, samples(|hop| hop.on_backup.into()));
 }
 
 fn links(sheet: &mut Sheet, report: &Report) {

@@ -1,10 +1,12 @@
 //! The agent: one thread that owns the kernel, fed by a source, the kernel's events and timers.
 
+mod announce;
 mod bgp;
 mod explain;
 mod keyring;
 mod links;
 mod lockout;
+mod lsps;
 mod mappings;
 mod metrics;
 mod paths;
@@ -18,6 +20,7 @@ mod stale;
 mod state;
 
 pub use explain::Explained;
+pub use lsps::LspRow;
 pub use paths::Paths;
 pub use reconciler::Reconciler;
 pub use report::{ObjectReport, Report};

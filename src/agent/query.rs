@@ -4,7 +4,7 @@
 //! agents in different namespaces never collide, and a crash leaves no stale lock. Queries change nothing.
 
 use std::io::{self, BufRead, Write};
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::time::Duration;
@@ -32,6 +32,8 @@ pub enum Query {
     Mappings,
     Peers,
     Ignored,
+    Routes,
+    Lsps,
     Leases,
     Paths,
     Topology,
@@ -66,6 +68,23 @@ pub struct PeerRow {
     pub uptime_seconds: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bfd: Option<String>,
+}
+
+/// One row of `fibula show routes`.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct RouteRow {
+    pub prefix: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next_hop: Option<IpAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub peer: Option<IpAddr>,
+    pub as_path: String,
+    pub local_preference: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub med: Option<u32>,
+    pub best: bool,
+    pub state: String,
 }
 
 /// A query, and where to send its answer: a `Result` in JSON.

@@ -6,14 +6,15 @@ use std::time::{Duration, Instant};
 use super::stale::Stale;
 use crate::api::DeviceName;
 use crate::intent::{DEFAULT_METRIC, Question};
-use crate::kernel::model::{Change, Class, Family, Key, Route, Scope, Value};
+use crate::kernel::model::{Binding, Change, Class, Family, Key, Route, Scope, Value};
 use crate::kernel::{Error, Event, Kernel};
-use crate::plan::{LearnedMappings, Ledger, Roster};
+use crate::plan::{LearnedMappings, LearnedRoutes, Ledger, Roster};
 use crate::problem::{Problem, Reason};
 use crate::siit;
 
 /// A write can change an answer that an intent depends on, which can call for another write.
 const MOST_ROUNDS: usize = 16;
+const LEARNED_ROUTES_PER_WRITE: usize = 4096;
 
 /// The work done so far.
 #[derive(Clone, Copy, Default)]
@@ -29,10 +30,11 @@ pub struct Reconciler {
     pub kernel: Kernel,
     pub roster: Roster,
     pub learned: LearnedMappings,
+    pub routes: LearnedRoutes,
     pub ledger: Ledger,
     /// Keep what an earlier run left, because an object that is being held back may own it.
     pub spares_orphans: bool,
-    /// Any mapping that an earlier run left may be a learned one that BGP has yet to bring back.
+    /// Any mapping or learned route that an earlier run left may be one that BGP has yet to bring back.
     may_be_relearning: bool,
     stale: Stale,
     /// Indexes of devices that may have taken routes with them.
@@ -48,6 +50,7 @@ impl Reconciler {
             kernel,
             roster,
             learned,
+            routes: LearnedRoutes::default(),
             ledger,
             spares_orphans: false,
             may_be_relearning: true,
@@ -63,6 +66,7 @@ impl Reconciler {
     /// Most sysctls change with no event, and gates with none that the agent hears.
     pub fn distrust_settings(&mut self) {
         [Class::Sysctl, Class::TunnelSource, Class::Gate].into_iter().for_each(|class| self.distrust(class));
+        self.routes.retry_refused();
         self.stale.answers |= self.roster.questions().any(|question| matches!(question, Question::Supports(_)));
     }
 
@@ -89,6 +93,11 @@ impl Reconciler {
                     _ => self.stale.answers = true,
                 }
             }
+            Event::RouteDeleted(Key::Route(key))
+                if key.is_learned() && self.routes.found(key.destination, Binding::default()) =>
+            {
+                self.notice_route(&Key::Route(key));
+            }
             Event::RouteDeleted(key) => {
                 self.notice_route(&key);
                 // Putting it straight back beats reading it first, unless the event may be about just one of its hops.
@@ -102,7 +111,9 @@ impl Reconciler {
             Event::Touched { key, is_ours } => {
                 self.notice_route(&key);
                 self.ledger.claims_behind(&key).for_each(|claimed| self.stale.add_key(claimed));
-                if is_ours || self.ledger.knows(&key) {
+                let may_be_learned =
+                    matches!(&key, Key::Route(route) if route.is_learned()) && self.routes.installed() > 0;
+                if is_ours || may_be_learned || self.ledger.knows(&key) {
                     self.stale.add_key(&key);
                 }
             }
@@ -111,14 +122,20 @@ impl Reconciler {
 
     fn notice_route(&mut self, key: &Key) {
         if let Key::Route(route) = key {
-            self.stale.answers = self.stale.answers || self.roster.asks_about(route.destination);
+            self.stale.answers = self.stale.answers
+                || self.roster.asks_about(route.destination)
+                || self.routes.has_gateway_within(route.destination);
         }
     }
 
     /// For each family, the highest metric at which a foreign route could matter.
     pub fn relevant_metrics(&self) -> [u32; 2] {
         Family::BOTH.map(|family| {
-            if self.roster.follows_routes(family) { u32::MAX } else { self.ledger.highest_metric().max(DEFAULT_METRIC) }
+            if self.roster.follows_routes(family) || self.routes.has_gateways(family) {
+                u32::MAX
+            } else {
+                self.ledger.highest_metric().max(DEFAULT_METRIC)
+            }
         })
     }
 
@@ -128,13 +145,18 @@ impl Reconciler {
     }
 
     pub fn has_work(&self) -> bool {
-        !self.stale.is_empty() || self.roster.has_work() || self.learned.has_work() || self.ledger.has_work()
+        !self.stale.is_empty()
+            || self.roster.has_work()
+            || self.learned.has_work()
+            || self.routes.has_work()
+            || self.ledger.has_work()
     }
 
     /// What [`Self::converge`] would start by doing.
     pub fn plan(&mut self, now: Instant) -> Result<Vec<Change>, Error> {
         self.refresh(now)?;
         let mut changes = self.ledger.additions(now);
+        changes.extend(self.routes.changes(usize::MAX / 2, &self.ledger));
         changes.extend(self.removals(now));
         Ok(changes)
     }
@@ -157,11 +179,17 @@ impl Reconciler {
             self.refresh(now)?;
             // Make before break: nothing is removed until all that can be added has been.
             let additions = self.additions(now);
+            if additions.is_empty() && self.write_learned_routes(made) {
+                continue;
+            }
             let changes = if additions.is_empty() { self.removals(now) } else { additions };
             if changes.is_empty() {
                 break;
             }
-            let accepted = self.write(changes, now);
+            let accepted = self.write(changes, |reconciler, change, refusal| {
+                reconciler.after_writing(change, refusal.as_ref(), now);
+                refusal.into_iter().for_each(|problem| reconciler.ledger.failed(change.key.clone(), problem, now));
+            });
             let read_back = self.read_stale(now);
             if read_back.is_ok() {
                 accepted.iter().for_each(|change| self.ledger.confirm(change, now));
@@ -170,6 +198,27 @@ impl Reconciler {
             read_back?;
         }
         Ok(())
+    }
+
+    /// The kernel's acknowledgement stands for reading them back, which would take a dump. Says whether there were any.
+    fn write_learned_routes(&mut self, made: &mut impl FnMut(Vec<Change>)) -> bool {
+        let mut has_written = false;
+        loop {
+            let changes = self.routes.changes(LEARNED_ROUTES_PER_WRITE, &self.ledger);
+            if changes.is_empty() {
+                return has_written;
+            }
+            has_written = true;
+            made(self.write(changes, |reconciler, change, refusal| {
+                let Key::Route(key) = change.key else { return };
+                match (refusal, &change.after) {
+                    (Some(problem), _) => return reconciler.routes.refused(key.destination, problem),
+                    (None, Some(Value::Route(route))) => reconciler.routes.note(key.destination, Binding::of(route)),
+                    (None, _) => reconciler.routes.note(key.destination, Binding::default()),
+                };
+                reconciler.notice_route(&change.key);
+            }));
+        }
     }
 
     pub fn is_relearning(&self) -> bool {
@@ -184,6 +233,7 @@ impl Reconciler {
     }
 
     fn additions(&mut self, now: Instant) -> Vec<Change> {
+        self.routes.reconsider(self.ledger.touched_destinations());
         let mut changes = self.ledger.additions(now);
         // The earlier program has the learned mappings, so it must stay until the new one has them too.
         if self.is_relearning()
@@ -210,11 +260,13 @@ impl Reconciler {
             Key::Route(_) => matches!(value, Some(Value::Route(route)) if **route == Route::through(siit::DEVICE)),
             key => key.class() == Class::Mapping,
         };
-        self.ledger.removals(|key, value| spares_all || (is_relearning && is_translators(key, value)), now)
+        let is_in_use = |key: &Key| matches!(key, Key::NextHop(id) if self.routes.depend_on(*id));
+        self.ledger
+            .removals(|key, value| spares_all || is_in_use(key) || (is_relearning && is_translators(key, value)), now)
     }
 
-    /// Returns the changes that the kernel took.
-    fn write(&mut self, mut changes: Vec<Change>, now: Instant) -> Vec<Change> {
+    /// Tells `record` how each change went, and returns those that the kernel took.
+    fn write(&mut self, mut changes: Vec<Change>, record: impl Fn(&mut Self, &Change, Option<Problem>)) -> Vec<Change> {
         let mut refusals = self.kernel.write(&changes);
         self.tally.refused += refusals.len() as u64;
         self.tally.accepted += changes.len().saturating_sub(refusals.len()) as u64;
@@ -229,8 +281,9 @@ impl Reconciler {
             while let Some((_, refusal)) = refusals.next_if(|(refused, _)| Some(*refused) == at) {
                 problem = Some(refusal);
             }
-            self.after_writing(change, problem.as_ref(), now);
-            problem.map(|problem| self.ledger.failed(change.key.clone(), problem, now)).is_none()
+            let was_accepted = problem.is_none();
+            record(self, change, problem);
+            was_accepted
         });
         changes
     }
@@ -259,6 +312,9 @@ impl Reconciler {
                 self.distrust_device(device);
             }
             Key::Sysctl(_) | Key::Rule(_) => self.stale.answers = true,
+            Key::NextHop(id) if matches!((&change.before, &change.after), (None, Some(Value::Group(_)))) => {
+                self.routes.group_was_made(id)
+            }
             _ => {}
         }
     }
@@ -272,10 +328,12 @@ impl Reconciler {
         if std::mem::take(&mut self.stale.devices) {
             self.read_devices()?;
         }
-        if std::mem::take(&mut self.stale.answers) {
+        let has_stale_answers = std::mem::take(&mut self.stale.answers);
+        if has_stale_answers {
             self.roster.ask_again(&mut self.kernel);
         }
-        if self.roster.has_work() {
+        let has_new_intents = self.roster.has_work();
+        if has_new_intents {
             self.roster.update(&mut self.kernel, &mut self.ledger);
             // Only what is claimed is remembered of others' things, so a new claim needs a look. Routes and
             // labels get none: the kernel refuses to overwrite one, and they are read once they are written.
@@ -283,6 +341,12 @@ impl Reconciler {
             self.ledger.touched_classes().into_iter().filter(needs_look).for_each(|class| self.stale.add_class(class));
         }
         self.learned.update(&self.roster, &mut self.ledger);
+        if has_stale_answers || has_new_intents || self.routes.has_unresolved() {
+            let subnets = self.kernel.subnets();
+            self.routes.resolve(|gateway| self.kernel.resolve(gateway), subnets, &self.roster, &self.ledger);
+        }
+        self.routes.update_claims(&self.roster, &mut self.ledger);
+        self.routes.spare_orphans(self.may_keep_orphans() || self.is_relearning());
         // A lookup costs about as much as eight routes of a dump.
         self.stale.most_single_keys = (self.ledger.count(Class::Route) / 8).max(256);
         self.read_stale(now)
@@ -312,7 +376,10 @@ impl Reconciler {
             }
         }
         while let Some(scope) = self.stale.next_scope() {
-            let reading = self.kernel.read(&scope, &self.ledger)?;
+            let mut reading = self.kernel.read(&scope, &self.ledger)?;
+            if scope.class() == Class::Route {
+                self.routes.observe(&scope, std::mem::take(&mut reading.learned));
+            }
             self.ledger.observe(&scope, reading, now);
         }
         Ok(())

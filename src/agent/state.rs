@@ -206,6 +206,7 @@ impl State {
     pub fn has_work(&self) -> bool {
         self.has_news
             || self.followed_keyring != Some(self.keyring.revision)
+            || self.bgp.has_news
             || self.links.seen.is_none()
             || self.reconciler.has_work()
             || self.paths.is_due(&self.reconciler.roster, Instant::now())
@@ -231,17 +232,17 @@ impl State {
     }
 
     pub fn report(&self) -> Report {
-        let Reconciler { kernel, ledger, roster, .. } = &self.reconciler;
+        let Reconciler { kernel, ledger, roster, routes, .. } = &self.reconciler;
         let mut report = match self.is_synced() {
             true => Report::new(roster, ledger, true, |object| {
                 let of_guard = self.guard.as_ref().and_then(|guard| guard.verdict(&object.id));
-                of_guard.or_else(|| self.bgp.verdict(object)).or_else(|| self.links.verdict(object))
+                of_guard.or_else(|| self.bgp.verdict(object, routes)).or_else(|| self.links.verdict(object))
             }),
             false => Report { node: roster.node().name.clone(), ..Report::default() },
         };
         report.set_features(kernel);
         (report.srv6, report.links) = (self.paths.report(), self.links.reports());
-        (report.bgp, report.table) = (self.bgp.report(), self.reconciler.mapping_table());
+        (report.bgp, report.table) = (self.bgp.report(routes), self.reconciler.mapping_table());
         self.troubles.values().collect::<BTreeSet<_>>().into_iter().for_each(|message| report.warn(message.clone()));
         if !self.is_synced() {
             report.warn("nothing is changed until every object has been read once".to_owned());
@@ -301,11 +302,17 @@ impl State {
         }
         match query {
             Query::Status => encode(Ok(self.report_with_counters())),
-            Query::Metrics => encode(Ok(metrics::render(&self.report_with_counters(), self.reconciler.tally))),
+            Query::Metrics => encode(Ok(metrics::render(
+                &self.report_with_counters(),
+                &self.reconciler.lsp_rows().unwrap_or_default(),
+                self.reconciler.tally,
+            ))),
             Query::Liveness => encode(Ok("alive")),
             Query::Readiness => encode(self.readiness().map(|()| "ready")),
             Query::Peers => encode(self.bgp.peer_rows()),
             Query::Ignored => encode(Ok(self.bgp.ignored(&self.reconciler))),
+            Query::Routes => encode(self.bgp.route_rows(&self.reconciler)),
+            Query::Lsps => encode(self.reconciler.lsp_rows()),
             Query::Leases => encode(Ok(self.links.rows())),
             Query::Paths => encode(Ok(self.paths.all())),
             Query::Topology => encode(Ok(self.paths.drawing())),
@@ -321,7 +328,7 @@ impl State {
 fn log(changes: &[Change]) {
     for change in changes.iter().take(MOST_LOGGED) {
         match &change.cause {
-            // A busy network's mappings would drown everything else.
+            // A busy network's routes and mappings would drown everything else.
             Some(cause) if cause.is_learner() => tracing::debug!("{change} [{}]", cause.id),
             Some(cause) => tracing::info!("{change} [{}]", cause.id),
             None => tracing::info!("{change}"),

@@ -8,7 +8,9 @@ use serde::{Deserialize, Serialize};
 use super::check::{Checked, at_most, distinct, each, require};
 use super::placement::{PLACEMENT_RULE, Placement};
 use super::schema::rules;
-use super::{Address, BGPSpeakerStatus, Duration, Ipv4Address, Ipv4Prefix, Ipv6Prefix, LabelSelector, Prefix};
+use super::{
+    Address, BGPSpeakerStatus, Duration, Ipv4Address, Ipv4Prefix, Ipv6Prefix, LabelSelector, Prefix, PrefixRange,
+};
 
 const ROUTER_ID_RULE: &str =
     "a routerID must be unique, so it cannot go with nodeSelector: remove it to get one for each node";
@@ -19,7 +21,7 @@ const CLIENT_RULE: &str = "only a peer in the same AS can be a route reflector c
 /// A BGP speaker and its peers.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "fibula.dev", version = "v1alpha1", kind = "BGPSpeaker", category = "fibula", shortname = "bgp")]
-#[kube(doc = "Announces, reflects and learns address mappings over BGP. At most one applies to a node.")]
+#[kube(doc = "Announces, reflects and learns routes and address mappings over BGP. At most one applies to a node.")]
 #[kube(status = "BGPSpeakerStatus", attr = "allow(missing_docs)")]
 #[kube(printcolumn(name = "ASN", type_ = "integer", json_path = ".spec.asn"))]
 #[kube(printcolumn(name = "Sessions", type_ = "integer", json_path = ".status.established"))]
@@ -39,7 +41,7 @@ pub struct BGPSpeakerSpec {
     /// The nodes that run this speaker. With neither this nor nodeName, every node does.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub node_selector: Option<LabelSelector>,
-    /// This speaker's AS number.
+    /// This speaker's AS number. In a confederation, that of its member AS.
     #[schemars(range(min = 1))]
     pub asn: u32,
     /// The BGP identifier. The default is made from the node's name, and need not be an address that it has.
@@ -58,6 +60,12 @@ pub struct BGPSpeakerSpec {
     /// The /96 that a mapping's IPv4 address follows on the wire. The default is the prefix of this node's Translator.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mapping_prefix: Option<Ipv6Prefix>,
+    /// The confederation that this speaker's AS is a member of (RFC 5065).
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub confederation: Option<Confederation>,
+    /// The routes that start here. A peer hears those that its `export.routes` allows.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub announce: Option<Announce>,
     /// The timers of every session.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timers: Option<Timers>,
@@ -65,6 +73,34 @@ pub struct BGPSpeakerSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1024))]
     pub peers: Vec<Peer>,
+}
+
+/// Several ASes that the world sees as one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Confederation {
+    /// The AS number that the world sees.
+    #[schemars(range(min = 1))]
+    pub id: u32,
+    /// The other members' AS numbers. A peer in any other AS is external.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1024))]
+    pub members: Vec<u32>,
+}
+
+/// The routes that a speaker originates.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Announce {
+    /// Always these.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 10000))]
+    pub prefixes: Vec<Prefix>,
+    /// True adds this node's translation prefix and each mapping's IPv4 side, only while it can translate them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub translator: Option<bool>,
 }
 
 /// The timers of a speaker's sessions. A change applies to each session when it next comes up.
@@ -113,6 +149,13 @@ pub struct Peer {
     /// What to send to the peer. The default is nothing.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub export: Option<Policy>,
+    /// True makes this node the next hop of what it passes on within its AS or confederation. Reflected routes keep theirs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next_hop_self: Option<bool>,
+    /// This node's next hop in each family. The default is the session's own address, IPv4-mapped for IPv6 routes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 2))]
+    pub next_hops: Vec<Address>,
     /// The peer's TCP port. The default is 179.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1))]
@@ -148,6 +191,10 @@ pub struct Policy {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64))]
     pub mappings: Vec<Ipv4Prefix>,
+    /// Routes within one of these prefixes. Bounds on length may follow one, as in `0.0.0.0/0 ge 8 le 24`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1024))]
+    pub routes: Vec<PrefixRange>,
 }
 
 /// One key of a Secret in Fibula's own namespace, or in its files.
@@ -217,7 +264,7 @@ impl Peer {
             _ => !address.is_unspecified() && !address.is_multicast(),
         };
         require(self.address.is_none_or(is_usable), "address", "use a unicast address that is not link-local")?;
-        check_asn(self.asn)?;
+        check_asn(self.asn, "asn")?;
         require(self.route_reflector_client != Some(true) || self.asn == own_asn, "routeReflectorClient", CLIENT_RULE)?;
         let is_same_family =
             self.source_address.zip(self.address).is_some_and(|(source, peer)| source.0.is_ipv4() == peer.0.is_ipv4());
@@ -226,27 +273,35 @@ impl Peer {
             "sourceAddress",
             "needs address, and must be of its family",
         )?;
-        for (field, policy) in [("import.mappings", &self.import), ("export.mappings", &self.export)] {
-            policy.iter().try_for_each(|policy| at_most(&policy.mappings, 64, field))?;
+        for (field, policy) in [("import", &self.import), ("export", &self.export)] {
+            let check = |policy: &Policy| {
+                at_most(&policy.mappings, 64, "mappings").and(at_most(&policy.routes, 1024, "routes"))
+            };
+            policy.iter().try_for_each(check).map_err(|error| error.within(field))?;
         }
-        let bfd = self.bfd.clone().unwrap_or_default();
-        let counts = [
-            ("port", self.port.map(u32::from)),
-            ("ttl", self.ttl.map(u32::from)),
-            ("maxPrefixes", self.max_prefixes),
-            ("bfd.multiplier", bfd.multiplier.map(u32::from)),
-        ];
-        counts.into_iter().try_for_each(|(field, count)| require(count != Some(0), field, "use 1 or more"))?;
         require(
-            bfd.interval.is_none_or(|interval| (20..=60_000).contains(&interval.get().as_millis())),
-            "bfd.interval",
-            "use 20ms to 1m",
-        )
+            self.next_hops.iter().copied().all(is_usable),
+            "nextHops",
+            "use unicast addresses that are not link-local",
+        )?;
+        distinct(self.next_hops.iter().map(|address| if address.0.is_ipv4() { "IPv4" } else { "IPv6" }), "nextHops")?;
+        let counts =
+            [("port", self.port.map(u32::from)), ("ttl", self.ttl.map(u32::from)), ("maxPrefixes", self.max_prefixes)];
+        counts.into_iter().try_for_each(|(field, count)| require(count != Some(0), field, "use 1 or more"))?;
+        self.bfd.iter().try_for_each(Bfd::check)
     }
 }
 
-fn check_asn(asn: u32) -> Checked {
-    require(asn != 0 && asn != 23456, "asn", "0 and 23456 are reserved: use another")
+impl Bfd {
+    pub(super) fn check(&self) -> Checked {
+        require(self.multiplier != Some(0), "bfd.multiplier", "use 1 or more")?;
+        let is_sane = |interval: Duration| (20..=60_000).contains(&interval.get().as_millis());
+        require(self.interval.is_none_or(is_sane), "bfd.interval", "use 20ms to 1m")
+    }
+}
+
+pub(super) fn check_asn(asn: u32, field: &str) -> Checked {
+    require(asn != 0 && asn != 23456, field, "0 and 23456 are reserved: use another")
 }
 
 impl BGPSpeakerSpec {
@@ -254,9 +309,17 @@ impl BGPSpeakerSpec {
         vec![Placement::new(&self.node_name, &self.node_selector)]
     }
 
+    pub(crate) fn carries_mappings(&self) -> bool {
+        self.peers
+            .iter()
+            .flat_map(|peer| [&peer.import, &peer.export])
+            .flatten()
+            .any(|policy| !policy.mappings.is_empty())
+    }
+
     pub(super) fn check(&self) -> Checked {
         Placement::new(&self.node_name, &self.node_selector).check()?;
-        check_asn(self.asn)?;
+        check_asn(self.asn, "asn")?;
         require(self.router_id.is_none() || self.node_selector.is_none(), "routerID", ROUTER_ID_RULE)?;
         require(
             self.router_id.is_none_or(|id| !id.0.is_unspecified()),
@@ -264,6 +327,12 @@ impl BGPSpeakerSpec {
             "0.0.0.0 is no identifier: use another",
         )?;
         require(self.mapping_prefix.is_none_or(|prefix| prefix.0.prefix_len() == 96), "mappingPrefix", PREFIX_RULE)?;
+        if let Some(Confederation { id, members }) = &self.confederation {
+            check_asn(*id, "confederation.id")?;
+            at_most(members, 1024, "confederation.members")?;
+            members.iter().try_for_each(|member| check_asn(*member, "confederation.members"))?;
+        }
+        self.announce.iter().try_for_each(|announce| at_most(&announce.prefixes, 10_000, "announce.prefixes"))?;
         self.timers.iter().try_for_each(|timers| timers.check().map_err(|error| error.within("timers")))?;
         each(&self.peers, 1024, "peers", |peer| peer.check(self.asn))?;
         let only_listens = self.peers.iter().any(|peer| peer.range.is_some());

@@ -29,6 +29,9 @@ pub struct SpeakerReport {
     pub router_id: String,
     /// How many sessions are up.
     pub established: u32,
+    /// How many learned routes the kernel has.
+    #[serde(default, rename = "installedRoutes")]
+    pub installed_routes: u32,
     /// An entry for each of its peers. A FibulaNode has the first 50, with any that are down first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub peers: Vec<PeerStatus>,

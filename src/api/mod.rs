@@ -24,7 +24,7 @@ mod translator;
 mod unidirectional_link;
 mod value;
 
-pub use bgp_speaker::{BGPSpeaker, BGPSpeakerSpec, Bfd, Peer, Policy, SecretKeyRef, Timers};
+pub use bgp_speaker::{Announce, BGPSpeaker, BGPSpeakerSpec, Bfd, Confederation, Peer, Policy, SecretKeyRef, Timers};
 pub use bgp_status::{BGPSpeakerStatus, LearnedMapping, MappingCounts, MappingTable, PeerStatus, SpeakerReport};
 pub use explicit_address_mapping::{Advertise, ExplicitAddressMapping, ExplicitAddressMappingSpec, HealthCheck};
 pub use fibula_node::{FibulaNode, FibulaNodeSpec, FibulaNodeStatus, ObjectCounts, ObjectFailure};
@@ -33,7 +33,7 @@ pub use placement::{LabelSelector, LabelSelectorOperator, LabelSelectorRequireme
 pub use srv6_node::{Behavior, Flavor, SRv6Link, SRv6Node, SRv6NodeSpec, Sid};
 pub use srv6_route::{PathRequest, SRv6Mode, SRv6Route, SRv6RouteSpec};
 pub use srv6_status::{ComputedPath, LinkUse, SRv6Report, SRv6RouteStatus};
-pub use static_lsp::{Hop, StaticLSP, StaticLSPSpec};
+pub use static_lsp::{Backup, Hop, StaticLSP, StaticLSPSpec};
 pub use static_route::{NextHop, RouteType, StaticRoute, StaticRouteSpec};
 pub use status::{Condition, ConditionStatus, NodeCounts, NodeFailure, Status, TranslatorStatus};
 pub use traffic_match::{Match, Protocol};
@@ -43,7 +43,7 @@ pub use unidirectional_link::{
 };
 pub use value::{
     Address, Community, DeviceName, Duration, InterfaceAddress, InvalidValue, Ipv4Address, Ipv4Prefix, Ipv6Address,
-    Ipv6Prefix, Label, MacAddress, PortRange, Prefix, Rate, UidRange,
+    Ipv6Prefix, Label, MacAddress, PortRange, Prefix, PrefixRange, Rate, UidRange,
 };
 
 pub(crate) use check::{FieldError, closest, parse};

@@ -13,7 +13,7 @@ use super::static_route::check_gateway;
 use super::{Address, DeviceName, Label, Match, Prefix, Status};
 
 const INGRESS_RULE: &str = "a hop with no inLabel is the ingress: it needs outLabels and via, and takes no inDevices";
-const VIA_RULE: &str = "outLabels and device need via, the next router";
+const VIA_RULE: &str = "outLabels, device and backup need via, the next router";
 const DESTINATIONS_RULE: &str = "an ingress hop needs destinations";
 
 /// One whole label-switched path.
@@ -58,7 +58,7 @@ pub struct StaticLSPSpec {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(transform = rules(&[
     ("has(self.inLabel) || has(self.outLabels) && size(self.outLabels) > 0 && has(self.via) && !has(self.inDevices)", INGRESS_RULE),
-    ("has(self.via) || !(has(self.outLabels) && size(self.outLabels) > 0 || has(self.device))", VIA_RULE),
+    ("has(self.via) || !(has(self.outLabels) && size(self.outLabels) > 0 || has(self.device) || has(self.backup))", VIA_RULE),
 ]))]
 #[non_exhaustive]
 pub struct Hop {
@@ -68,7 +68,7 @@ pub struct Hop {
     /// The label that packets arrive with. The ingress has none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub in_label: Option<Label>,
-    /// The devices that accept labelled packets. The default is every device.
+    /// The devices that this label may arrive on. On any other it is dropped and counted. The default is every device.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256))]
     pub in_devices: Vec<DeviceName>,
@@ -82,6 +82,25 @@ pub struct Hop {
     /// The outgoing device. The default is the one that `via` is on.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub device: Option<DeviceName>,
+    /// Where to send instead while the link to `via` is down.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup: Option<Backup>,
+}
+
+/// A hop's second next router.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Backup {
+    /// The router, of either family.
+    pub via: Address,
+    /// The outgoing device. The default is the one that `via` is on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub device: Option<DeviceName>,
+    /// The labels that packets leave with. The default is the hop's own.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 30))]
+    pub out_labels: Vec<Label>,
 }
 
 impl StaticLSPSpec {
@@ -124,7 +143,19 @@ impl Hop {
         require(self.in_label.is_some() || pushes, "inLabel", INGRESS_RULE)?;
         let fits = self.in_label.is_none_or(|label| label.get() < Label::MAX);
         require(fits, "inLabel", "Linux's label table ends at 1048574: use a lower label")?;
-        require(self.via.is_some() || (self.out_labels.is_empty() && self.device.is_none()), "via", VIA_RULE)?;
+        require(
+            self.via.is_some() || (self.out_labels.is_empty() && self.device.is_none() && self.backup.is_none()),
+            "via",
+            VIA_RULE,
+        )?;
+        if let Some(backup) = &self.backup {
+            let checked = at_most(&backup.out_labels, 30, "outLabels").and(check_gateway(
+                Some(backup.via.0),
+                backup.device,
+                "via",
+            ));
+            checked.map_err(|error| error.within("backup"))?;
+        }
         check_gateway(self.via.map(Address::get), self.device, "via")
     }
 }

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
-use crate::api::{self, BGPSpeakerSpec, SecretKeyRef};
+use super::mapping;
+use crate::api::{self, BGPSpeakerSpec, PrefixRange, SecretKeyRef};
 use crate::source::Secret;
 use crate::{bfd, stable_hash};
 
@@ -20,6 +21,8 @@ pub struct Config {
     pub hold: Duration,
     pub connect_retry: Duration,
     pub restart: Duration,
+    /// The AS whose loss is an emergency.
+    pub upstream_asn: Option<u32>,
     /// From the most specific.
     pub peers: Vec<Arc<Peer>>,
 }
@@ -30,8 +33,73 @@ pub struct Identity {
     pub asn: u32,
     pub router_id: Ipv4Addr,
     pub cluster_id: Ipv4Addr,
-    pub mapping_prefix: Ipv6Net,
+    /// The AS number that the world sees, if `asn` is only a member's.
+    pub confederation: Option<u32>,
+    pub mapping_prefix: Option<Ipv6Net>,
     pub graceful_restart: bool,
+}
+
+impl Identity {
+    pub fn global_asn(self) -> u32 {
+        self.confederation.unwrap_or(self.asn)
+    }
+
+    /// The IPv4 side, if this prefix is a mapping and not a route.
+    pub fn mapping_side(self, prefix: IpNet) -> Option<Ipv4Net> {
+        mapping::ipv4_side(self.mapping_prefix?, prefix)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Relation {
+    Internal,
+    /// In our AS, and a client of this reflector.
+    Client,
+    /// In another member AS of our confederation.
+    Confederate,
+    External,
+    /// It helps us in an emergency, and we have joined its confederation.
+    Provider,
+    /// A site that we help, which has joined ours.
+    Guest,
+}
+
+impl Relation {
+    pub fn is_internal(self) -> bool {
+        matches!(self, Self::Internal | Self::Client)
+    }
+
+    /// Within our AS as the world sees it.
+    pub fn is_inside(self) -> bool {
+        self.is_internal() || self == Self::Confederate
+    }
+
+    pub fn is_emergency(self) -> bool {
+        matches!(self, Self::Provider | Self::Guest)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Policy {
+    pub mappings: Vec<Ipv4Net>,
+    pub routes: Vec<PrefixRange>,
+}
+
+impl Policy {
+    pub fn is_empty(&self) -> bool {
+        self.mappings.is_empty() && self.routes.is_empty()
+    }
+
+    pub fn allows_mapping(&self, ipv4: Ipv4Net) -> bool {
+        self.mappings.iter().any(|allowed| allowed.contains(&ipv4))
+    }
+
+    pub fn allows(&self, prefix: IpNet, identity: Identity) -> bool {
+        match identity.mapping_side(prefix) {
+            Some(ipv4) => self.allows_mapping(ipv4),
+            None => self.routes.iter().any(|range| range.contains(prefix)),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -39,8 +107,13 @@ pub struct Peer {
     pub name: String,
     pub addresses: IpNet,
     pub link: Link,
-    pub import: Vec<Ipv4Net>,
-    pub export: Vec<Ipv4Net>,
+    pub import: Policy,
+    pub export: Policy,
+    /// Our addresses to give as next hops, in place of the session's own.
+    pub next_hops: Vec<IpAddr>,
+    pub next_hop_self: bool,
+    /// The session is about to end, so routes carry GRACEFUL_SHUTDOWN.
+    pub is_draining: bool,
     pub local_preference: Option<u32>,
     pub max_prefixes: Option<u32>,
     pub bfd: Option<bfd::Timers>,
@@ -50,8 +123,8 @@ pub struct Peer {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Link {
     pub asn: u32,
-    pub is_client: bool,
-    /// None for a range, whose members connect to us.
+    pub relation: Relation,
+    /// None for those who only connect to us.
     pub dial_port: Option<u16>,
     pub source: Option<IpAddr>,
     pub ttl: u8,
@@ -71,11 +144,24 @@ fn default_router_id(node_name: &str) -> Ipv4Addr {
     Ipv4Addr::from((1 << 24) + (stable_hash(node_name) % (126 << 24)) as u32)
 }
 
+impl From<&api::Bfd> for bfd::Timers {
+    fn from(spec: &api::Bfd) -> Self {
+        let interval = spec.interval.map_or(Duration::from_millis(300), api::Duration::get);
+        Self { interval, multiplier: spec.multiplier.unwrap_or(3) }
+    }
+}
+
+impl Peer {
+    pub fn is_range(&self) -> bool {
+        self.link.dial_port.is_none() && self.link.relation != Relation::Guest
+    }
+}
+
 impl Config {
     pub fn new(
         spec: &BGPSpeakerSpec,
         node_name: &str,
-        mapping_prefix: Ipv6Net,
+        mapping_prefix: Option<Ipv6Net>,
         mut password: impl FnMut(&SecretKeyRef) -> Password,
     ) -> Self {
         let router_id = spec.router_id.map_or_else(|| default_router_id(node_name), |id| id.0);
@@ -83,13 +169,22 @@ impl Config {
         let or_seconds = |duration: Option<api::Duration>, seconds: u64| {
             duration.map_or(Duration::from_secs(seconds), api::Duration::get)
         };
-        let prefixes = |policy: &Option<api::Policy>| {
-            policy.iter().flat_map(|policy| &policy.mappings).map(|prefix| prefix.0).collect()
+        let policy = |policy: &Option<api::Policy>| {
+            let api::Policy { mappings, routes } = policy.clone().unwrap_or_default();
+            Policy { mappings: mappings.into_iter().map(|prefix| prefix.0).collect(), routes }
         };
         let peer = |peer: &api::Peer| {
+            let relation = match peer.asn == spec.asn {
+                true if peer.route_reflector_client == Some(true) => Relation::Client,
+                true => Relation::Internal,
+                false if spec.confederation.iter().any(|ours| ours.members.contains(&peer.asn)) => {
+                    Relation::Confederate
+                }
+                false => Relation::External,
+            };
             let link = Link {
                 asn: peer.asn,
-                is_client: peer.route_reflector_client == Some(true),
+                relation,
                 dial_port: peer.address.map(|_| peer.port.unwrap_or(PORT)),
                 source: peer.source_address.map(api::Address::get),
                 ttl: peer.ttl.unwrap_or(if peer.asn == spec.asn { 255 } else { 1 }),
@@ -99,14 +194,14 @@ impl Config {
                 name: peer.name.clone(),
                 addresses: peer.addresses()?,
                 link,
-                import: prefixes(&peer.import),
-                export: prefixes(&peer.export),
+                import: policy(&peer.import),
+                export: policy(&peer.export),
+                next_hops: peer.next_hops.iter().map(|address| address.0).collect(),
+                next_hop_self: peer.next_hop_self == Some(true),
+                is_draining: false,
                 local_preference: peer.local_preference,
                 max_prefixes: peer.max_prefixes,
-                bfd: peer.bfd.as_ref().map(|bfd| bfd::Timers {
-                    interval: bfd.interval.map_or(Duration::from_millis(300), api::Duration::get),
-                    multiplier: bfd.multiplier.unwrap_or(3),
-                }),
+                bfd: peer.bfd.as_ref().map(bfd::Timers::from),
             }))
         };
         let mut peers: Vec<_> = spec.peers.iter().filter_map(peer).collect();
@@ -116,6 +211,7 @@ impl Config {
                 asn: spec.asn,
                 router_id,
                 cluster_id: spec.cluster_id.map_or(router_id, |id| id.0),
+                confederation: spec.confederation.as_ref().map(|confederation| confederation.id),
                 mapping_prefix,
                 graceful_restart: spec.graceful_restart == Some(true),
             },
@@ -124,6 +220,7 @@ impl Config {
             hold: timers.hold(),
             connect_retry: or_seconds(timers.connect_retry, 5),
             restart: or_seconds(timers.restart, 120),
+            upstream_asn: None,
             peers,
         }
     }

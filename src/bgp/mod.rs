@@ -1,8 +1,8 @@
-//! A BGP speaker for address mappings.
+//! A BGP speaker for routes and address mappings.
 //!
 //! `wire` is the codec. `speaker` is every session's state and the routing table, with no I/O: it takes
 //! bytes and the time, and gives bytes back. `task` has the sockets. Nothing here writes to the kernel:
-//! the agent collects what was learned and puts it into the ledger.
+//! the agent collects what was learned and gives it to the planner.
 
 mod config;
 mod mapping;

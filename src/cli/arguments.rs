@@ -225,6 +225,10 @@ pub enum Topic {
     Peers,
     /// BGP routes that are not used, and why
     Ignored,
+    /// BGP routes, and which are in the kernel
+    Routes,
+    /// This node's hops of label-switched paths, with their counters
+    Lsps,
     /// The leases of dynamic one-way links
     Leases,
     /// The paths that this node has computed for SRv6 routes

@@ -5,8 +5,8 @@ use serde::de::DeserializeOwned;
 
 use super::arguments::{Format, PacketArguments, ShowFormat, Topic};
 use super::{Failure, Outcome, output};
-use crate::agent::query::{self, MappingRow, PeerRow, Query};
-use crate::agent::{Explained, Report};
+use crate::agent::query::{self, MappingRow, PeerRow, Query, RouteRow};
+use crate::agent::{Explained, LspRow, Report};
 use crate::api::{ComputedPath, LinkEnd, rough_rate};
 use crate::bgp::IgnoredRoute;
 use crate::dtcp::LeaseRow;
@@ -92,6 +92,8 @@ pub(super) fn show(topic: Topic, output: ShowFormat) -> Result<Outcome, Failure>
         Topic::Mappings => mappings(format()?),
         Topic::Peers => peers(format()?),
         Topic::Ignored => ignored(format()?),
+        Topic::Routes => routes(format()?),
+        Topic::Lsps => lsps(format()?),
         Topic::Leases => leases(format()?),
         Topic::Paths => paths(format()?),
         Topic::Topology => topology(output),
@@ -149,6 +151,34 @@ fn peers(format: Format) -> Result<Outcome, Failure> {
 fn ignored(format: Format) -> Result<Outcome, Failure> {
     list(Query::Ignored, format, ["PREFIX", "REASON", "FROM"], |route: IgnoredRoute| {
         [route.prefix, route.reason, route.from]
+    })
+}
+
+fn routes(format: Format) -> Result<Outcome, Failure> {
+    list(
+        Query::Routes,
+        format,
+        ["PREFIX", "STATE", "NEXT HOP", "PEER", "PREFERENCE", "MED", "AS PATH"],
+        |row: RouteRow| {
+            [
+                row.prefix,
+                row.state,
+                or_dash(row.next_hop),
+                or_dash(row.peer),
+                row.local_preference.to_string(),
+                or_dash(row.med),
+                row.as_path,
+            ]
+        },
+    )
+}
+
+fn lsps(format: Format) -> Result<Outcome, Failure> {
+    list(Query::Lsps, format, ["NAME", "ROLE", "IN", "OUT", "VIA", "PACKETS", "BYTES", "DROPPED"], |row: LspRow| {
+        let labels = row.out_labels.iter().map(u32::to_string).reduce(|stack, label| format!("{stack}/{label}"));
+        let via = or_dash(row.via) + if row.on_backup { " (backup)" } else { "" };
+        let [packets, bytes, dropped] = [row.packets, row.bytes, row.dropped].map(|count| count.to_string());
+        [row.name, row.role, or_dash(row.in_label), or_dash(labels), via, packets, bytes, dropped]
     })
 }
 

@@ -19,6 +19,7 @@ pub trait Host {
     fn way_around(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route>;
     fn supports(&mut self, feature: Feature) -> bool;
     fn has_sysctl(&mut self, setting: Sysctl) -> bool;
+    fn takes_labels(&mut self, device: DeviceName) -> bool;
     fn filters_reverse_paths(&mut self, device: DeviceName) -> bool;
 }
 
@@ -49,6 +50,7 @@ pub enum Question {
     WayAround(Ipv4Addr, DeviceName),
     Supports(Feature),
     HasSysctl(Sysctl),
+    TakesLabels(DeviceName),
     FiltersReversePaths(DeviceName),
 }
 
@@ -68,6 +70,7 @@ impl Question {
             Self::WayAround(address, avoided) => digest(&host.way_around(address, avoided)),
             Self::Supports(feature) => digest(&host.supports(feature)),
             Self::HasSysctl(setting) => digest(&host.has_sysctl(setting)),
+            Self::TakesLabels(device) => digest(&host.takes_labels(device)),
             Self::FiltersReversePaths(device) => digest(&host.filters_reverse_paths(device)),
         }
     }
@@ -120,6 +123,10 @@ impl Host for Recorder<'_> {
         self.note(Question::HasSysctl(setting), |host| host.has_sysctl(setting))
     }
 
+    fn takes_labels(&mut self, device: DeviceName) -> bool {
+        self.note(Question::TakesLabels(device), |host| host.takes_labels(device))
+    }
+
     fn filters_reverse_paths(&mut self, device: DeviceName) -> bool {
         self.note(Question::FiltersReversePaths(device), |host| host.filters_reverse_paths(device))
     }
@@ -169,6 +176,10 @@ impl Host for IdealHost {
 
     fn has_sysctl(&mut self, _: Sysctl) -> bool {
         true
+    }
+
+    fn takes_labels(&mut self, _: DeviceName) -> bool {
+        false
     }
 
     fn filters_reverse_paths(&mut self, _: DeviceName) -> bool {

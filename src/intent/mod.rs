@@ -1,6 +1,7 @@
 //! What each object wants of the kernel, given the facts of the node. No I/O.
 
 mod explicit_address_mapping;
+mod gateway;
 mod host;
 mod seat;
 mod srv6_node;
@@ -18,9 +19,11 @@ use std::sync::Arc;
 use ipnet::{IpNet, Ipv4Net};
 
 pub use explicit_address_mapping::mapping_claims;
+pub use gateway::{IDS_PER_GATEWAY, gateway_claims};
 pub use host::{Host, IdealHost, LocalAddress, Path, Question, Recorder};
 pub use seat::{Seat, seats};
 pub use srv6_route::{Chosen, Tunnel};
+pub use static_lsp::{HopInUse, arrival_filter};
 
 use crate::api::{DeviceName, Object, Spec};
 use crate::dtcp::Tenancy;
@@ -52,6 +55,10 @@ pub struct Intent {
     pub needs_agent: Option<&'static str>,
     /// The last segment of an SRv6 tunnel that starts here.
     pub tunnel_exit: Option<Ipv6Addr>,
+    /// This node's hops of a label-switched path.
+    pub hops: Vec<HopInUse>,
+    /// The route that would take over from the ingress's.
+    pub standby: Option<Box<Route>>,
 }
 
 /// Everything that an intent may depend on.
@@ -74,7 +81,7 @@ pub fn of(object: &Object, facts: Facts<'_>) -> Intent {
         Ok(Spec::ExplicitAddressMapping(spec)) => {
             explicit_address_mapping::describe(spec, facts.translator, &mut draft)
         }
-        // It asks nothing of the kernel itself. What it learns does, through `plan::LearnedMappings`.
+        // It asks nothing of the kernel itself. What it learns does, through `plan`.
         Ok(Spec::BGPSpeaker(_)) => {}
         Ok(Spec::SRv6Node(spec)) => srv6_node::describe(spec, &mut draft),
         Ok(Spec::SRv6Route(spec)) => srv6_route::describe(spec, facts.chosen, &mut draft),

@@ -5,88 +5,213 @@ use std::sync::Arc;
 
 use super::{Draft, families, of_family};
 use crate::api::{Address, DeviceName, Hop, Label, StaticLSPSpec};
-use crate::kernel::model::{Device, Encap, Family, Feature, Key, NextHop, Route, Sysctl, Value};
+use crate::kernel::model::{
+    Action, Device, Encap, Family, Feature, FilterKey, Hook, Key, NextHop, Route, Selector, Sysctl, Value,
+};
 use crate::problem::Reason;
+use crate::stable_hash;
 
 const LABEL_BYTES: u32 = 4;
+/// After others' filters, and before a one-way link's, which take the packet away.
+const FILTER_PRIORITY: u16 = 59_000;
+/// A filter can look at no more.
+const DEEPEST_MATCH: usize = 7;
+
+/// One of this node's hops as it is now, and the filters that count its packets.
+#[derive(Debug, Default)]
+pub struct HopInUse {
+    pub in_label: Option<u32>,
+    pub out_labels: Vec<u32>,
+    pub via: Option<IpAddr>,
+    pub device: Option<DeviceName>,
+    pub is_on_backup: bool,
+    /// It pops the label and looks the packet up.
+    pub is_last: bool,
+    pub counters: Vec<FilterKey>,
+    pub drops: Vec<FilterKey>,
+}
+
+/// A way to a hop's next router.
+struct Exit {
+    via: IpAddr,
+    device: Device,
+    labels: Vec<u32>,
+    is_backup: bool,
+}
 
 pub(super) fn describe(spec: &StaticLSPSpec, node_name: &str, draft: &mut Draft<'_>) {
     if !draft.has(Feature::Mpls) {
         return;
     }
-    for (at, hop) in spec.hops.iter().enumerate().filter(|(_, hop)| hop.node_name == node_name) {
-        match hop.in_label {
-            None => push(spec, hop, &spec.hops[at + 1..], draft),
-            Some(label) => switch(spec, hop, label, draft),
+    let own = || spec.hops.iter().enumerate().filter(|(_, hop)| hop.node_name == node_name);
+    for (at, hop) in own() {
+        let exits = exits(hop, draft);
+        let mut in_use =
+            HopInUse { in_label: hop.in_label.map(Label::get), is_last: hop.via.is_none(), ..HopInUse::default() };
+        if let Some(exit) = exits.first() {
+            (in_use.via, in_use.device) = (Some(exit.via), Some(exit.device.name));
+            (in_use.out_labels, in_use.is_on_backup) = (exit.labels.clone(), exit.is_backup);
         }
+        match hop.in_label {
+            None => {
+                push(spec, &exits, &spec.hops[at + 1..], draft);
+                in_use.counters = count_departures(&exits, draft);
+            }
+            Some(label) => {
+                switch(spec, hop, label, exits.first(), draft);
+                let follows_own_pop = own().any(|(other, before)| other + 1 == at && before.via.is_none());
+                (in_use.counters, in_use.drops) = guard(hop, label, follows_own_pop, draft);
+            }
+        }
+        draft.intent.hops.push(in_use);
     }
 }
 
-fn labels(hop: &Hop) -> Vec<u32> {
-    hop.out_labels.iter().map(|label| label.get()).collect()
-}
-
-/// The working device that leads to the hop's next router.
-fn way_out(hop: &Hop, via: IpAddr, draft: &mut Draft<'_>) -> Option<Device> {
-    let Some(name) = draft.device_for(hop.device, Some(via)) else {
-        draft.fail(
-            Reason::NoRoute,
-            format_args!("the next router, {via}, is on none of this node's subnets: correct via, or set device"),
-        );
-        return None;
-    };
-    draft.device(name).filter(|device| device.link.up)
+/// The exit to use, and then any standby. A path that works on its backup is ready.
+fn exits(hop: &Hop, draft: &mut Draft<'_>) -> Vec<Exit> {
+    let Some(Address(via)) = hop.via else { return Vec::new() };
+    let backup = hop.backup.iter().map(|backup| {
+        (
+            backup.via.0,
+            backup.device,
+            if backup.out_labels.is_empty() { &hop.out_labels } else { &backup.out_labels },
+            true,
+        )
+    });
+    let mut exits = Vec::new();
+    for (via, named, labels, is_backup) in [(via, hop.device, &hop.out_labels, false)].into_iter().chain(backup) {
+        let device =
+            draft.device_for(named, Some(via)).and_then(|name| draft.host.device(name)).filter(|device| device.link.up);
+        exits.extend(device.map(|device| Exit {
+            via,
+            device,
+            labels: labels.iter().map(|label| label.get()).collect(),
+            is_backup,
+        }));
+    }
+    if hop.backup.is_some() {
+        draft.intent.needs_agent = Some("only an agent moves a hop to its backup");
+    }
+    exits.sort_by_key(|exit| !exit.device.has_carrier);
+    if !exits.first().is_some_and(|exit| exit.device.has_carrier) {
+        match draft.device_for(hop.device, Some(via)) {
+            Some(name) => _ = draft.device(name),
+            None => draft.fail(
+                Reason::NoRoute,
+                format_args!("the next router, {via}, is on none of this node's subnets: correct via, or set device"),
+            ),
+        }
+    }
+    exits
 }
 
 /// The most labels that later hops pile onto the ingress's stack. They drop in silence what then
 /// does not fit, so the ingress must leave room.
 fn growth(later: &[Hop]) -> u32 {
     let depths = later.iter().filter(|hop| hop.in_label.is_some()).scan(0, |depth: &mut i32, hop| {
-        *depth += hop.out_labels.len() as i32 - 1;
+        *depth +=
+            hop.backup.iter().map(|backup| backup.out_labels.len()).fold(hop.out_labels.len(), usize::max) as i32 - 1;
         Some(*depth)
     });
     depths.max().unwrap_or_default().max(0) as u32
 }
 
-fn push(spec: &StaticLSPSpec, hop: &Hop, later: &[Hop], draft: &mut Draft<'_>) {
-    let Some(Address(via)) = hop.via else { return };
-    let table = draft.steer(spec.traffic.as_ref(), None, &spec.destinations);
-    draft.forward(families(&spec.destinations));
-    let device = way_out(hop, via, draft);
-    let encap = Encap::Mpls { labels: labels(hop), ttl: if spec.propagate_ttl == Some(false) { 255 } else { 0 } };
-    let room = growth(later) * LABEL_BYTES;
-    for family in families(&spec.destinations) {
-        let route = device.map(|device| {
-            let next = match (family, via) {
-                // As in 6PE: an IPv6 route names an IPv4 router by its mapped address.
-                (Family::Ipv6, IpAddr::V4(via)) => {
-                    NextHop { on_link: true, ..NextHop::new(Some(via.to_ipv6_mapped().into()), Some(device.name)) }
-                }
-                _ => NextHop::new(Some(via), Some(device.name)),
-            };
-            let mtu = spec
-                .mtu
-                .or((room > 0).then_some(device.link.mtu.min(65520)))
-                .map(|mtu| mtu.saturating_sub(room).max(68));
-            Route { hops: vec![next], encap: Some(encap.clone()), mtu, ..Route::default() }
-        });
-        draft.routes(of_family(&spec.destinations, family), table, spec.metric, route);
+pub(super) fn next_hop(family: Family, via: IpAddr, device: DeviceName) -> NextHop {
+    match (family, via) {
+        // As in 6PE: an IPv6 route names an IPv4 router by its mapped address.
+        (Family::Ipv6, IpAddr::V4(via)) => {
+            NextHop { on_link: true, ..NextHop::new(Some(via.to_ipv6_mapped().into()), Some(device)) }
+        }
+        _ => NextHop::new(Some(via), Some(device)),
     }
 }
 
-fn switch(spec: &StaticLSPSpec, hop: &Hop, label: Label, draft: &mut Draft<'_>) {
+fn push(spec: &StaticLSPSpec, exits: &[Exit], later: &[Hop], draft: &mut Draft<'_>) {
+    let table = draft.steer(spec.traffic.as_ref(), None, &spec.destinations);
+    draft.forward(families(&spec.destinations));
+    let (room, ttl) = (growth(later) * LABEL_BYTES, if spec.propagate_ttl == Some(false) { 255 } else { 0 });
+    let route = |exit: &Exit, family: Family| Route {
+        hops: vec![next_hop(family, exit.via, exit.device.name)],
+        encap: Some(Encap::Mpls { labels: exit.labels.clone(), ttl }),
+        mtu: spec
+            .mtu
+            .or((room > 0).then_some(exit.device.link.mtu.min(65520)))
+            .map(|mtu| mtu.saturating_sub(room).max(68)),
+        ..Route::default()
+    };
+    for family in families(&spec.destinations) {
+        draft.routes(
+            of_family(&spec.destinations, family),
+            table,
+            spec.metric,
+            exits.first().map(|exit| route(exit, family)),
+        );
+    }
+    draft.intent.standby =
+        exits.get(1).filter(|exit| exit.device.has_carrier).map(|exit| Box::new(route(exit, Family::Ipv4)));
+}
+
+/// Both exits keep their counters, so that moving between them loses no count.
+fn count_departures(exits: &[Exit], draft: &mut Draft<'_>) -> Vec<FilterKey> {
+    let mut keys = Vec::new();
+    for exit in exits {
+        let labels: Vec<u32> = exit.labels.iter().copied().take(DEEPEST_MATCH).collect();
+        let entry = match labels.as_slice() {
+            [only] => *only,
+            stack => {
+                stable_hash(&stack.iter().flat_map(|label| label.to_be_bytes()).collect::<Vec<u8>>()) as u32 >> 9
+                    | 1 << 23
+            }
+        };
+        let key = FilterKey { device: exit.device.name, hook: Hook::Egress, priority: FILTER_PRIORITY, entry };
+        draft.filter(
+            key,
+            Selector { is_whole_stack: labels == exit.labels, labels, ..Selector::default() },
+            &[Action::Count],
+        );
+        keys.extend((!keys.contains(&key)).then_some(key));
+    }
+    keys
+}
+
+pub fn arrival_filter(device: DeviceName, label: u32) -> FilterKey {
+    FilterKey { device, hook: Hook::Ingress, priority: FILTER_PRIORITY, entry: label }
+}
+
+/// Linux has one label space, so every device that takes any label gets a filter for this one. It counts on the hop's
+/// own devices, and drops on the rest. Others' labels, such as LDP's, meet no filter. Returns both lists.
+fn guard(hop: &Hop, label: Label, follows_own_pop: bool, draft: &mut Draft<'_>) -> (Vec<FilterKey>, Vec<FilterKey>) {
+    let allowed: Vec<DeviceName> =
+        draft.on_devices(&hop.in_devices, Sysctl::MplsInput).iter().map(|device| device.name).collect();
+    let (mut counters, mut drops) = (Vec::new(), Vec::new());
+    for name in draft.host.foreign_devices().into_iter().map(|device| device.name) {
+        // A label that was under another arrives on `lo`, and that must be no way round the filter.
+        let is_allowed =
+            allowed.contains(&name) || (name == DeviceName::LOOPBACK && (follows_own_pop || hop.in_devices.is_empty()));
+        if allowed.contains(&name) || draft.host.takes_labels(name) {
+            let (key, (action, keys)) = (
+                arrival_filter(name, label.get()),
+                if is_allowed { (Action::Count, &mut counters) } else { (Action::Drop, &mut drops) },
+            );
+            draft.filter(key, Selector { labels: vec![label.get()], ..Selector::default() }, &[action]);
+            keys.push(key);
+        }
+    }
+    (counters, drops)
+}
+
+fn switch(spec: &StaticLSPSpec, hop: &Hop, label: Label, exit: Option<&Exit>, draft: &mut Draft<'_>) {
     // Growing in steps keeps the number of different demands small.
     draft.sysctl(Sysctl::LabelTable((label.get() + 1).next_power_of_two().clamp(1024, Label::MAX)));
-    draft.on_devices(&hop.in_devices, Sysctl::MplsInput);
     let next = match hop.via {
-        Some(Address(via)) => way_out(hop, via, draft).map(|device| NextHop::new(Some(via), Some(device.name))),
+        Some(_) => exit.map(|exit| NextHop::new(Some(exit.via), Some(exit.device.name))),
         None => look_up(spec, draft),
     };
-    let pops = hop.out_labels.is_empty();
+    let labels = exit.map(|exit| exit.labels.clone()).filter(|labels| !labels.is_empty());
     let route = next.map(|next| Route {
         hops: vec![next],
-        encap: (!pops).then(|| Encap::Mpls { labels: labels(hop), ttl: 0 }),
-        propagate_ttl: pops.then_some(spec.propagate_ttl != Some(false)),
+        propagate_ttl: labels.is_none().then_some(spec.propagate_ttl != Some(false)),
+        encap: labels.map(|labels| Encap::Mpls { labels, ttl: 0 }),
         ..Route::default()
     });
     draft.claim(Key::Label(label.get()), route.map(|route| Value::Route(Arc::new(route))));

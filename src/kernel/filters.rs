@@ -145,7 +145,7 @@ impl Kernel {
         }
         let ours = self.datapath.mappings().map_err(|error| Error::new(libc::EIO, error))?;
         let ours = ours.into_iter().map(|mapping| (Key::Mapping(mapping.ipv4), Value::Mapping(mapping.ipv6)));
-        Ok(Reading { ours: ours.collect(), foreign: Vec::new() })
+        Ok(Reading { ours: ours.collect(), ..Reading::default() })
     }
 
     pub(super) fn read_translator(&mut self) -> Result<Reading, Error> {

@@ -85,6 +85,10 @@ impl Host for Kernel {
         sysctl::exists(&setting.path())
     }
 
+    fn takes_labels(&mut self, device: DeviceName) -> bool {
+        sysctl::is_met(Sysctl::MplsInput(device))
+    }
+
     fn filters_reverse_paths(&mut self, device: DeviceName) -> bool {
         sysctl::reverse_path_floor() != 0
             || sysctl::read(&format!("net/ipv4/conf/{device}/rp_filter")).is_ok_and(|value| value != 0)
@@ -101,6 +105,6 @@ impl Kernel {
         if let [only] = route.hops.as_mut_slice() {
             only.weight = 1;
         }
-        (!route.hops.is_empty()).then_some(route)
+        (!route.hops.is_empty()).then_some(Route { group: None, ..route })
     }
 }

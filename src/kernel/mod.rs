@@ -12,6 +12,7 @@ mod journal;
 mod links;
 pub mod model;
 mod netlink;
+mod nexthops;
 mod read;
 mod routes;
 mod settings;

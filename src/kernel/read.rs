@@ -9,7 +9,7 @@ use super::{Error, Kernel};
 impl Reading {
     /// What is known of a single key.
     pub fn of(key: Key, ours: Option<Value>) -> Self {
-        Self { ours: Vec::from_iter(ours.map(|value| (key, value))), foreign: Vec::new() }
+        Self { ours: Vec::from_iter(ours.map(|value| (key, value))), ..Self::default() }
     }
 
     /// Adds what stands at `key`: our value, or else something foreign, which is kept only if it is in the way.
@@ -37,12 +37,14 @@ impl Kernel {
             Scope::Class(Class::Address) => Ok(self.read_addresses(interest)),
             Scope::Class(Class::Neighbor) => self.read_neighbors(interest),
             Scope::Class(Class::Label) => self.read_routes(None, None, interest),
+            Scope::Class(Class::NextHop) => self.read_next_hops(interest),
             Scope::Class(Class::Rule) => self.read_rules(),
             Scope::Class(Class::Route) => {
                 let mut reading = self.read_routes(Some(Family::Ipv4), None, interest)?;
                 let ipv6 = self.read_routes(Some(Family::Ipv6), None, interest)?;
                 reading.ours.extend(ipv6.ours);
                 reading.foreign.extend(ipv6.foreign);
+                reading.learned.extend(ipv6.learned);
                 Ok(reading)
             }
             Scope::Table(family, table) => self.read_routes(Some(family), Some(table), interest),

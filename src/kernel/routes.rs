@@ -27,7 +27,9 @@ impl Kernel {
             if reading.ours.last().is_some_and(|(key, _)| *key == message.key) {
                 return;
             }
-            if message.protocol == protocol {
+            if let Some(learned) = message.learned(protocol) {
+                reading.learned.push(learned);
+            } else if message.protocol == protocol {
                 let route = message.route(devices);
                 let shared = reading
                     .ours
@@ -88,8 +90,10 @@ impl Kernel {
     pub(super) fn read_winning_route(&mut self, key: RouteKey) -> Option<Value> {
         let ends = [key.destination.network(), key.destination.broadcast()];
         let probes = ends.into_iter().filter(|_| key.table == MAIN_TABLE);
-        let (_, route, _) =
-            probes.filter_map(|address| self.look_up(address)).find(|(found, _, is_ours)| *found == key && *is_ours)?;
+        let (_, route, _) = probes
+            .filter_map(|address| self.look_up(address))
+            .find(|(found, _, is_ours)| *found == key && *is_ours)
+            .filter(|(_, route, _)| route.group.is_none())?;
         Some(Value::Route(Arc::new(route)))
     }
 

@@ -20,7 +20,7 @@ impl Kernel {
         let changed = self.journal.entries.sysctls.iter().map(|(setting, _)| Key::Sysctl(*setting));
         let candidates = interest.claimed(Class::Sysctl).cloned().chain(changed);
         let met = candidates.filter(|key| matches!(key, Key::Sysctl(setting) if sysctl::is_met(*setting)));
-        Reading { ours: met.map(|key| (key, Value::Present)).collect(), foreign: Vec::new() }
+        Reading { ours: met.map(|key| (key, Value::Present)).collect(), ..Reading::default() }
     }
 
     pub(super) fn set_sysctl(&mut self, setting: Sysctl) -> Result<(), Error> {

@@ -8,14 +8,16 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::model::{Class, Key};
 use super::netlink::route::{self, RouteMessage};
-use super::netlink::{Message, Socket, address, link, neighbor, rule};
+use super::netlink::{Message, Socket, address, link, neighbor, nexthop, rule};
 use super::{Error, Kernel};
 
 const RTNLGRP_IPV4_NETCONF: u32 = 24;
 const RTNLGRP_IPV6_NETCONF: u32 = 25;
 const RTNLGRP_MPLS_ROUTE: u32 = 27;
 const RTNLGRP_MPLS_NETCONF: u32 = 29;
-const GROUPS: [u32; 13] = [
+const RTNLGRP_NEXTHOP: u32 = 32;
+const GROUPS: [u32; 14] = [
+    RTNLGRP_NEXTHOP,
     libc::RTNLGRP_LINK,
     libc::RTNLGRP_NEIGH,
     libc::RTNLGRP_TC,
@@ -137,6 +139,9 @@ fn decode(message: Message<'_>, kernel: &Kernel) -> Option<Event> {
         }
         libc::RTM_NEWQDISC | libc::RTM_DELQDISC | libc::RTM_NEWTFILTER | libc::RTM_DELTFILTER => {
             Event::Changed { class: Class::Filter, is_ours: false }
+        }
+        nexthop::NEW | nexthop::DELETE if nexthop::has_protocol(payload, kernel.protocol) => {
+            Event::Changed { class: Class::NextHop, is_ours: true }
         }
         libc::RTM_NEWNETCONF => Event::Changed { class: Class::Sysctl, is_ours: false },
         _ => return None,

@@ -68,6 +68,7 @@ impl Kernel {
 
     fn write_one(&mut self, change: &Change) -> Result<(), Refusal> {
         match (&change.key, &change.before, &change.after) {
+            (Key::NextHop(id), _, _) => self.write_next_hop(*id, change),
             (Key::Gate(gate), _, after) => Ok(self.write_gate(*gate, after.is_some())?),
             (Key::NoArp(device), _, after) => self.write_no_arp(*device, after.is_some()),
             (Key::Link(name), Some(Value::Link(before)), Some(Value::Link(link))) => {

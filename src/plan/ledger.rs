@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::setbacks::Setbacks;
 use crate::api::{DeviceName, Object, ObjectId};
 use crate::intent::Claim;
-use crate::kernel::model::{Change, Class, Interest, Key, Reading, RouteKey, Scope, Value};
+use crate::kernel::model::{Change, Class, Interest, Key, MAIN_TABLE, Reading, RouteKey, Scope, Value};
 use crate::problem::{Problem, Reason};
 use crate::stable_hash;
 
@@ -45,6 +45,8 @@ pub struct Ledger {
     highest_metric: u32,
     /// The sum of a hash of each mapping in the kernel, so it is the same in whatever order they came.
     pub mapping_digest: u64,
+    /// While someone collects them: the IPv4 prefixes whose mapping or route has changed in the kernel.
+    pub ipv4_news: Option<Vec<Ipv4Net>>,
     /// Goes up whenever a key is compared again.
     pub revision: u64,
 }
@@ -120,7 +122,7 @@ impl Ledger {
 
     /// Takes in all that the kernel has in `scope`.
     pub fn observe(&mut self, scope: &Scope, reading: Reading, now: Instant) {
-        let Reading { mut ours, foreign } = reading;
+        let Reading { mut ours, foreign, .. } = reading;
         ours.sort_by(|(first, _), (second, _)| first.cmp(second));
         let entries = &self.entries[scope.class() as usize];
         let known = match scope {
@@ -159,6 +161,11 @@ impl Ledger {
             self.setbacks.drifted(key.clone(), now);
         }
         let before = std::mem::replace(&mut self.touch(key.clone()).observed, found.clone());
+        if let (Some(news), Key::Mapping(ipv4) | Key::Route(RouteKey { destination: IpNet::V4(ipv4), .. })) =
+            (&mut self.ipv4_news, &key)
+        {
+            news.push(*ipv4);
+        }
         if let Key::Mapping(ipv4) = key {
             self.mapping_digest =
                 self.mapping_digest.wrapping_sub(mapping_hash(ipv4, before)).wrapping_add(mapping_hash(ipv4, found));
@@ -173,6 +180,17 @@ impl Ledger {
         };
         let behind = self.entries[place.class() as usize].range(place.clone()..=last);
         behind.filter(|(_, entry)| !entry.claims.is_empty()).map(|(key, _)| key)
+    }
+
+    /// Whether an object's route to this very prefix is in the main table, or needs the place of a learned one.
+    pub fn has_route_to(&self, destination: IpNet) -> bool {
+        let mut claimed = self.claims_behind(&Key::Route(RouteKey { table: MAIN_TABLE, destination, metric: 0 }));
+        claimed.any(|key| self.observed(key).is_some() || matches!(key, Key::Route(route) if route.is_learned()))
+    }
+
+    /// The destinations of the routes that are waiting to be compared.
+    pub fn touched_destinations(&self) -> impl Iterator<Item = IpNet> {
+        self.dirty.iter().filter_map(|key| if let Key::Route(route) = key { Some(route.destination) } else { None })
     }
 
     /// The classes of the keys that are waiting to be compared.

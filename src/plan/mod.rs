@@ -1,12 +1,15 @@
 //! From objects to ordered changes. No I/O.
 //!
 //! The [`Roster`] decides which objects apply and keeps their intents current. The [`Ledger`] holds
-//! each key's claims beside what the kernel has, and knows the difference.
+//! each key's claims beside what the kernel has, and knows the difference. What BGP learns comes in
+//! through [`LearnedMappings`] and [`LearnedRoutes`].
 
+mod gateways;
 mod learned;
 mod ledger;
 mod problems;
 mod roster;
+mod routes;
 mod setbacks;
 #[cfg(test)]
 mod tests;
@@ -14,3 +17,4 @@ mod tests;
 pub use learned::LearnedMappings;
 pub use ledger::Ledger;
 pub use roster::{Roster, Standing};
+pub use routes::LearnedRoutes;

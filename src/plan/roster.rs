@@ -10,8 +10,8 @@ use smallvec::SmallVec;
 use super::Ledger;
 use crate::api::{DeviceName, ExplicitAddressMappingSpec, Kind, Node, Object, ObjectId, Spec};
 use crate::dtcp::Tenancy;
-use crate::intent::{self, Chosen, Facts, Host, Intent, Question, Recorder, Seat};
-use crate::kernel::model::{Family, Key};
+use crate::intent::{self, Chosen, Facts, HopInUse, Host, Intent, Question, Recorder, Seat};
+use crate::kernel::model::{Family, Key, Route};
 use crate::problem::{Problem, Reason};
 
 struct Member {
@@ -33,6 +33,8 @@ struct Installed {
     problem: Option<Box<Problem>>,
     needs_agent: Option<&'static str>,
     tunnel_exit: Option<Ipv6Addr>,
+    hops: Box<[HopInUse]>,
+    standby: Option<Box<Route>>,
 }
 
 /// An object that concerns this node, and any problem that its intent has.
@@ -171,6 +173,16 @@ impl Roster {
     pub fn one_way_links(&self) -> impl Iterator<Item = &Object> {
         let seated = self.ids(Kind::UnidirectionalLink).filter_map(|id| self.members.get(id)?.seated.as_deref());
         seated.filter(|link| self.lost_seat(link).is_none())
+    }
+
+    pub fn hops(&self) -> impl Iterator<Item = (&ObjectId, &HopInUse)> {
+        let installed =
+            self.ids(Kind::StaticLSP).filter_map(|id| Some((id, self.members.get(id)?.installed.as_ref()?)));
+        installed.flat_map(|(id, installed)| installed.hops.iter().map(move |hop| (id, hop)))
+    }
+
+    pub fn standby(&self, id: &ObjectId) -> Option<&Route> {
+        self.members.get(id)?.installed.as_ref()?.standby.as_deref()
     }
 
     pub fn static_mapping_sides(&self) -> impl Iterator<Item = IpNet> {
@@ -318,7 +330,7 @@ impl Roster {
 
     fn install(&mut self, object: Arc<Object>, host: &mut dyn Host, ledger: &mut Ledger) -> Installed {
         let mut recorder = Recorder { host, asked: Vec::new() };
-        let Intent { claims, problem, needs_agent, tunnel_exit } = match self.lost_seat(&object) {
+        let Intent { claims, problem, needs_agent, tunnel_exit, hops, standby } = match self.lost_seat(&object) {
             Some(problem) => Intent { problem: Some(problem), ..Intent::default() },
             None => intent::of(
                 &object,
@@ -335,7 +347,16 @@ impl Roster {
         claims.into_iter().for_each(|(key, claim)| ledger.claim(key, &object, claim));
         let asked = sorted_set(recorder.asked);
         asked.iter().for_each(|asked| _ = self.askers.entry(*asked).or_default().insert(object.id.clone()));
-        Installed { object, keys, asked, problem: problem.map(Box::new), needs_agent, tunnel_exit }
+        Installed {
+            object,
+            keys,
+            asked,
+            problem: problem.map(Box::new),
+            needs_agent,
+            tunnel_exit,
+            hops: hops.into(),
+            standby,
+        }
     }
 
     /// Every object that applies here, and every invalid one that might, by kind and name.

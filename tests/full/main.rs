@@ -6,6 +6,7 @@ mod lab;
 mod admission;
 mod install;
 mod kubelet;
+mod ldp;
 mod paths;
 mod satellite;
 mod schema;

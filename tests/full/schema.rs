@@ -25,7 +25,7 @@ fn create_object(kubectl: Kubectl<'_>, document: &str) -> Ran {
     create(kubectl, &format!("fibula.dev/v1alpha1/{}s", kind.to_lowercase()), document)
 }
 
-fn files(folder: &str) -> impl Iterator<Item = String> {
+fn files(folder: &str) -> impl Iterator<Item = String> + use<> {
     fs::read_dir(repository(folder)).unwrap().filter_map(|entry| fs::read_to_string(entry.unwrap().path()).ok())
 }
 
@@ -37,8 +37,9 @@ fn every_crd_and_example_is_accepted_and_every_bad_object_is_refused() {
     let crds = shipped.iter().filter(|document| document["kind"] == "CustomResourceDefinition");
     crds.for_each(|crd| define(kubectl, crd));
 
-    for example in
-        ["", "bgp", "paths", "dynamic-link"].into_iter().flat_map(|folder| files(&format!("examples/{folder}")))
+    for example in ["", "bgp", "paths", "dynamic-link", "exchange", "emergency"]
+        .into_iter()
+        .flat_map(|folder| files(&format!("examples/{folder}")))
     {
         for document in example.split("\n---\n") {
             let created = create_object(kubectl, document);

@@ -4,6 +4,7 @@
 mod lab;
 
 mod dynamic_link;
+mod exchange;
 mod mpls;
 mod one_way_link;
 mod paths;

@@ -6,6 +6,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, TcpStream};
 
 use super::{Agent, Host, PATIENCE, eventually, object, wire};
 
+pub const METRICS: &str = "--metrics-address 127.0.0.1:9477";
 pub const IMPORT: &str = "import: {mappings: [0.0.0.0/0]}";
 pub const EXPORT: &str = "export: {mappings: [0.0.0.0/0]}";
 
@@ -82,6 +83,27 @@ impl Agent<'_> {
             let ran = self.host.fibula(&format!("show {topic} -o json"), "");
             serde_json::from_str(&ran.stdout).map_err(|_| ran.stderr)
         })
+    }
+
+    /// Waits until the best path to a prefix has this in some field, and returns its row.
+    #[track_caller]
+    pub fn until_route(&self, prefix: &str, field: &str, wanted: &str) -> serde_json::Value {
+        eventually(&format!("{prefix} has {wanted:?} in {field} on {}", self.host.name), || {
+            let rows = self.show("routes");
+            let is_it = |row: &&serde_json::Value| {
+                row["prefix"] == prefix && row[field] == wanted && (field == "state" || row["best"] == true)
+            };
+            rows.iter().find(is_it).cloned().ok_or(format!("{rows:?}"))
+        })
+    }
+
+    /// How many changes it has made to the kernel. It must have been started with `METRICS`.
+    pub fn kernel_writes(&self) -> u64 {
+        self.status();
+        let page = self.host.http_get("127.0.0.1:9477", "/metrics");
+        page.lines()
+            .find_map(|line| line.strip_prefix("fibula_kernel_writes_total{result=\"accepted\"} ")?.parse().ok())
+            .unwrap()
     }
 
     /// Waits until the translator's whole table is this, written like `192.0.2.1=2001:db8::1`.

@@ -45,7 +45,8 @@ impl Satellite {
     pub fn new() -> Self {
         let [medium, internet, lan, feed_1, feed_2, ship_1, ship_2] =
             ["medium", "internet", "lan", "feed-1", "feed-2", "ship-1", "ship-2"].map(Host::new);
-        medium.ip("link add air up type bridge mcast_snooping 0");
+        // It learns no addresses, as the air does not. A feed sends receivers' frames with their own source.
+        medium.ip("link add air up type bridge mcast_snooping 0 ageing_time 0");
         for (number, host) in (1..).zip([&feed_1, &feed_2, &ship_1, &ship_2]) {
             wire(host, "sat0", &medium, &format!("port{number}"));
             medium.ip(&format!("link set port{number} master air"));
@@ -164,7 +165,7 @@ pub fn lease(socket: &UdpSocket, receiver: u16) -> Ipv4Addr {
 
 /// The published testbed: BIRD on one feed, on both ships and on the return network's router, with no static route.
 pub struct Routed {
-    _birds: [Daemon; 4],
+    _birds: [stock_bgp::Bird; 4],
     pub net: Satellite,
     /// Behind the feed, and behind the second ship.
     pub office: Host,
@@ -201,10 +202,7 @@ impl Routed {
                      interface \"sat0\" {{ metric {cost}; update time 1; timeout time 6; }}; }}"
                 ),
             };
-            let (folder, id) = (router.folder.path().display(), router.name.bytes().map(u32::from).sum::<u32>());
-            let config = format!("router id {id}; protocol device {{}} protocol kernel {{ ipv4 {{ export where source != RTS_DEVICE; }}; }} {routing}");
-            std::fs::write(router.folder.path().join("bird.conf"), config).unwrap();
-            router.start(&format!("bird -f -c {folder}/bird.conf -s {folder}/bird.socket"))
+            router.bird(&format!("protocol kernel {{ ipv4 {{ export where source != RTS_DEVICE; }}; }} {routing}"))
         });
         Self { _birds: birds, net, office, cabin }
     }

@@ -96,30 +96,33 @@ fn frr_config(setup: &Setup) -> String {
 }
 
 impl Stock {
-    pub fn start<'a>(self, host: &'a Host, setup: &Setup) -> Running<'a> {
+    pub fn start_with<'a>(self, host: &'a Host, config: &str) -> Running<'a> {
         let folder = host.folder.path().display();
-        let (config, command) = match self {
-            Self::GoBgp => (
-                gobgp_config(setup),
-                format!("gobgpd --pprof-disable --api-hosts 127.0.0.1:50051 -f {folder}/bgp.conf"),
-            ),
-            Self::Bird => (bird_config(setup), format!("bird -f -c {folder}/bgp.conf -s {folder}/bird.socket")),
-            Self::Frr => (
-                frr_config(setup),
-                format!(
-                    "/usr/lib/frr/bgpd --no_zebra --skip_runas -P 0 -f {folder}/bgp.conf -i {folder}/pid --vty_socket {folder} --log stdout"
-                ),
+        let command = match self {
+            Self::GoBgp => format!("gobgpd --pprof-disable --api-hosts 127.0.0.1:50051 -f {folder}/bgp.conf"),
+            Self::Bird => format!("bird -f -c {folder}/bgp.conf -s {folder}/bird.socket"),
+            Self::Frr => format!(
+                "/usr/lib/frr/bgpd --no_zebra --skip_runas -P 0 -f {folder}/bgp.conf -i {folder}/pid --vty_socket {folder} --log stdout"
             ),
         };
         fs::write(host.folder.path().join("bgp.conf"), config).unwrap();
-        let daemon = host.start(&command);
+        Running { stock: self, host, daemon: host.start(&command) }
+    }
+
+    pub fn start<'a>(self, host: &'a Host, setup: &Setup) -> Running<'a> {
+        let config = match self {
+            Self::GoBgp => gobgp_config(setup),
+            Self::Bird => bird_config(setup),
+            Self::Frr => frr_config(setup),
+        };
+        let running = self.start_with(host, &config);
         if let (Self::GoBgp, Some((nlri, next_hop))) = (self, setup.announces) {
             let add = format!(
                 "gobgp global rib add -a ipv6 {nlri} nexthop {next_hop} origin incomplete local-pref 200 community 65001:7"
             );
             until("GoBGP takes the route", || host.try_run(&add).code == Some(0));
         }
-        Running { stock: self, host, daemon }
+        running
     }
 }
 
@@ -135,5 +138,45 @@ impl Running<'_> {
             }
         };
         ran.stdout + &ran.stderr
+    }
+}
+
+/// BIRD, with a configuration of the test's own.
+pub struct Bird {
+    folder: String,
+    pub daemon: Daemon,
+}
+
+impl Host {
+    pub fn bird(&self, config: &str) -> Bird {
+        let (folder, id) = (
+            self.folder.path().display().to_string(),
+            self.name.bytes().fold(7, |id, byte| id * 31 % 65521 + u32::from(byte)),
+        );
+        fs::write(format!("{folder}/bird.conf"), format!("router id {id}; protocol device {{}} {config}")).unwrap();
+        Bird { daemon: self.start(&format!("bird -f -c {folder}/bird.conf -s {folder}/bird.socket")), folder }
+    }
+}
+
+impl Bird {
+    /// Installs what it learns, in both families.
+    pub const KERNEL: &str = "protocol kernel { ipv4 { export where source = RTS_BGP; }; } protocol kernel { ipv6 { export where source = RTS_BGP; }; }";
+    /// For a BGP protocol: short waits between calls.
+    pub const EAGER: &str = "connect delay time 1; connect retry time 1; error wait time 1, 1;";
+
+    pub fn ask(&self, command: &str) -> String {
+        let socket = format!("{}/bird.socket", self.folder);
+        super::run(std::process::Command::new("birdc").args(["-s", &socket, command]), "").stdout
+    }
+
+    /// The AS path of its best route, or `none`.
+    #[track_caller]
+    pub fn until_path(&self, prefix: &str, wanted: &str) {
+        super::eventually(&format!("the path to {prefix} is {wanted:?}"), || {
+            let route = self.ask(&format!("show route primary all {prefix}"));
+            let path =
+                route.lines().find_map(|line| line.trim().strip_prefix("BGP.as_path:")).map_or("none", str::trim);
+            if path == wanted && route.contains("ready") { Ok(()) } else { Err(route) }
+        });
     }
 }

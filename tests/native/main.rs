@@ -5,6 +5,7 @@ mod lab;
 
 mod bgp_interop;
 mod bgp_mappings;
+mod bgp_routes;
 mod bgp_sessions;
 mod command_line;
 mod drift;

@@ -3,12 +3,14 @@
 mod address;
 mod device;
 mod number;
+mod range;
 mod time;
 
 pub use address::{Address, InterfaceAddress, Ipv4Address, Ipv4Prefix, Ipv6Address, Ipv6Prefix, Prefix, short};
 pub use device::{DeviceName, MacAddress};
 pub(crate) use number::rough_rate;
 pub use number::{Community, Label, PortRange, Rate, UidRange};
+pub use range::PrefixRange;
 pub use time::Duration;
 
 /// Why a piece of text is not a value of some type, and what to write instead.

@@ -5,6 +5,7 @@
 
 mod configure;
 mod export;
+mod handover;
 mod import;
 mod peer;
 mod rib;
@@ -17,7 +18,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::time::Instant;
 
-use ipnet::Ipv4Net;
+use ipnet::{IpNet, Ipv4Net};
 
 pub use summary::{Announcement, IgnoredRoute};
 
@@ -54,10 +55,13 @@ pub struct Speaker {
     /// Established peers that may be sent anything. Most of a reflector's are servers, which may not.
     listeners: BTreeSet<IpAddr>,
     rib: Rib,
-    /// What this node announces, and whether each is healthy.
+    /// The mappings that this node announces, and whether each is healthy.
     own: BTreeMap<Ipv4Net, (Advertised, Option<bool>)>,
     /// Best paths that have changed since the agent last collected them.
-    changes: HashMap<Ipv4Net, Option<Learned>>,
+    changed_mappings: HashMap<Ipv4Net, Option<Learned>>,
+    changed_routes: BTreeSet<IpNet>,
+    /// The revision of the table's gateways that the agent has.
+    told_gateways: u64,
     /// While it is starting, when it began and when a peer last finished sending its table.
     starting: Option<(Instant, Instant)>,
     /// The agent has said what this node announces, so start-up may end.
@@ -80,7 +84,9 @@ impl Speaker {
             listeners: BTreeSet::new(),
             rib: Rib::default(),
             own: BTreeMap::new(),
-            changes: HashMap::new(),
+            changed_mappings: HashMap::new(),
+            changed_routes: BTreeSet::new(),
+            told_gateways: 0,
             starting: Some((now, now)),
             knows_own: false,
             range_errors: BTreeMap::new(),
@@ -100,17 +106,13 @@ impl Speaker {
         std::mem::take(&mut self.actions)
     }
 
-    pub fn has_changes(&self) -> bool {
-        !self.changes.is_empty()
-    }
-
-    pub fn take_changes(&mut self) -> HashMap<Ipv4Net, Option<Learned>> {
-        std::mem::take(&mut self.changes)
-    }
-
     /// Whether the table may still lack what the last run knew.
     pub fn is_starting(&self) -> bool {
         self.starting.is_some()
+    }
+
+    pub fn has_all_mappings(&self) -> bool {
+        !self.is_starting() || self.config.peers.iter().all(|peer| peer.import.mappings.is_empty())
     }
 
     /// Call it once everything that this node announces has been passed to [`Self::advertise`].
@@ -128,7 +130,7 @@ impl Speaker {
             }
             expired.extend(peer.stale_until.take_if(|until| *until <= now).map(|_| *address));
         }
-        expired.into_iter().for_each(|address| self.drop_routes(address, |path| path.is_stale));
+        expired.into_iter().for_each(|address| self.drop_stale(address, |_| true));
         self.peers.retain(|_, peer| !peer.is_forgettable(now));
         self.finish_starting(now);
     }
@@ -138,7 +140,7 @@ impl Speaker {
     fn finish_starting(&mut self, now: Instant) {
         let Some((began, last_arrival)) = self.starting else { return };
         let feeds_us = |settings: &super::config::Peer| !settings.import.is_empty();
-        let has_range = self.config.peers.iter().any(|peer| peer.link.dial_port.is_none() && feeds_us(peer));
+        let has_range = self.config.peers.iter().any(|peer| peer.is_range() && feeds_us(peer));
         let is_complete = (!has_range || now >= last_arrival + 2 * self.config.connect_retry)
             && self.knows_own
             && self.own.values().all(|(_, health)| health.is_some())

@@ -1,11 +1,11 @@
 //! What is known about one neighbour, across its connections.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ipnet::{Ipv4Net, Ipv6Net};
+use ipnet::IpNet;
 use smallvec::SmallVec;
 
 use super::SessionId;
@@ -19,11 +19,12 @@ pub(super) struct Peer {
     pub sessions: SmallVec<[SessionId; 2]>,
     pub established: Option<Established>,
     /// The prefixes for which it has a path in the table.
-    pub received: HashSet<Ipv4Net>,
+    pub received: BTreeSet<IpNet>,
     /// The first of the routes that were not taken, and how many more there were.
-    pub ignored: (BTreeMap<Ipv6Net, Ignored>, usize),
+    pub ignored: (BTreeMap<IpNet, Ignored>, usize),
     /// When the routes that it had before restarting must go.
     pub stale_until: Option<Instant>,
+    pub may_have_stale_routes: bool,
     /// It has sent End-of-RIB, or said that it cannot be waited for.
     pub has_sent_table: bool,
     /// None while a call is being made.
@@ -41,13 +42,20 @@ pub(super) struct Established {
     pub local_address: IpAddr,
     pub router_id: Ipv4Addr,
     pub dialect: Dialect,
+    /// IPv4 and IPv6, if both ends have them.
+    pub families: [bool; 2],
+    pub awaits_end_of_rib: [bool; 2],
+    pub has_extended_next_hop: bool,
     pub has_route_refresh: bool,
     pub graceful_restart: Option<GracefulRestart>,
     /// What it has been told of, and what it must be told of again. Neither can outgrow the table,
     /// so a peer that stops reading costs no more than one that keeps up.
-    pub sent: HashSet<Ipv4Net>,
-    pub pending: BTreeSet<Ipv4Net>,
+    pub sent: BTreeSet<IpNet>,
+    pub pending: BTreeSet<IpNet>,
     pub owes_end_of_rib: bool,
+    /// What a provider has shown before being chosen.
+    pub has_offered_routes: bool,
+    pub hops_to_upstream: Option<usize>,
 }
 
 impl Peer {
@@ -56,9 +64,10 @@ impl Peer {
             settings,
             sessions: SmallVec::new(),
             established: None,
-            received: HashSet::new(),
+            received: BTreeSet::new(),
             ignored: Default::default(),
             stale_until: None,
+            may_have_stale_routes: false,
             has_sent_table: false,
             next_dial: Some(now),
             refused_until: None,

@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 
 use super::peer::{Established, Peer};
 use super::{Action, SessionId, Speaker};
+use crate::bgp::config::Relation;
 use crate::bgp::wire::{self, Dialect, GracefulRestart, Message, Notification, Open};
+use crate::kernel::model::Family;
 
 /// Shorter than the RFC's four minutes, so that connections which say nothing cannot pile up.
 const OPEN_PATIENCE: Duration = Duration::from_secs(30);
@@ -70,10 +72,11 @@ impl Speaker {
         self.sessions_opened += 1;
         let id = SessionId(self.sessions_opened);
         peer.sessions.push(id);
-        let dialect =
-            Dialect { has_four_byte_asns: false, is_internal: peer.settings.link.asn == self.config.identity.asn };
+        let relation = peer.settings.link.relation;
+        let is_confederate = relation == Relation::Confederate || relation.is_emergency();
+        let dialect = Dialect { has_four_byte_asns: false, is_internal: relation.is_internal(), is_confederate };
         let mut queued = Vec::new();
-        self.own_open().write(&mut queued);
+        self.own_open(relation).write(&mut queued);
         let (state, hold, keepalive) = (State::OpenSent, OPEN_PATIENCE, Duration::ZERO);
         let session = Session {
             peer: address,
@@ -93,20 +96,23 @@ impl Speaker {
         Some(id)
     }
 
-    fn own_open(&self) -> Open {
+    fn own_open(&self, relation: Relation) -> Open {
         let identity = self.config.identity;
+        let asks_to_be_kept = identity.graceful_restart && !relation.is_emergency();
         Open {
-            asn: identity.asn,
+            asn: if relation.is_inside() { identity.asn } else { identity.global_asn() },
             hold_seconds: self.config.hold.as_secs() as u16,
             router_id: identity.router_id,
-            has_ipv6_unicast: true,
+            // Both always, so that no change of policy needs a new session.
+            families: [true; 2],
+            has_extended_next_hop: true,
             has_route_refresh: true,
             has_four_byte_asns: true,
             // Always offered, because it is also what makes peers send End-of-RIB.
             graceful_restart: Some(GracefulRestart {
-                is_restarting: identity.graceful_restart && self.is_starting(),
+                is_restarting: asks_to_be_kept && self.is_starting(),
                 seconds: self.config.restart.as_secs() as u16,
-                kept_forwarding: identity.graceful_restart.then_some(true),
+                kept_forwarding: [asks_to_be_kept.then_some(true); 2],
             }),
         }
     }
@@ -148,8 +154,8 @@ impl Speaker {
             (State::Established, Message::Update(update)) => {
                 return self.import(address, update, now).map_err(End::Sent);
             }
-            (State::Established, Message::RouteRefresh { is_ipv6_unicast: true }) => self.send_everything(address),
-            (State::Established, Message::Keepalive | Message::RouteRefresh { .. }) => {}
+            (State::Established, Message::RouteRefresh(Some(_))) => self.send_everything(address),
+            (State::Established, Message::Keepalive | Message::RouteRefresh(None)) => {}
             _ => return Err(End::Sent(Notification::UNEXPECTED_MESSAGE)),
         }
         Ok(())
@@ -157,13 +163,14 @@ impl Speaker {
 
     fn opened(&mut self, id: SessionId, address: IpAddr, open: Open, now: Instant) -> Result<(), Notification> {
         let identity = self.config.identity;
-        if self.peers.get(&address).is_none_or(|peer| peer.settings.link.asn != open.asn) {
-            return Err(Notification::BAD_PEER_AS);
-        }
+        let settings =
+            self.peers.get(&address).map(|peer| &peer.settings).filter(|settings| settings.link.asn == open.asn);
+        let settings = settings.ok_or(Notification::BAD_PEER_AS)?;
         if (open.router_id, open.asn) == (identity.router_id, identity.asn) {
             return Err(Notification::BAD_IDENTIFIER);
         }
-        if !open.has_ipv6_unicast {
+        let carries_mappings = !settings.import.mappings.is_empty() || !settings.export.mappings.is_empty();
+        if carries_mappings && !open.families[Family::Ipv6 as usize] {
             return Err(Open::needs_ipv6_unicast());
         }
         self.resolve_collision(id, address, &open, now)?;
@@ -224,13 +231,18 @@ impl Speaker {
             local_address: session.local_address,
             router_id: open.router_id,
             dialect: session.dialect,
+            families: open.families,
+            awaits_end_of_rib: open.families,
+            has_extended_next_hop: open.has_extended_next_hop,
             has_route_refresh: open.has_route_refresh,
             graceful_restart: restart,
             sent: Default::default(),
             pending: Default::default(),
             owes_end_of_rib: true,
+            has_offered_routes: false,
+            hops_to_upstream: None,
         });
-        if peer.settings.link.dial_port.is_some() {
+        if !peer.settings.is_range() {
             tracing::info!("BGP session with {} ({address}) is up", peer.settings.name);
         }
         // Two speakers that restart together must not wait for each other, but a relay may wait for its reflector.
@@ -242,9 +254,9 @@ impl Speaker {
             peer: address,
             timers: Some(timers),
         }));
-        if restart.and_then(|restart| restart.kept_forwarding) != Some(true) {
-            self.drop_routes(address, |path| path.is_stale);
-        }
+        let has_kept =
+            |family: Family| restart.is_some_and(|restart| restart.kept_forwarding[family as usize] == Some(true));
+        self.drop_stale(address, |prefix| !has_kept(Family::of(prefix.addr())));
         self.starting = self.starting.map(|(began, _)| (began, now));
         self.revision += 1;
         self.send_everything(address);
@@ -299,7 +311,7 @@ impl Speaker {
     pub(super) fn reset(&mut self, address: IpAddr, why: &Notification, now: Instant) {
         let sessions = self.peers.get(&address).map(|peer| peer.sessions.clone()).unwrap_or_default();
         sessions.into_iter().for_each(|id| self.close(id, End::Sent(why.clone()), now));
-        self.drop_routes(address, |_| true);
+        self.drop_routes(address, |_, _| true);
     }
 
     fn close(&mut self, id: SessionId, end: End, now: Instant) {
@@ -326,7 +338,7 @@ impl Speaker {
             End::Lost(why) => (was_established || peer.last_error.is_none()).then(|| why.clone()),
         };
         if let Some(error) = error.filter(|_| was_established || peer.established.is_none()) {
-            if peer.settings.link.dial_port.is_none() {
+            if peer.settings.is_range() {
                 tracing::debug!("BGP session with {address} is down: {error}");
                 self.range_errors.insert(peer.settings.name.clone(), format!("{address}: {error}"));
             } else if was_established || peer.last_error.as_ref() != Some(&error) {
@@ -347,17 +359,23 @@ impl Speaker {
     fn went_down(&mut self, address: IpAddr, may_be_restarting: bool, now: Instant) {
         let Some(peer) = self.peers.get_mut(&address) else { return };
         let grace = peer.restart_time().filter(|_| may_be_restarting);
-        let local = peer
-            .established
-            .take()
-            .map(|established| established.local_address)
-            .filter(|_| peer.settings.bfd.is_some());
-        self.actions.extend(local.map(|local| Action::Bfd { local, peer: address, timers: None }));
+        let Some(ended) = peer.established.take() else { return };
+        self.actions.extend(peer.settings.bfd.map(|_| Action::Bfd {
+            local: ended.local_address,
+            peer: address,
+            timers: None,
+        }));
+        peer.may_have_stale_routes = grace.is_some();
         peer.ignored = Default::default();
         peer.stale_until = grace.map(|grace| now + grace);
         self.listeners.remove(&address);
         // What was still stale from its previous restart gets no second chance.
-        self.drop_routes(address, |path| grace.is_none() || std::mem::replace(&mut path.is_stale, true));
+        let is_kept = |family: Family| {
+            grace.and(ended.graceful_restart).is_some_and(|restart| restart.kept_forwarding[family as usize].is_some())
+        };
+        self.drop_routes(address, |prefix, sender| {
+            sender.session != ended.session || !is_kept(Family::of(prefix.addr()))
+        });
     }
 }
 
@@ -365,6 +383,6 @@ impl Peer {
     /// How long it has asked us to keep its routes, if it has.
     fn restart_time(&self) -> Option<Duration> {
         let restart = self.established.as_ref()?.graceful_restart?;
-        restart.kept_forwarding.map(|_| Duration::from_secs(restart.seconds.into()))
+        (restart.kept_forwarding != [None; 2]).then(|| Duration::from_secs(restart.seconds.into()))
     }
 }

@@ -7,7 +7,6 @@ use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
 use super::Speaker;
-use super::import::allows;
 use super::peer::Peer;
 use super::session::State;
 use crate::api::PeerStatus;
@@ -67,7 +66,7 @@ impl Speaker {
 
     /// A row for each entry of the spec's `peers`. A range's row sums up its members.
     pub fn peers(&self, now: Instant) -> Vec<PeerStatus> {
-        let ranges = self.config.peers.iter().filter(|settings| settings.link.dial_port.is_none());
+        let ranges = self.config.peers.iter().filter(|settings| settings.is_range());
         let mut rows: Vec<PeerStatus> = ranges
             .map(|range| PeerStatus {
                 name: range.name.clone(),
@@ -93,6 +92,13 @@ impl Speaker {
         rows
     }
 
+    /// The first peer that should have a session and has none.
+    pub fn missing_peer(&self, now: Instant) -> Option<PeerStatus> {
+        let is_expected = |peer: &Peer| !peer.settings.is_range() && !peer.settings.link.relation.is_emergency();
+        let missing = self.peers.iter().filter(|(_, peer)| is_expected(peer) && peer.established.is_none());
+        missing.min_by_key(|(_, peer)| &peer.settings.name).map(|(address, peer)| self.describe(*address, peer, now))
+    }
+
     pub fn ignored_routes(&self) -> impl Iterator<Item = IgnoredRoute> {
         self.peers.iter().flat_map(|(address, peer)| {
             peer.ignored.0.iter().map(move |(prefix, why)| IgnoredRoute {
@@ -111,7 +117,7 @@ impl Speaker {
     /// A standby counts as announced even while a better path keeps it quiet.
     pub fn announcement(&self, prefix: Ipv4Net) -> Announcement {
         let would_hear =
-            |address: &IpAddr| self.peers.get(address).is_some_and(|peer| allows(&peer.settings.export, prefix));
+            |address: &IpAddr| self.peers.get(address).is_some_and(|peer| peer.settings.export.allows_mapping(prefix));
         match self.own.get(&prefix).and_then(|(_, health)| *health) {
             None => Announcement::Unchecked,
             Some(false) => Announcement::Unhealthy,

@@ -4,9 +4,10 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::rib::{Path, Source};
+use super::rib::{Path, Sender};
 use super::*;
 use crate::bgp::Password;
+use crate::bgp::config::Relation;
 use crate::bgp::wire::Attributes;
 use crate::siit::Mapping;
 
@@ -18,6 +19,10 @@ fn address(number: usize) -> IpAddr {
 
 fn prefix() -> Ipv4Net {
     "203.0.113.1/32".parse().unwrap()
+}
+
+fn nlri() -> IpNet {
+    "64:ff9b::203.0.113.1/128".parse().unwrap()
 }
 
 fn peer(number: usize, fields: &str) -> String {
@@ -44,10 +49,9 @@ impl World {
         let speaker = |(number, (peers, fields)): (usize, &(&[String], &str))| {
             let text =
                 format!("{{asn: 65001, routerID: {}, peers: [{}], {fields}}}", address(number), peers.join(", "));
-            let config =
-                Config::new(&serde_saphyr::from_str(&text).unwrap(), "", "64:ff9b::/96".parse().unwrap(), |_| {
-                    Password::None
-                });
+            let config = Config::new(&serde_saphyr::from_str(&text).unwrap(), "", "64:ff9b::/96".parse().ok(), |_| {
+                Password::None
+            });
             let mut speaker = Speaker::new(config, now);
             speaker.ready_to_finish_starting(now);
             speaker
@@ -104,7 +108,7 @@ impl World {
     }
 
     fn who_knows(&self) -> Vec<usize> {
-        (0..self.speakers.len()).filter(|number| self.speakers[*number].rib.best(prefix()).is_some()).collect()
+        (0..self.speakers.len()).filter(|number| self.speakers[*number].rib.best(nlri()).is_some()).collect()
     }
 
     fn status(&self, number: usize) -> crate::api::PeerStatus {
@@ -203,34 +207,48 @@ fn path(number: usize, edit: impl FnOnce(&mut Attributes)) -> Path {
     let mut attributes = Attributes::default();
     edit(&mut attributes);
     Path {
-        peer: Some(address(number)),
-        source: Source::Internal,
+        sender: Some(Sender { address: address(number), relation: Relation::Internal, session: SessionId(0) }),
         originator: attributes.originator.unwrap_or(Ipv4Addr::new(192, 0, 2, 100)),
-        ipv6: "2001:db8::1/128".parse().unwrap(),
-        attributes: Arc::new(attributes),
-        is_stale: false,
+        next_hop: address(0),
+        is_mapping: false,
+        attributes,
     }
 }
 
+/// A next hop's cost is its last octet, and from 100 on it cannot be reached.
 fn best(paths: &[Path]) -> Option<IpAddr> {
     let mut rib = Rib::default();
-    paths.iter().for_each(|path| _ = rib.set(prefix(), path.peer, Some(path.clone())));
-    rib.best(prefix())?.peer
+    paths.iter().for_each(|path| _ = rib.set(nlri(), path.peer(), Some(Arc::new(path.clone()))));
+    rib.set_costs(|gateway| (0..100).find(|number| address(*number as usize) == gateway));
+    rib.best(nlri())?.peer()
 }
 
 #[test]
 fn each_step_of_the_decision_outranks_the_later_ones() {
-    let handicaps: [fn(&mut Attributes); 6] = [
-        |attributes| attributes.local_preference = Some(99),
-        |attributes| attributes.as_path.prepend(64500),
-        |attributes| attributes.origin = Attributes::INCOMPLETE,
-        |attributes| attributes.med = Some(1),
-        |attributes| attributes.originator = Some([192, 0, 2, 200].into()),
-        |attributes| attributes.cluster_list.push([192, 0, 2, 9].into()),
+    let handicaps: [fn(&mut Path); 9] = [
+        |path| path.next_hop = address(100),
+        |path| path.attributes.local_preference = Some(99),
+        |path| path.attributes.as_path.prepend(64500),
+        |path| path.attributes.origin = Attributes::INCOMPLETE,
+        |path| path.attributes.med = Some(1),
+        |path| path.sender.as_mut().unwrap().relation = Relation::Confederate,
+        |path| path.next_hop = address(1),
+        |path| path.originator = [192, 0, 2, 200].into(),
+        |path| path.attributes.cluster_list.push([192, 0, 2, 9].into()),
     ];
-    for (step, handicap) in handicaps.iter().enumerate() {
-        let all_later = path(1, |attributes| handicaps[step + 1..].iter().for_each(|later| later(attributes)));
-        assert_eq!(best(&[path(0, handicap), all_later]), Some(address(1)), "step {step}");
+    let with = |number: usize, handicaps: &[fn(&mut Path)]| {
+        // Members of a confederation add nothing to a path's length.
+        let mut path = path(number, |attributes| (0..number).for_each(|_| attributes.as_path.prepend_member(65002)));
+        path.sender.as_mut().unwrap().relation = Relation::External;
+        handicaps.iter().for_each(|handicap| handicap(&mut path));
+        path
+    };
+    for step in 0..handicaps.len() {
+        assert_eq!(
+            best(&[with(0, &handicaps[step..=step]), with(1, &handicaps[step + 1..])]),
+            Some(address(1)),
+            "step {step}"
+        );
     }
 }
 

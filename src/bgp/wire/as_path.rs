@@ -1,4 +1,6 @@
-//! AS_PATH, with four-byte AS numbers (RFC 6793).
+//! AS_PATH, with four-byte AS numbers (RFC 6793) and the members of a confederation (RFC 5065).
+
+use std::fmt;
 
 use super::{AS_TRANS, Reader};
 
@@ -60,7 +62,7 @@ impl AsPath {
 
     /// The AS4_PATH that must go with this path to an old speaker, if any.
     pub(super) fn for_old_speaker(&self) -> Option<Self> {
-        let public = Self(self.0.iter().filter(|segment| segment.length() > 0).cloned().collect());
+        let public = Self(self.outside().cloned().collect());
         public.0.iter().flat_map(|segment| &segment.asns).any(|asn| *asn > u16::MAX.into()).then_some(public)
     }
 
@@ -86,23 +88,74 @@ impl AsPath {
         self.0.iter().map(Segment::length).sum()
     }
 
-    pub fn contains(&self, asn: u32) -> bool {
-        self.0.iter().any(|segment| segment.asns.contains(&asn))
+    fn outside(&self) -> impl Iterator<Item = &Segment> {
+        self.0.iter().filter(|segment| segment.length() > 0)
     }
 
-    pub fn has_confederation_segments(&self) -> bool {
-        self.0.iter().any(|segment| matches!(segment.kind, CONFEDERATION_SEQUENCE | CONFEDERATION_SET))
+    /// How far along the path an AS is, counting from 1. Members of a confederation do not count.
+    pub fn hops_to(&self, asn: u32) -> Option<usize> {
+        let mut passed = 0;
+        self.outside().find_map(|segment| {
+            let within = segment.asns.iter().position(|other| *other == asn);
+            let before = passed;
+            passed += segment.length();
+            within.map(|at| (before + at + 1).min(passed))
+        })
+    }
+
+    pub fn has_members(&self) -> bool {
+        self.0.iter().any(|segment| segment.length() == 0)
+    }
+
+    pub fn has_member(&self, asn: u32) -> bool {
+        self.0.iter().any(|segment| segment.length() == 0 && segment.asns.contains(&asn))
+    }
+
+    pub fn starts_with_members(&self) -> bool {
+        self.0.first().is_some_and(|segment| segment.kind == CONFEDERATION_SEQUENCE)
+    }
+
+    pub fn drop_members(&mut self) {
+        self.0.retain(|segment| segment.length() > 0);
+    }
+
+    pub fn replace(&mut self, old: u32, new: u32) {
+        self.0.iter_mut().flat_map(|segment| &mut segment.asns).filter(|asn| **asn == old).for_each(|asn| *asn = new);
     }
 
     /// The AS that the route came from, unless it started in ours.
     pub fn neighbor(&self) -> Option<u32> {
-        self.0.first().filter(|segment| segment.kind == SEQUENCE)?.asns.first().copied()
+        self.outside().next().filter(|segment| segment.kind == SEQUENCE)?.asns.first().copied()
     }
 
     pub fn prepend(&mut self, asn: u32) {
+        self.prepend_to(SEQUENCE, asn);
+    }
+
+    pub fn prepend_member(&mut self, asn: u32) {
+        self.prepend_to(CONFEDERATION_SEQUENCE, asn);
+    }
+
+    fn prepend_to(&mut self, kind: u8, asn: u32) {
         match self.0.first_mut() {
-            Some(Segment { kind: SEQUENCE, asns }) if asns.len() < 255 => asns.insert(0, asn),
-            _ => self.0.insert(0, Segment { kind: SEQUENCE, asns: vec![asn] }),
+            Some(first) if first.kind == kind && first.asns.len() < 255 => first.asns.insert(0, asn),
+            _ => self.0.insert(0, Segment { kind, asns: vec![asn] }),
         }
+    }
+}
+
+/// As routers write it, like `(65002 65001) 300 {64500 64501}`.
+impl fmt::Display for AsPath {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let segments = self.0.iter().map(|Segment { kind, asns }| {
+            let asns = asns.iter().map(u32::to_string).collect::<Vec<_>>().join(" ");
+            match *kind {
+                SEQUENCE => asns,
+                SET => format!("{{{asns}}}"),
+                CONFEDERATION_SEQUENCE => format!("({asns})"),
+                _ => format!("[{asns}]"),
+            }
+        });
+        formatter.write_str(&segments.collect::<Vec<_>>().join(" "))
     }
 }

@@ -48,6 +48,7 @@ pub(super) enum Damage {
 #[derive(Default)]
 pub(super) struct Decoder {
     attributes: Attributes,
+    pub next_hop: Option<Ipv4Addr>,
     as4_path: Option<AsPath>,
     as4_aggregator: Option<(u32, Ipv4Addr)>,
 }
@@ -84,7 +85,8 @@ impl Decoder {
         let category = flags & (OPTIONAL | TRANSITIVE);
         match flags_of(kind) {
             // Another AS has no say in these.
-            Some(_) if !dialect.is_internal && matches!(kind, LOCAL_PREF | ORIGINATOR_ID | CLUSTER_LIST) => Ok(()),
+            Some(_) if !dialect.is_internal && matches!(kind, ORIGINATOR_ID | CLUSTER_LIST) => Ok(()),
+            Some(_) if !dialect.is_internal && !dialect.is_confederate && kind == LOCAL_PREF => Ok(()),
             Some(expected) if expected == category => {
                 self.add_known(flags, kind, value, dialect).ok_or(Damage::Withdraw)
             }
@@ -109,6 +111,7 @@ impl Decoder {
             (ORIGIN, [origin @ 0..=2]) => attributes.origin = *origin,
             (ORIGIN, _) => return None,
             (AS_PATH, _) => attributes.as_path = AsPath::decode(value, dialect.has_four_byte_asns)?,
+            (NEXT_HOP, _) => self.next_hop = word(value).map(Ipv4Addr::from),
             (MED, _) => attributes.med = Some(word(value)?),
             (LOCAL_PREF, _) => attributes.local_preference = Some(word(value)?),
             (COMMUNITIES, _) => attributes.communities = words(value)?.collect(),
@@ -140,7 +143,7 @@ impl Decoder {
 impl Attributes {
     pub const INCOMPLETE: u8 = 2;
 
-    pub(super) fn encode(&self, dialect: Dialect) -> Vec<u8> {
+    pub(super) fn encode(&self, next_hop: Option<Ipv4Addr>, dialect: Dialect) -> Vec<u8> {
         let is_new = dialect.has_four_byte_asns;
         let list = |words: &mut dyn Iterator<Item = u32>| {
             Some(words.flat_map(u32::to_be_bytes).collect::<Vec<u8>>()).filter(|bytes| !bytes.is_empty())
@@ -153,6 +156,7 @@ impl Attributes {
         let known = [
             (ORIGIN, Some(vec![self.origin])),
             (AS_PATH, Some(self.as_path.encode(is_new))),
+            (NEXT_HOP, list(&mut next_hop.into_iter().map(u32::from))),
             (MED, list(&mut self.med.into_iter())),
             (LOCAL_PREF, list(&mut self.local_preference.into_iter())),
             (AGGREGATOR, if is_new { long_aggregator.clone() } else { short_aggregator }),

@@ -1,4 +1,4 @@
-//! BGP messages as bytes (RFC 4271), for IPv6 unicast (RFC 4760). No I/O.
+//! BGP messages as bytes (RFC 4271), for IPv4 and IPv6 unicast (RFC 4760). No I/O.
 
 mod as_path;
 mod attributes;
@@ -14,11 +14,19 @@ pub use notification::Notification;
 pub use open::{GracefulRestart, Open};
 pub use update::{Update, UpdateWriter};
 
+use crate::kernel::model::Family;
+
+/// RFCs 1997 and 8326.
+pub mod community {
+    pub const GRACEFUL_SHUTDOWN: u32 = 0xffff_0000;
+    pub const NO_EXPORT: u32 = 0xffff_ff01;
+    pub const NO_ADVERTISE: u32 = 0xffff_ff02;
+    pub const NO_EXPORT_SUBCONFED: u32 = 0xffff_ff03;
+}
+
 const MARKER: [u8; 16] = [0xff; 16];
 const HEADER_LENGTH: usize = 19;
 const MAX_LENGTH: usize = 4096;
-/// AFI 2 and SAFI 1.
-const IPV6_UNICAST: [u8; 3] = [0, 2, 1];
 /// RFC 6793: stands in for an AS number that does not fit into two bytes.
 const AS_TRANS: u16 = 23456;
 
@@ -34,7 +42,7 @@ pub enum Message {
     Update(Update),
     Notification(Notification),
     Keepalive,
-    RouteRefresh { is_ipv6_unicast: bool },
+    RouteRefresh(Option<Family>),
 }
 
 /// What the two ends of a session have agreed, as far as it changes the bytes.
@@ -42,6 +50,23 @@ pub enum Message {
 pub struct Dialect {
     pub has_four_byte_asns: bool,
     pub is_internal: bool,
+    /// In another member AS of our confederation.
+    pub is_confederate: bool,
+}
+
+/// The AFI, and the SAFI for unicast.
+fn family_code(family: Family) -> [u8; 3] {
+    [0, if family == Family::Ipv4 { 1 } else { 2 }, 1]
+}
+
+fn family_with_code(code: [u8; 3]) -> Option<Family> {
+    Family::BOTH.into_iter().find(|family| family_code(*family) == code)
+}
+
+/// The same with a zero byte between the two.
+fn padded_code(family: Family) -> [u8; 4] {
+    let [high, low, unicast] = family_code(family);
+    [high, low, 0, unicast]
 }
 
 /// The first message in `bytes` and its length, or None if it has not all arrived.
@@ -68,7 +93,9 @@ pub fn decode(bytes: &[u8], dialect: Dialect) -> Result<Option<(Message, usize)>
         (OPEN, _) => Message::Open(Open::decode(body)?),
         (UPDATE, _) => Message::Update(Update::decode(body, dialect)?),
         (NOTIFICATION, [code, subcode, data @ ..]) => Message::Notification(Notification::new(*code, *subcode, data)),
-        (ROUTE_REFRESH, _) => Message::RouteRefresh { is_ipv6_unicast: body.starts_with(&[0, 2, 0, 1]) },
+        (ROUTE_REFRESH, _) => {
+            Message::RouteRefresh(Family::BOTH.into_iter().find(|family| body.starts_with(&padded_code(*family))))
+        }
         _ => Message::Keepalive,
     };
     Ok(Some((message, length)))
@@ -87,8 +114,8 @@ pub fn write_keepalive(out: &mut Vec<u8>) {
 }
 
 /// Asks the peer to send its routes again (RFC 2918).
-pub fn write_route_refresh(out: &mut Vec<u8>) {
-    write_message(out, ROUTE_REFRESH, &[&[0, 2, 0, 1]]);
+pub fn write_route_refresh(out: &mut Vec<u8>, family: Family) {
+    write_message(out, ROUTE_REFRESH, &[&padded_code(family)]);
 }
 
 /// Takes fields off the front of some bytes.

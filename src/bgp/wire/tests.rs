@@ -1,11 +1,11 @@
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 
-use ipnet::Ipv6Net;
+use ipnet::IpNet;
 
 use super::*;
 
-const INTERNAL: Dialect = Dialect { has_four_byte_asns: true, is_internal: true };
-const OLD_EXTERNAL: Dialect = Dialect { has_four_byte_asns: false, is_internal: false };
+const INTERNAL: Dialect = Dialect { has_four_byte_asns: true, is_internal: true, is_confederate: false };
+const OLD_EXTERNAL: Dialect = Dialect { has_four_byte_asns: false, is_internal: false, is_confederate: false };
 const NEXT_HOP: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);
 const ORIGIN_AND_PATH: [u8; 7] = [0x40, 1, 1, 2, 0x40, 2, 0];
 
@@ -70,6 +70,24 @@ fn each_kind_of_damage_costs_what_rfc_7606_says() {
 }
 
 #[test]
+fn ipv4_routes_with_no_good_next_hop_count_as_withdrawn() {
+    for (next_hop, is_kept) in [
+        (&[0x40, 3, 4, 192, 0, 2, 1][..], true),
+        (&[0x40, 3, 3, 192, 0, 2], false),
+        (&[], false),
+        (&[0x40, 3, 9], false),
+    ] {
+        let list = [&ORIGIN_AND_PATH, next_hop].concat();
+        let update =
+            Update::decode(&[&[0, 0, 0, list.len() as u8][..], &list, &[24, 198, 51, 100]].concat(), INTERNAL).unwrap();
+        assert_eq!(
+            (update.announced[0].1[0].to_string(), update.attributes.is_some()),
+            ("198.51.100.0/24".to_owned(), is_kept)
+        );
+    }
+}
+
+#[test]
 fn another_as_cannot_set_preferences() {
     let list: [&[u8]; 3] = [&reach(), &ORIGIN_AND_PATH, &[0x40, 5, 4, 0, 0, 0, 9, 0x80, 9, 1, 0]];
     let attributes = update_with(&list, OLD_EXTERNAL).unwrap().attributes.unwrap();
@@ -88,14 +106,14 @@ fn what_an_old_speaker_prepended_is_merged_with_the_four_byte_path() {
     let paths = [0x40, 1, 1, 0, 0x40, 2, 6, 2, 2, 0xfb, 0xf4, 0x5b, 0xa0, 0xc0, 17, 6, 2, 1, 0, 1, 0, 0];
     let path = update_with(&[&reach(), &paths], OLD_EXTERNAL).unwrap().attributes.unwrap().as_path;
     assert_eq!((path.length(), path.neighbor()), (2, Some(64500)));
-    assert!(path.contains(65536) && !path.contains(AS_TRANS.into()));
+    assert!(path.to_string() == "64500 65536");
 }
 
 #[test]
 fn what_is_written_reads_back_in_messages_of_legal_size() {
     let mut random = fastrand::Rng::with_seed(179);
     for round in 0..200 {
-        let dialect = Dialect { has_four_byte_asns: round % 2 == 0, is_internal: true };
+        let dialect = Dialect { has_four_byte_asns: round % 2 == 0, is_internal: true, is_confederate: false };
         let mut attributes = Attributes {
             origin: random.u8(..3),
             med: random.bool().then(|| random.u32(..)),
@@ -107,21 +125,35 @@ fn what_is_written_reads_back_in_messages_of_legal_size() {
             ..Attributes::default()
         };
         (0..random.u16(..300)).for_each(|_| attributes.as_path.prepend(random.u32(1..140_000)));
-        let prefixes: Vec<_> = (0..random.u16(1..500))
-            .map(|_| Ipv6Net::new(random.u128(..).into(), random.u8(..=128)).unwrap().trunc())
-            .collect();
+        let ways = [
+            (Family::Ipv6, NEXT_HOP.into()),
+            (Family::Ipv4, NEXT_HOP.into()),
+            (Family::Ipv4, IpAddr::from([192, 0, 2, 1])),
+        ];
+        let (family, next_hop) = ways[round % 3];
+        let prefixes = Vec::from_iter((0..random.u16(1..1500)).map(|_| match family {
+            Family::Ipv4 => IpNet::new(random.u32(..).to_be_bytes().into(), random.u8(..=32)).unwrap().trunc(),
+            Family::Ipv6 => IpNet::new(random.u128(..).to_be_bytes().into(), random.u8(..=128)).unwrap().trunc(),
+        }));
 
         let mut bytes = Vec::new();
         let mut writer = UpdateWriter::new(&mut bytes, dialect);
-        prefixes.iter().for_each(|prefix| assert!(writer.announce(*prefix, NEXT_HOP, &attributes)));
+        prefixes.iter().for_each(|prefix| assert!(writer.announce(*prefix, next_hop, &attributes)));
         prefixes.iter().for_each(|prefix| writer.withdraw(*prefix));
-        writer.finish(true);
+        writer.finish([family]);
 
         let updates = updates_in(&bytes, dialect);
-        assert_eq!(updates.iter().flat_map(|update| update.announced.clone()).collect::<Vec<_>>(), prefixes);
+        assert_eq!(
+            updates
+                .iter()
+                .flat_map(|update| &update.announced)
+                .flat_map(|(_, listed)| listed.clone())
+                .collect::<Vec<_>>(),
+            prefixes
+        );
         assert_eq!(updates.iter().flat_map(|update| update.withdrawn.clone()).collect::<Vec<_>>(), prefixes);
-        assert_eq!((updates[0].attributes.as_ref(), updates[0].next_hop), (Some(&attributes), Some(NEXT_HOP)));
-        assert_eq!(updates.iter().position(|update| update.is_end_of_rib), Some(updates.len() - 1));
+        assert_eq!((updates[0].attributes.as_ref(), updates[0].announced[0].0), (Some(&attributes), next_hop));
+        assert_eq!(updates.iter().position(|update| update.end_of_rib == Some(family)), Some(updates.len() - 1));
     }
 }
 
@@ -129,8 +161,8 @@ fn what_is_written_reads_back_in_messages_of_legal_size() {
 fn a_route_too_long_for_any_message_is_not_written() {
     let (mut bytes, attributes) = (Vec::new(), Attributes { communities: vec![1; 1020], ..Attributes::default() });
     let mut writer = UpdateWriter::new(&mut bytes, INTERNAL);
-    assert!(!writer.announce(Ipv6Net::default(), NEXT_HOP, &attributes));
-    writer.finish(false);
+    assert!(!writer.announce(IpNet::default(), NEXT_HOP.into(), &attributes));
+    writer.finish(None);
     assert!(bytes.is_empty());
 }
 
@@ -140,10 +172,15 @@ fn an_open_reads_back_once_it_is_whole_and_bad_ones_are_named() {
         asn: 4_200_000_000,
         hold_seconds: 9,
         router_id: [192, 0, 2, 1].into(),
-        has_ipv6_unicast: true,
+        families: [true; 2],
+        has_extended_next_hop: true,
         has_route_refresh: true,
         has_four_byte_asns: true,
-        graceful_restart: Some(GracefulRestart { is_restarting: true, seconds: 120, kept_forwarding: Some(true) }),
+        graceful_restart: Some(GracefulRestart {
+            is_restarting: true,
+            seconds: 120,
+            kept_forwarding: [None, Some(true)],
+        }),
     };
     let mut bytes = Vec::new();
     open.write(&mut bytes);

@@ -1,13 +1,15 @@
 //! UPDATE.
 
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
-use ipnet::Ipv6Net;
+use ipnet::IpNet;
 
 use super::attributes::{self, AS_PATH, Damage, Decoder, EXTENDED_LENGTH, OPTIONAL, ORIGIN};
 use super::{
-    Attributes, Dialect, HEADER_LENGTH, IPV6_UNICAST, MAX_LENGTH, Notification, Reader, UPDATE, write_message,
+    Attributes, Dialect, HEADER_LENGTH, MAX_LENGTH, Notification, Reader, UPDATE, family_code, family_with_code,
+    write_message,
 };
+use crate::kernel::model::Family;
 
 const MP_REACH: u8 = 14;
 const MP_UNREACH: u8 = 15;
@@ -15,44 +17,47 @@ const MALFORMED_LIST: Notification = Notification::bare(3, 1);
 const BAD_OPTIONAL_ATTRIBUTE: Notification = Notification::bare(3, 9);
 const BAD_NETWORK_FIELD: Notification = Notification::bare(3, 10);
 
-/// What an UPDATE says about IPv6 unicast.
+/// What an UPDATE says about IPv4 and IPv6 unicast.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Update {
-    pub withdrawn: Vec<Ipv6Net>,
-    pub announced: Vec<Ipv6Net>,
-    pub next_hop: Option<Ipv6Addr>,
+    pub withdrawn: Vec<IpNet>,
+    /// Each next hop with its prefixes. The message itself can hold one such list, and its multiprotocol attribute another.
+    pub announced: Vec<(IpAddr, Vec<IpNet>)>,
     /// None if they are damaged, and then what is announced counts as withdrawn (RFC 7606).
     pub attributes: Option<Attributes>,
-    pub is_end_of_rib: bool,
+    pub end_of_rib: Option<Family>,
 }
 
-/// Reads prefixes of up to `most_bits`. Bits after a prefix's length mean nothing, and are cleared.
-fn prefixes(bytes: &[u8], most_bits: u8) -> Option<Vec<Ipv6Net>> {
+/// Bits after a prefix's length mean nothing, and are cleared.
+fn prefixes(bytes: &[u8], family: Family) -> Option<Vec<IpNet>> {
     let (mut reader, mut prefixes) = (Reader(bytes), Vec::new());
     while let Some(length) = reader.u8() {
-        let given = reader.take(length.div_ceil(8).into()).filter(|_| length <= most_bits)?;
-        let octets: [u8; 16] = std::array::from_fn(|at| given.get(at).copied().unwrap_or_default());
-        prefixes.push(Ipv6Net::new(octets.into(), length).ok()?.trunc());
+        let (given, mut octets) = (reader.take(length.div_ceil(8).into())?, [0; 16]);
+        octets.get_mut(..given.len())?.copy_from_slice(given);
+        let [a, b, c, d, ..] = octets;
+        let address = if family == Family::Ipv4 { IpAddr::from([a, b, c, d]) } else { IpAddr::from(octets) };
+        prefixes.push(IpNet::new(address, length).ok()?.trunc());
     }
     Some(prefixes)
 }
 
 impl Update {
     pub(super) fn decode(body: &[u8], dialect: Dialect) -> Result<Self, Notification> {
+        let end_of_rib = (body == [0; 4]).then_some(Family::Ipv4);
         let mut body = Reader(body);
-        let (ipv4_withdrawn, mut list) =
+        let (withdrawn, mut list) =
             (body.counted(true).ok_or(MALFORMED_LIST)?, Reader(body.counted(true).ok_or(MALFORMED_LIST)?));
-        // IPv4 unicast is never agreed, but damage there still means that nothing in the message can be trusted.
-        prefixes(ipv4_withdrawn, 32).and(prefixes(body.0, 32)).ok_or(BAD_NETWORK_FIELD)?;
+        let (withdrawn, ipv4) =
+            prefixes(withdrawn, Family::Ipv4).zip(prefixes(body.0, Family::Ipv4)).ok_or(BAD_NETWORK_FIELD)?;
 
-        let (mut update, mut decoder, mut seen, mut is_damaged) =
-            (Self::default(), Decoder::default(), [false; 256], false);
+        let mut update = Self { withdrawn, end_of_rib, ..Self::default() };
+        let (mut decoder, mut seen, mut is_damaged) = (Decoder::default(), [false; 256], false);
         while let Some(flags) = list.u8() {
             let Some((kind, value)) =
                 list.u8().and_then(|kind| Some((kind, list.counted(flags & EXTENDED_LENGTH != 0)?)))
             else {
-                // The routes can be withdrawn only if they came before the damage.
-                is_damaged = seen[usize::from(MP_REACH)].then_some(true).ok_or(MALFORMED_LIST)?;
+                // The routes can be withdrawn only if the damage does not hide them.
+                is_damaged = (seen[usize::from(MP_REACH)] || !ipv4.is_empty()).then_some(true).ok_or(MALFORMED_LIST)?;
                 break;
             };
             let is_repeat = std::mem::replace(&mut seen[usize::from(kind)], true);
@@ -70,7 +75,11 @@ impl Update {
                 },
             }
         }
-        update.is_end_of_rib &= !seen[usize::from(MP_REACH)];
+        if !ipv4.is_empty() {
+            is_damaged |= decoder.next_hop.is_none();
+            update.announced.push((decoder.next_hop.unwrap_or(Ipv4Addr::UNSPECIFIED).into(), ipv4));
+        }
+        update.end_of_rib.take_if(|_| !update.announced.is_empty() || !update.withdrawn.is_empty());
         update.attributes =
             (!is_damaged && seen[usize::from(ORIGIN)] && seen[usize::from(AS_PATH)]).then(|| decoder.finish());
         Ok(update)
@@ -78,27 +87,38 @@ impl Update {
 
     fn add_routes(&mut self, kind: u8, value: &[u8]) -> Option<()> {
         let mut value = Reader(value);
-        if value.array()? != IPV6_UNICAST {
+        let Some(family) = family_with_code(value.array()?) else { return Some(()) };
+        if kind == MP_UNREACH {
+            self.withdrawn.extend(prefixes(value.0, family)?);
+            self.end_of_rib = Some(family);
             return Some(());
         }
-        if kind == MP_UNREACH {
-            (self.withdrawn, self.is_end_of_rib) = (prefixes(value.0, 128)?, value.is_empty());
-        } else {
-            // A link-local address may follow the global one.
-            let next_hop = value.counted(false).filter(|next_hop| matches!(next_hop.len(), 16 | 32))?;
-            self.next_hop = Some((*next_hop.first_chunk::<16>()?).into());
-            self.announced = prefixes(value.0.get(1..)?, 128)?;
-        }
+        let next_hop = value.counted(false)?;
+        let next_hop = match (family, next_hop.len()) {
+            (Family::Ipv4, 4) => IpAddr::from(*next_hop.first_chunk::<4>()?),
+            // A link-local address may follow the global one. IPv4 may have such a next hop too (RFC 8950).
+            (Family::Ipv4, 16 | 32) => IpAddr::from(*next_hop.first_chunk::<16>()?).to_canonical(),
+            (Family::Ipv6, 16 | 32) => IpAddr::from(*next_hop.first_chunk::<16>()?),
+            _ => return None,
+        };
+        self.announced.push((next_hop, prefixes(value.0.get(1..)?, family)?));
         Some(())
     }
+}
+
+/// What the routes of one message share.
+#[derive(PartialEq)]
+struct Heading {
+    family: Family,
+    /// The next hop and the encoded attributes. A withdrawal has none.
+    path: Option<(IpAddr, Vec<u8>)>,
 }
 
 /// Writes UPDATEs, with as many routes in each as share its attributes and fit.
 pub struct UpdateWriter<'a> {
     out: &'a mut Vec<u8>,
     dialect: Dialect,
-    /// The next hop and the encoded attributes of the message in hand. A withdrawal has none.
-    path: Option<(Ipv6Addr, Vec<u8>)>,
+    heading: Heading,
     prefixes: Vec<u8>,
 }
 
@@ -108,7 +128,7 @@ const LONGEST_PREFIX: usize = 17;
 
 impl<'a> UpdateWriter<'a> {
     pub fn new(out: &'a mut Vec<u8>, dialect: Dialect) -> Self {
-        Self { out, dialect, path: None, prefixes: Vec::new() }
+        Self { out, dialect, heading: Heading { family: Family::Ipv6, path: None }, prefixes: Vec::new() }
     }
 
     pub fn written(&self) -> usize {
@@ -116,27 +136,41 @@ impl<'a> UpdateWriter<'a> {
     }
 
     /// False if the attributes are too long for any message, and then nothing is written.
-    pub fn announce(&mut self, prefix: Ipv6Net, next_hop: Ipv6Addr, attributes: &Attributes) -> bool {
-        let encoded = attributes.encode(self.dialect);
+    pub fn announce(&mut self, prefix: IpNet, next_hop: IpAddr, attributes: &Attributes) -> bool {
+        let plain_next_hop = if let IpAddr::V4(next_hop) = next_hop { Some(next_hop) } else { None };
+        let encoded = attributes.encode(plain_next_hop, self.dialect);
         let fits = OVERHEAD + encoded.len() + LONGEST_PREFIX <= MAX_LENGTH;
         if fits {
-            self.add(prefix, Some((next_hop, encoded)));
+            self.start(Heading { family: Family::of(prefix.addr()), path: Some((next_hop, encoded)) });
+            self.likewise(prefix);
         }
         fits
     }
 
-    pub fn withdraw(&mut self, prefix: Ipv6Net) {
-        self.add(prefix, None);
+    pub fn withdraw(&mut self, prefix: IpNet) {
+        self.start(Heading { family: Family::of(prefix.addr()), path: None });
+        self.likewise(prefix);
     }
 
-    fn add(&mut self, prefix: Ipv6Net, path: Option<(Ipv6Addr, Vec<u8>)>) {
-        let used = OVERHEAD + path.as_ref().map_or(0, |(_, attributes)| attributes.len()) + self.prefixes.len();
-        if path != self.path || used + LONGEST_PREFIX > MAX_LENGTH {
+    /// Says the same of this prefix as of the last, which must be of its family.
+    pub fn likewise(&mut self, prefix: IpNet) {
+        let attributes = self.heading.path.as_ref().map_or(0, |(_, attributes)| attributes.len());
+        if OVERHEAD + attributes + self.prefixes.len() + LONGEST_PREFIX > MAX_LENGTH {
             self.flush();
-            self.path = path;
         }
+        let length = usize::from(prefix.prefix_len().div_ceil(8));
         self.prefixes.push(prefix.prefix_len());
-        self.prefixes.extend(prefix.addr().octets().into_iter().take(prefix.prefix_len().div_ceil(8).into()));
+        match prefix.addr() {
+            IpAddr::V4(address) => self.prefixes.extend(address.octets().into_iter().take(length)),
+            IpAddr::V6(address) => self.prefixes.extend(address.octets().into_iter().take(length)),
+        }
+    }
+
+    fn start(&mut self, heading: Heading) {
+        if heading != self.heading {
+            self.flush();
+            self.heading = heading;
+        }
     }
 
     fn flush(&mut self) {
@@ -145,29 +179,40 @@ impl<'a> UpdateWriter<'a> {
         }
     }
 
-    /// The routes go first, as RFC 7606 asks, so that a receiver can find them whatever follows.
+    /// A multiprotocol attribute goes first, as RFC 7606 asks, so that a receiver can find the routes whatever follows.
     fn write(&mut self) {
-        let mut list = Vec::new();
-        match &self.path {
-            Some((next_hop, others)) => {
+        let (mut list, code, none) = (Vec::new(), family_code(self.heading.family), &[][..]);
+        let (withdrawn, announced) = match (self.heading.family, &self.heading.path) {
+            (Family::Ipv4, None) => (self.prefixes.as_slice(), none),
+            (Family::Ipv6, None) => {
+                attributes::write(&mut list, OPTIONAL, MP_UNREACH, &[&code, &self.prefixes]);
+                (none, none)
+            }
+            (_, Some((IpAddr::V4(_), others))) => {
+                list.extend(others);
+                (none, self.prefixes.as_slice())
+            }
+            (_, Some((IpAddr::V6(next_hop), others))) => {
                 attributes::write(
                     &mut list,
                     OPTIONAL,
                     MP_REACH,
-                    &[&IPV6_UNICAST, &[16], &next_hop.octets(), &[0], &self.prefixes],
+                    &[&code, &[16], &next_hop.octets(), &[0], &self.prefixes],
                 );
                 list.extend(others);
+                (none, none)
             }
-            None => attributes::write(&mut list, OPTIONAL, MP_UNREACH, &[&IPV6_UNICAST, &self.prefixes]),
-        }
-        write_message(self.out, UPDATE, &[&[0, 0], &(list.len() as u16).to_be_bytes(), &list]);
+        };
+        let length = |part: &[u8]| (part.len() as u16).to_be_bytes();
+        write_message(self.out, UPDATE, &[&length(withdrawn), withdrawn, &length(&list), &list, announced]);
         self.prefixes.clear();
     }
 
-    pub fn finish(mut self, with_end_of_rib: bool) {
+    /// Writes what is in hand, and then End-of-RIB for these families.
+    pub fn finish(mut self, complete: impl IntoIterator<Item = Family>) {
         self.flush();
-        if with_end_of_rib {
-            self.path = None;
+        for family in complete {
+            self.heading = Heading { family, path: None };
             self.write();
         }
     }

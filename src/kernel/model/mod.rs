@@ -13,7 +13,7 @@ use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
-use ipnet::{Ipv4Net, Ipv6Net};
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
 pub use feature::Feature;
@@ -21,7 +21,7 @@ pub use filter::{Action, Filter, FilterKey, Hook, Selector, Traffic};
 pub use gate::Gate;
 pub use link::{Device, Link, LinkKind, is_reserved};
 pub use packet::Packet;
-pub use route::{Encap, LocalSid, MAIN_TABLE, NextHop, Route, RouteKey, RouteKind};
+pub use route::{Binding, Encap, LocalSid, MAIN_TABLE, NextHop, Resolution, Route, RouteKey, RouteKind};
 pub use rule::Rule;
 pub use sysctl::Sysctl;
 
@@ -62,6 +62,8 @@ pub enum Key {
     Label(u32),
     Route(RouteKey),
     Rule(Arc<Rule>),
+    /// A nexthop object. Only learned routes use them, and those come after everything.
+    NextHop(u32),
 }
 
 /// The variant of a [`Key`], which is also the unit that the kernel is read in.
@@ -80,10 +82,11 @@ pub enum Class {
     Label,
     Route,
     Rule,
+    NextHop,
 }
 
 impl Class {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::Gate,
         Self::Link,
         Self::NoArp,
@@ -97,6 +100,7 @@ impl Class {
         Self::Label,
         Self::Route,
         Self::Rule,
+        Self::NextHop,
     ];
 }
 
@@ -113,6 +117,10 @@ pub enum Value {
     Neighbor(MacAddress),
     /// An IP route, or what happens to a label. Many keys share one.
     Route(Arc<Route>),
+    /// A nexthop object with one hop.
+    Way(Arc<Route>),
+    /// One that is a group of those, each with its weight.
+    Group(Arc<Vec<(u32, u16)>>),
 }
 
 impl Key {
@@ -131,6 +139,7 @@ impl Key {
             Self::Label(_) => Class::Label,
             Self::Route(_) => Class::Route,
             Self::Rule(_) => Class::Rule,
+            Self::NextHop(_) => Class::NextHop,
         }
     }
 
@@ -143,9 +152,13 @@ impl Key {
             Self::Filter(filter) => Some(filter.device),
             Self::Sysctl(sysctl) => sysctl.device(),
             Self::Translator => Some(siit::DEVICE),
-            Self::Gate(_) | Self::TunnelSource | Self::Mapping(_) | Self::Label(_) | Self::Route(_) | Self::Rule(_) => {
-                None
-            }
+            Self::Gate(_)
+            | Self::TunnelSource
+            | Self::Mapping(_)
+            | Self::Label(_)
+            | Self::Route(_)
+            | Self::Rule(_)
+            | Self::NextHop(_) => None,
         }
     }
 }
@@ -164,7 +177,7 @@ impl Value {
     pub fn depends_on(&self, device: DeviceName) -> bool {
         match self {
             // The preferred source may be an address of any device.
-            Self::Route(route) => {
+            Self::Route(route) | Self::Way(route) => {
                 route.preferred_source.is_some() || route.hops.iter().any(|hop| hop.device == Some(device))
             }
             Self::Filter(filter) => filter.sends_to(device),
@@ -213,6 +226,8 @@ pub struct Reading {
     pub ours: Vec<(Key, Value)>,
     /// What others have put where Fibula wants to be, each with a description.
     pub foreign: Vec<(Key, String)>,
+    /// Our routes from BGP, which are too many to keep in the form of the rest.
+    pub learned: Vec<(IpNet, Binding)>,
 }
 
 /// What a reader needs to know of the desired state, so that it can drop everything else unseen.
@@ -248,6 +263,7 @@ impl fmt::Display for Key {
             Self::Label(label) => write!(formatter, "label {label}"),
             Self::Route(route) => write!(formatter, "route {route}"),
             Self::Rule(rule) => write!(formatter, "rule {rule}"),
+            Self::NextHop(id) => write!(formatter, "nexthop {id}"),
         }
     }
 }
@@ -262,7 +278,11 @@ impl fmt::Display for Value {
             Self::Translator(config) => config.fmt(formatter),
             Self::Filter(filter) => filter.fmt(formatter),
             Self::Neighbor(mac) => write!(formatter, "lladdr {mac}"),
-            Self::Route(route) => route.fmt(formatter),
+            Self::Route(route) | Self::Way(route) => route.fmt(formatter),
+            Self::Group(members) => {
+                let members: Vec<String> = members.iter().map(|(id, weight)| format!("{id},{weight}")).collect();
+                write!(formatter, "group {}", members.join("/"))
+            }
         }
     }
 }

@@ -9,6 +9,8 @@ use super::{Family, joined, option};
 use crate::api::{Behavior, DeviceName, SRv6Mode};
 
 pub const MAIN_TABLE: u32 = 254;
+/// Higher than FRR's 20 and BIRD's 32, so that an IGP on the same node keeps its routes.
+const LEARNED_METRIC: u32 = 40;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RouteKey {
@@ -22,6 +24,15 @@ impl RouteKey {
         // IPv6 has no metric 0: the kernel stores 1024 instead.
         let metric = if metric == 0 && destination.addr().is_ipv6() { 1024 } else { metric };
         Self { table, destination, metric }
+    }
+
+    /// Where a route from BGP goes.
+    pub fn learned(destination: IpNet) -> Self {
+        Self { table: MAIN_TABLE, destination, metric: LEARNED_METRIC }
+    }
+
+    pub fn is_learned(&self) -> bool {
+        *self == Self::learned(self.destination)
     }
 
     pub fn family(&self) -> Family {
@@ -38,6 +49,33 @@ pub struct Route {
     pub preferred_source: Option<IpAddr>,
     /// For a label: whether popping it copies its TTL into the packet.
     pub propagate_ttl: Option<bool>,
+    /// The nexthop object that holds its hops.
+    pub group: Option<u32>,
+}
+
+/// All that a learned route says. Zero means none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Binding {
+    pub group: u32,
+    pub mtu: u16,
+}
+
+impl Binding {
+    pub fn of(route: &Route) -> Self {
+        Self { group: route.group.unwrap_or_default(), mtu: route.mtu.unwrap_or_default() as u16 }
+    }
+
+    pub fn route(self) -> Route {
+        Route { group: Some(self.group), mtu: (self.mtu != 0).then_some(self.mtu.into()), ..Route::default() }
+    }
+}
+
+/// The route that leads to a BGP next hop.
+pub struct Resolution {
+    pub route: RouteKey,
+    pub mtu: Option<u32>,
+    /// One for each of its working hops.
+    pub ways: Vec<Route>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -109,9 +147,9 @@ impl Route {
     }
 
     pub(super) fn satisfies(&self, wanted: &Self) -> bool {
-        let Self { kind, hops, encap, mtu, preferred_source, propagate_ttl } = wanted;
+        let Self { kind, hops, encap, mtu, preferred_source, propagate_ttl, group } = wanted;
         (&self.kind, &self.encap, &self.mtu) == (kind, encap, mtu)
-            && (&self.preferred_source, &self.propagate_ttl) == (preferred_source, propagate_ttl)
+            && (&self.preferred_source, &self.propagate_ttl, &self.group) == (preferred_source, propagate_ttl, group)
             && self.hops.len() == hops.len()
             // IPv6 lists next hops in an order of its own.
             && hops.iter().all(|wanted| self.hops.iter().any(|found| found.satisfies(wanted)))
@@ -132,6 +170,7 @@ impl fmt::Display for Route {
         if self.kind != RouteKind::Unicast {
             words.push(format!("{:?}", self.kind).to_lowercase());
         }
+        words.extend(self.group.map(|group| format!("nhid {group}")));
         for hop in &self.hops {
             words.extend((self.hops.len() > 1).then(|| format!("nexthop weight {}", hop.weight)));
             words.extend(hop.via.map(|via| format!("via {via}")));

@@ -7,9 +7,6 @@ use crate::api::{Behavior, SRv6Mode};
 use crate::kernel::devices::{Devices, NoDevice};
 use crate::kernel::model::{Encap, LocalSid};
 
-const RTA_ENCAP_TYPE: u16 = 21;
-const RTA_ENCAP: u16 = 22;
-
 const LWTUNNEL_ENCAP_MPLS: u16 = 1;
 const LWTUNNEL_ENCAP_SEG6: u16 = 5;
 const LWTUNNEL_ENCAP_SEG6_LOCAL: u16 = 7;
@@ -77,26 +74,27 @@ fn segments_from(header: &[u8]) -> Vec<Ipv6Addr> {
     listed.iter().rev().map(|segment| Ipv6Addr::from(*segment)).collect()
 }
 
-pub fn encode_type(message: &mut Builder, encap: &Encap) {
+pub fn encode_type(message: &mut Builder, type_attribute: u16, encap: &Encap) {
     let kind = match encap {
         Encap::Mpls { .. } => LWTUNNEL_ENCAP_MPLS,
         Encap::Srv6 { .. } => LWTUNNEL_ENCAP_SEG6,
         Encap::LocalSid(_) => LWTUNNEL_ENCAP_SEG6_LOCAL,
         Encap::Other => return,
     };
-    message.put(RTA_ENCAP_TYPE, &kind.to_ne_bytes());
+    message.put(type_attribute, &kind.to_ne_bytes());
 }
 
-pub fn encode(message: &mut Builder, encap: &Encap, devices: &Devices) -> Result<(), NoDevice> {
-    encode_type(message, encap);
+/// In a route and in a nexthop object alike, its settings are in the attribute after that of its type.
+pub fn encode(message: &mut Builder, type_attribute: u16, encap: &Encap, devices: &Devices) -> Result<(), NoDevice> {
+    encode_type(message, type_attribute, encap);
     match encap {
-        Encap::Mpls { labels, ttl } => message.nest(RTA_ENCAP, |nested| {
+        Encap::Mpls { labels, ttl } => message.nest(type_attribute + 1, |nested| {
             nested.put(MPLS_IPTUNNEL_DST, &label_stack(labels));
             if *ttl != 0 {
                 nested.put(MPLS_IPTUNNEL_TTL, &[*ttl]);
             }
         }),
-        Encap::Srv6 { mode, segments, tag } => message.nest(RTA_ENCAP, |nested| {
+        Encap::Srv6 { mode, segments, tag } => message.nest(type_attribute + 1, |nested| {
             // Inline needs an empty last segment, where the kernel puts the packet's own destination.
             let room = (*mode == SRv6Mode::Inline).then_some(Ipv6Addr::UNSPECIFIED);
             let header = routing_header(&segments.iter().copied().chain(room).collect::<Vec<_>>(), *tag);
@@ -105,7 +103,7 @@ pub fn encode(message: &mut Builder, encap: &Encap, devices: &Devices) -> Result
         }),
         Encap::LocalSid(sid) => {
             let out_index = sid.out_device.map(|device| devices.index(device)).transpose()?;
-            message.nest(RTA_ENCAP, |nested| encode_sid(nested.u32(SEG6_LOCAL_OIF, out_index), sid))
+            message.nest(type_attribute + 1, |nested| encode_sid(nested.u32(SEG6_LOCAL_OIF, out_index), sid))
         }
         Encap::Other => message,
     };
@@ -133,9 +131,9 @@ fn encode_sid(message: &mut Builder, sid: &LocalSid) {
     }
 }
 
-pub fn decode(route: Attributes<'_>, devices: &Devices) -> Option<Encap> {
-    let nested = route.nested(RTA_ENCAP);
-    let known = match route.array(RTA_ENCAP_TYPE).map(u16::from_ne_bytes)? {
+pub fn decode(route: Attributes<'_>, type_attribute: u16, devices: &Devices) -> Option<Encap> {
+    let nested = route.nested(type_attribute + 1);
+    let known = match route.array(type_attribute).map(u16::from_ne_bytes)? {
         LWTUNNEL_ENCAP_MPLS => nested.get(MPLS_IPTUNNEL_DST).map(|stack| Encap::Mpls {
             labels: labels_from(stack),
             ttl: nested.u8(MPLS_IPTUNNEL_TTL).unwrap_or_default(),

@@ -9,6 +9,7 @@ mod encap;
 mod flower;
 pub mod link;
 pub mod neighbor;
+pub mod nexthop;
 pub mod route;
 pub mod rule;
 pub mod seg6;

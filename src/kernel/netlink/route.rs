@@ -9,17 +9,19 @@ use super::attribute::{Attributes, Builder, address_from, u16_at, u32_at};
 use super::{Request, encap, family_from_number, family_number};
 use crate::api::DeviceName;
 use crate::kernel::devices::{Devices, NoDevice};
-use crate::kernel::model::{Encap, Family, Key, MAIN_TABLE, NextHop, Packet, Route, RouteKey, RouteKind};
+use crate::kernel::model::{Binding, Encap, Family, Key, MAIN_TABLE, NextHop, Packet, Route, RouteKey, RouteKind};
 
 pub const HEADER: usize = 12;
 pub const AF_MPLS: u8 = 28;
 const RTA_VIA: u16 = 18;
 const RTA_NEWDST: u16 = 19;
+const RTA_ENCAP_TYPE: u16 = 21;
 const RTA_TTL_PROPAGATE: u16 = 26;
 const RTA_UID: u16 = 25;
 const RTA_IP_PROTO: u16 = 27;
 const RTA_SPORT: u16 = 28;
 const RTA_DPORT: u16 = 29;
+const RTA_NH_ID: u16 = 30;
 const RTAX_MTU: u16 = 2;
 const RTNH_F_ONLINK: u8 = 4;
 const RTM_F_LOOKUP_TABLE: u32 = 0x1000;
@@ -88,12 +90,12 @@ pub fn put(key: &RouteKey, route: &Route, protocol: u8, devices: &Devices) -> Re
         ..Header::default()
     };
     let mut message = header.start_route(key);
-    message.address(RTA_PREFSRC, route.preferred_source);
+    message.address(RTA_PREFSRC, route.preferred_source).u32(RTA_NH_ID, route.group);
     if let Some(mtu) = route.mtu {
         message.nest(RTA_METRICS, |metrics| _ = metrics.u32(RTAX_MTU, mtu));
     }
     if let Some(encap) = &route.encap {
-        encap::encode(&mut message, encap, devices)?;
+        encap::encode(&mut message, RTA_ENCAP_TYPE, encap, devices)?;
     }
     encode_hops(&mut message, &route.hops, Some(key.family()), devices)?;
     Ok(Request::new(libc::RTM_NEWROUTE, message.0))
@@ -157,7 +159,7 @@ pub fn look_up(packet: &Packet, devices: &Devices) -> Result<Request, NoDevice> 
 /// A request that can only fail. `EOPNOTSUPP` says that the kernel lacks this type of encapsulation.
 pub fn probe(encap: &Encap) -> Request {
     let mut message = Header { family: family_number(Family::Ipv6), prefix_length: 255, ..Header::default() }.start();
-    encap::encode_type(&mut message, encap);
+    encap::encode_type(&mut message, RTA_ENCAP_TYPE, encap);
     Request::new(libc::RTM_NEWROUTE, message.0)
 }
 
@@ -243,18 +245,42 @@ impl<'a> RouteMessage<'a> {
             .map_or(RouteKind::Other, |(kind, _)| *kind);
         // IPv6 shows `lo` as the device of a blackhole.
         let hops = self.hops().filter(|_| kind == RouteKind::Unicast).map(|hop| decode_hop(hop, devices)).collect();
-        let has_own_encaps = || self.hops().any(|(attributes, ..)| encap::decode(attributes, devices).is_some());
+        let has_own_encaps =
+            || self.hops().any(|(attributes, ..)| encap::decode(attributes, RTA_ENCAP_TYPE, devices).is_some());
         let swapped = attributes.get(RTA_NEWDST).map(|stack| Encap::Mpls { labels: encap::labels_from(stack), ttl: 0 });
         Route {
             kind,
             hops,
             encap: swapped
-                .or_else(|| encap::decode(attributes, devices))
+                .or_else(|| encap::decode(attributes, RTA_ENCAP_TYPE, devices))
                 .or_else(|| has_own_encaps().then_some(Encap::Other)),
             mtu: attributes.nested(RTA_METRICS).u32(RTAX_MTU),
             preferred_source: attributes.address(RTA_PREFSRC),
             propagate_ttl: attributes.u8(RTA_TTL_PROPAGATE).map(|enabled| enabled != 0),
+            group: attributes.u32(RTA_NH_ID),
         }
+    }
+
+    /// None unless it is one of our routes from BGP.
+    pub fn learned(&self, our_protocol: u8) -> Option<(IpNet, Binding)> {
+        let attributes = Attributes::after(HEADER, self.payload);
+        match self.key {
+            Key::Route(key) if key.is_learned() && self.protocol == our_protocol => {
+                let mtu = attributes.nested(RTA_METRICS).u32(RTAX_MTU).unwrap_or_default() as u16;
+                Some((key.destination, Binding { group: attributes.u32(RTA_NH_ID)?, mtu }))
+            }
+            _ => None,
+        }
+    }
+
+    /// Each of its hops as a route of its own, with that hop's encapsulation.
+    pub fn ways(&self, devices: &Devices) -> Vec<Route> {
+        let way = |hop: RawHop<'_>| Route {
+            hops: vec![decode_hop(hop, devices)],
+            encap: encap::decode(hop.0, RTA_ENCAP_TYPE, devices),
+            ..Route::default()
+        };
+        self.hops().map(way).collect()
     }
 
     fn hops(&self) -> impl Iterator<Item = RawHop<'a>> {

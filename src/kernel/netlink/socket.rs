@@ -80,6 +80,11 @@ impl Request {
     pub fn create(self, replaces_ours: bool) -> Self {
         Self { flags: NLM_F_CREATE | if replaces_ours { NLM_F_REPLACE } else { NLM_F_EXCL }, ..self }
     }
+
+    /// Fails if there is nothing to replace.
+    pub fn replace(self) -> Self {
+        Self { flags: NLM_F_REPLACE, ..self }
+    }
 }
 
 #[derive(Clone, Copy)]

@@ -1,0 +1,77 @@
+//! Which routes this node's speaker originates.
+
+use std::collections::BTreeSet;
+
+use ipnet::{IpNet, Ipv4Net};
+
+use super::Reconciler;
+use crate::api::{Announce, Role, Spec};
+use crate::intent::DEFAULT_METRIC;
+use crate::kernel::model::{Class, Interest, Key, MAIN_TABLE, RouteKey};
+
+#[derive(Default)]
+pub struct Announced {
+    /// `announce.prefixes`, and the translator's own prefix.
+    listed: BTreeSet<IpNet>,
+    /// The IPv4 side of each mapping. None while the translator is not announced.
+    mapped: Option<BTreeSet<Ipv4Net>>,
+}
+
+impl Reconciler {
+    /// The prefix of this node's border relay, if nothing is wrong with that.
+    fn working_translator(&self) -> Option<IpNet> {
+        let translator = self.roster.translator()?;
+        let Ok(Spec::Translator(spec)) = &translator.spec else { return None };
+        let works = spec.role.unwrap_or_default() == Role::BorderRelay
+            && self.ledger.observed(&Key::Translator).is_some()
+            && !self.ledger.problems().by_object.contains_key(&translator.id);
+        works.then_some(spec.prefix.0.into())
+    }
+
+    fn translates(&self, ipv4: Ipv4Net) -> bool {
+        let keys = [Key::Mapping(ipv4), Key::Route(RouteKey::new(MAIN_TABLE, ipv4.into(), DEFAULT_METRIC))];
+        keys.iter().all(|key| self.ledger.winner(key).is_some() && self.ledger.observed(key).is_some())
+    }
+}
+
+impl Announced {
+    pub fn has_translator(&self) -> bool {
+        self.mapped.is_some()
+    }
+
+    /// Returns each prefix that may have changed, with whether to announce it. A relay that is still learning its
+    /// mappings would drop the traffic that it drew.
+    pub fn update(
+        &mut self,
+        wanted: &Announce,
+        has_all_mappings: bool,
+        reconciler: &mut Reconciler,
+    ) -> Vec<(IpNet, bool)> {
+        let prefix =
+            (wanted.translator == Some(true) && has_all_mappings).then(|| reconciler.working_translator()).flatten();
+        let listed: BTreeSet<IpNet> = wanted.prefixes.iter().map(|prefix| prefix.0).chain(prefix).collect();
+        let mut touched: Vec<IpNet> =
+            std::mem::replace(&mut self.listed, listed).symmetric_difference(&self.listed).copied().collect();
+
+        let news = std::mem::replace(&mut reconciler.ledger.ipv4_news, prefix.map(|_| Vec::new()));
+        let doubtful: Vec<Ipv4Net> = match (prefix, &self.mapped) {
+            (Some(_), Some(_)) => news.unwrap_or_default(),
+            (Some(_), None) => {
+                let side = |key: &Key| if let Key::Mapping(ipv4) = key { Some(*ipv4) } else { None };
+                reconciler.ledger.claimed(Class::Mapping).filter_map(side).collect()
+            }
+            (None, _) => self.mapped.take().into_iter().flatten().collect(),
+        };
+        if prefix.is_some() {
+            let mapped = self.mapped.get_or_insert_default();
+            let has_changed =
+                |ipv4: &Ipv4Net| if reconciler.translates(*ipv4) { mapped.insert(*ipv4) } else { mapped.remove(ipv4) };
+            touched.extend(doubtful.into_iter().filter(has_changed).map(IpNet::from));
+        } else {
+            touched.extend(doubtful.into_iter().map(IpNet::from));
+        }
+        let is_mapped =
+            |prefix: &IpNet| matches!((prefix, &self.mapped), (IpNet::V4(ipv4), Some(mapped)) if mapped.contains(ipv4));
+        touched.into_iter().map(|prefix| (prefix, self.listed.contains(&prefix) || is_mapped(&prefix))).collect()
+    }
+}

@@ -1,0 +1,64 @@
+//! Reading and writing nexthop objects, and finding the ways to a BGP next hop.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::model::{Change, Encap, Interest, Key, Packet, Reading, Resolution, Route, RouteKind, Value};
+use super::netlink::nexthop;
+use super::netlink::route::{self, RouteMessage};
+use super::write::Refusal;
+use super::{Error, Kernel};
+
+impl Kernel {
+    pub(super) fn read_next_hops(&mut self, interest: &dyn Interest) -> Result<Reading, Error> {
+        self.socket.dump(&nexthop::dump(), |reading: &mut Reading, payload| {
+            if let Some((id, value)) = nexthop::decode(payload, &self.devices) {
+                reading.add(Key::NextHop(id), nexthop::has_protocol(payload, self.protocol).then_some(value), interest);
+            }
+            Ok(())
+        })
+    }
+
+    pub(super) fn write_next_hop(&mut self, id: u32, change: &Change) -> Result<(), Refusal> {
+        let request = match &change.after {
+            Some(Value::Way(way)) => nexthop::put(id, way, self.protocol, &self.devices)?,
+            Some(Value::Group(members)) => nexthop::put_group(id, members, self.protocol),
+            _ => return Ok(self.socket.send(&nexthop::delete(id))?),
+        };
+        // One that has vanished took its routes with it, so it must not come back unnoticed.
+        Ok(self.socket.send(&if change.before.is_some() { request.replace() } else { request.create(false) })?)
+    }
+
+    /// A default route does not count, and neither does a learned one, which could come to depend on itself.
+    pub fn resolve(&mut self, address: IpAddr) -> Option<Resolution> {
+        let request = route::look_up(&Packet::to(address), &self.devices).ok()?;
+        let found = self.socket.get(&request, |payload| {
+            let message = RouteMessage::decode(payload)?;
+            let (Key::Route(key), route) = (&message.key, message.route(&self.devices)) else { return None };
+            let counts = route.kind == RouteKind::Unicast
+                && key.destination.prefix_len() > 0
+                && message.learned(self.protocol).is_none();
+            counts.then(|| Resolution { route: *key, mtu: route.mtu, ways: message.ways(&self.devices) })
+        });
+        let mut found = found.ok()?;
+        let has_carrier = |way: &Route| {
+            way.hops
+                .iter()
+                .all(|hop| hop.device.and_then(|name| self.devices.get(name)).is_some_and(|device| device.has_carrier))
+        };
+        found.ways.retain(|way| has_carrier(way) && !matches!(way.encap, Some(Encap::Other | Encap::LocalSid(_))));
+        for way in found.ways.iter_mut().filter(|way| way.encap.is_none()) {
+            way.hops.iter_mut().for_each(|hop| _ = hop.via.get_or_insert(address));
+        }
+        // The kernel lists them from a different one for each flow.
+        found.ways.sort_by_key(|way| way.hops.first().map(|hop| (hop.device, hop.via)));
+        Some(found)
+    }
+
+    /// The subnets of this node's addresses.
+    pub fn subnets(&self) -> BTreeSet<IpNet> {
+        self.devices.addresses.iter().map(|found| found.address.trunc()).collect()
+    }
+}

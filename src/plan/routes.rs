@@ -1,0 +1,301 @@
+//! Routes that were learned over BGP, against what the kernel has.
+//!
+//! This does for them what the ledger does for all else, in a fifth of the memory: there may be millions, each has one
+//! owner, and all that it says is which gateway's group it leads to.
+
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use super::gateways::Gateways;
+use super::{Ledger, Roster};
+use crate::api::Object;
+use crate::intent::IDS_PER_GATEWAY;
+use crate::kernel::model::{Binding, Change, Family, Key, Resolution, RouteKey, Scope, Value};
+use crate::problem::Problem;
+
+#[derive(Clone, Copy, Default)]
+struct Slot {
+    /// The group that it should lead to. Zero for none.
+    wanted: u32,
+    /// Its group is zero if the kernel has none.
+    installed: Binding,
+    /// An earlier run left it, and BGP has said nothing of it yet.
+    is_orphan: bool,
+}
+
+/// Why a best path is not installed. These names are part of the interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Withheld {
+    /// An object has a route to the same prefix.
+    Object,
+    /// It is one of this node's own subnets.
+    Connected,
+    /// It would take the place of the route to a next hop.
+    CoversNextHop,
+    /// The kernel does not have it yet, or has refused it.
+    Pending,
+}
+
+#[derive(Default)]
+pub struct LearnedRoutes {
+    slots: BTreeMap<IpNet, Slot>,
+    gateways: Gateways,
+    /// How many installed routes lead to each group.
+    installed: HashMap<u32, usize>,
+    dirty: Vec<IpNet>,
+    subnets: BTreeSet<IpNet>,
+    /// The speaker, or the last one that there was.
+    owner: Option<Arc<Object>>,
+    /// Gateways may have come into use, or gone out of it.
+    has_new_uses: bool,
+    spared_orphans: bool,
+    refused: Vec<IpNet>,
+    refusal: Option<Problem>,
+}
+
+fn count(counts: &mut HashMap<u32, usize>, old: u32, new: u32) {
+    if new != 0 {
+        *counts.entry(new).or_default() += 1;
+    }
+    if let Some(left) = counts.remove(&old).filter(|left| *left > 1) {
+        counts.insert(old, left - 1);
+    }
+}
+
+impl LearnedRoutes {
+    pub fn offer(&mut self, prefix: IpNet, next_hop: Option<IpAddr>) {
+        let group = next_hop.map_or(0, |address| self.gateways.group_of(address));
+        let slot = self.slots.entry(prefix).or_default();
+        slot.is_orphan = false;
+        for (group, step) in [(std::mem::replace(&mut slot.wanted, group), -1), (group, 1)] {
+            let Some(gateway) = self.gateways.by_group.get_mut(&group) else { continue };
+            let before = gateway.routes;
+            gateway.routes = before.saturating_add_signed(step);
+            if before == 0 || gateway.routes == 0 {
+                self.has_new_uses = true;
+                self.dirty.extend(covering(gateway.address));
+            }
+        }
+        self.dirty.push(prefix);
+    }
+
+    pub fn list_gateways(&mut self, addresses: Vec<IpAddr>) {
+        self.gateways.list(addresses);
+        self.has_new_uses = true;
+    }
+
+    pub fn forget_all(&mut self) {
+        let wanted: Vec<IpNet> =
+            self.slots.iter().filter(|(_, slot)| slot.wanted != 0).map(|(prefix, _)| *prefix).collect();
+        wanted.into_iter().for_each(|prefix| self.offer(prefix, None));
+        self.list_gateways(Vec::new());
+    }
+
+    pub fn cost(&self, gateway: IpAddr) -> Option<u32> {
+        self.gateways.cost(gateway)
+    }
+
+    pub fn cost_revision(&self) -> u64 {
+        self.gateways.revision
+    }
+
+    pub fn has_gateway_within(&self, prefix: IpNet) -> bool {
+        self.gateways.within(prefix).next().is_some()
+    }
+
+    pub fn has_gateways(&self, family: Family) -> bool {
+        self.gateways.any_in(family)
+    }
+
+    pub fn has_unresolved(&self) -> bool {
+        self.gateways.has_unresolved
+    }
+
+    pub fn has_work(&self) -> bool {
+        !self.dirty.is_empty() || self.has_new_uses || self.has_unresolved()
+    }
+
+    /// Whether an installed route needs this nexthop object. Removing it would remove the route.
+    pub fn depend_on(&self, id: u32) -> bool {
+        self.installed.contains_key(&(id | (IDS_PER_GATEWAY - 1)))
+    }
+
+    fn reconsider_where(&mut self, is_meant: impl Fn(&Slot) -> bool) {
+        self.dirty.extend(self.slots.iter().filter(|(_, slot)| is_meant(slot)).map(|(prefix, _)| *prefix));
+    }
+
+    pub fn reconsider(&mut self, prefixes: impl Iterator<Item = IpNet>) {
+        self.dirty.extend(prefixes.filter(|prefix| self.slots.contains_key(prefix)));
+    }
+
+    pub fn resolve(
+        &mut self,
+        look_up: impl FnMut(IpAddr) -> Option<Resolution>,
+        subnets: BTreeSet<IpNet>,
+        roster: &Roster,
+        ledger: &Ledger,
+    ) {
+        let old_subnets = std::mem::replace(&mut self.subnets, subnets);
+        self.dirty
+            .extend(old_subnets.symmetric_difference(&self.subnets).filter(|subnet| self.slots.contains_key(subnet)));
+        for (group, old) in self.gateways.resolve(look_up, roster, ledger) {
+            let Some(gateway) = self.gateways.by_group.get(&group).filter(|gateway| gateway.routes > 0) else {
+                continue;
+            };
+            self.dirty.extend(covering(gateway.address));
+            // The MTU is the one thing that a route cannot leave to its group.
+            if gateway.reach.is_some_and(|new| old.is_none_or(|old| old.mtu != new.mtu)) {
+                self.reconsider_where(|slot| slot.wanted == group);
+            }
+        }
+        self.has_new_uses |= !self.gateways.by_group.is_empty();
+    }
+
+    pub fn update_claims(&mut self, roster: &Roster, ledger: &mut Ledger) {
+        if let Some(speaker) =
+            roster.speaker().filter(|speaker| self.owner.as_ref().is_none_or(|owner| owner.id != speaker.id))
+        {
+            (self.owner, self.has_new_uses) = (Some(Arc::new(speaker.as_learner())), true);
+        }
+        if std::mem::take(&mut self.has_new_uses) {
+            self.gateways.update_claims(self.owner.as_ref(), |group| self.installed.contains_key(&group), ledger);
+        }
+    }
+
+    fn withheld(&self, prefix: IpNet, ledger: &Ledger) -> Option<Withheld> {
+        let mut used = self.gateways.within(prefix).filter(|gateway| gateway.routes > 0);
+        match () {
+            () if ledger.has_route_to(prefix) => Some(Withheld::Object),
+            () if self.subnets.contains(&prefix) => Some(Withheld::Connected),
+            () if used.any(|gateway| gateway.reach.is_some_and(|reach| reach.prefix_length <= prefix.prefix_len())) => {
+                Some(Withheld::CoversNextHop)
+            }
+            () => None,
+        }
+    }
+
+    /// Nothing if it is installed as the speaker has it.
+    pub fn state(&self, prefix: IpNet, ledger: &Ledger) -> Option<Withheld> {
+        let is_installed =
+            self.slots.get(&prefix).is_some_and(|slot| slot.wanted != 0 && slot.wanted == slot.installed.group);
+        self.withheld(prefix, ledger).or((!is_installed).then_some(Withheld::Pending))
+    }
+
+    pub fn spare_orphans(&mut self, spares: bool) {
+        if std::mem::replace(&mut self.spared_orphans, spares) && !spares {
+            self.reconsider_where(|slot| slot.is_orphan);
+        }
+    }
+
+    /// The next changes, at most `most` of them. Each must then be [noted](Self::note) or [refused](Self::refused).
+    pub fn changes(&mut self, most: usize, ledger: &Ledger) -> Vec<Change> {
+        let (mut changes, mut values) = (Vec::new(), HashMap::new());
+        let mut value = |binding: Binding| {
+            (binding.group != 0)
+                .then(|| values.entry(binding).or_insert_with(|| Value::Route(Arc::new(binding.route()))).clone())
+        };
+        while changes.is_empty() && !self.dirty.is_empty() {
+            let mut batch = self.dirty.split_off(self.dirty.len().saturating_sub(most));
+            batch.sort_unstable();
+            batch.dedup();
+            for prefix in batch {
+                let Some(&slot) = self.slots.get(&prefix) else { continue };
+                match self.target(prefix, slot, ledger) {
+                    Some(target) if target != slot.installed => changes.push(Change {
+                        key: Key::Route(RouteKey::learned(prefix)),
+                        before: value(slot.installed),
+                        after: value(target),
+                        cause: self.owner.clone(),
+                    }),
+                    _ if slot.wanted == 0 && slot.installed.group == 0 => _ = self.slots.remove(&prefix),
+                    _ => {}
+                }
+            }
+        }
+        self.dirty.shrink_to(2 * self.dirty.len().max(most));
+        changes
+    }
+
+    /// None leaves it as it is.
+    fn target(&self, prefix: IpNet, slot: Slot, ledger: &Ledger) -> Option<Binding> {
+        if self.withheld(prefix, ledger).is_some() || slot.wanted == 0 {
+            return (!(slot.is_orphan && self.spared_orphans)).then(Binding::default);
+        }
+        ledger.observed(&Key::NextHop(slot.wanted))?;
+        Some(Binding { group: slot.wanted, mtu: self.gateways.by_group.get(&slot.wanted)?.reach?.mtu })
+    }
+
+    /// Records what the kernel has at one prefix, and says whether that is news.
+    pub fn note(&mut self, prefix: IpNet, installed: Binding) -> bool {
+        let mut entry = match self.slots.entry(prefix) {
+            Entry::Occupied(entry) => entry,
+            Entry::Vacant(_) if installed.group == 0 => return false,
+            Entry::Vacant(entry) => entry.insert_entry(Slot { is_orphan: true, ..Slot::default() }),
+        };
+        let old = std::mem::replace(&mut entry.get_mut().installed, installed);
+        if entry.get().wanted == 0 && installed.group == 0 {
+            entry.remove();
+        }
+        if old.group != installed.group {
+            count(&mut self.installed, old.group, installed.group);
+            self.has_new_uses |= old.group != 0 && !self.installed.contains_key(&old.group);
+        }
+        old != installed
+    }
+
+    /// Something else has changed a route. Says whether it was one of these.
+    pub fn found(&mut self, prefix: IpNet, installed: Binding) -> bool {
+        let is_news = self.note(prefix, installed);
+        self.dirty.extend(is_news.then_some(prefix));
+        is_news
+    }
+
+    /// Takes in all that the kernel has in `scope`.
+    pub fn observe(&mut self, scope: &Scope, mut all: Vec<(IpNet, Binding)>) {
+        all.sort_unstable_by_key(|(prefix, _)| *prefix);
+        let is_gone = |prefix: IpNet| {
+            scope.contains(&Key::Route(RouteKey::learned(prefix)))
+                && all.binary_search_by_key(&prefix, |(found, _)| *found).is_err()
+        };
+        let gone = self.slots.iter().filter(|(prefix, slot)| slot.installed.group != 0 && is_gone(**prefix));
+        let gone: Vec<(IpNet, Binding)> = gone.map(|(prefix, _)| (*prefix, Binding::default())).collect();
+        gone.into_iter().chain(all).for_each(|(prefix, installed)| _ = self.found(prefix, installed));
+    }
+
+    /// A group has just been made. If routes led to an earlier one of that ID, they went with it.
+    pub fn group_was_made(&mut self, group: u32) {
+        let lost = self.installed.contains_key(&group).then(|| self.slots.iter()).into_iter().flatten();
+        let lost: Vec<IpNet> =
+            lost.filter(|(_, slot)| slot.installed.group == group).map(|(prefix, _)| *prefix).collect();
+        lost.into_iter().for_each(|prefix| _ = self.note(prefix, Binding::default()));
+        self.reconsider_where(|slot| slot.wanted == group);
+    }
+
+    pub fn refused(&mut self, prefix: IpNet, problem: Problem) {
+        self.refused.push(prefix);
+        self.refusal.get_or_insert(problem);
+    }
+
+    pub fn retry_refused(&mut self) {
+        self.dirty.append(&mut self.refused);
+        self.refusal = None;
+    }
+
+    /// The first of the kernel's refusals.
+    pub fn problem(&self) -> Option<Problem> {
+        self.refusal.clone()
+    }
+
+    pub fn installed(&self) -> usize {
+        self.installed.values().sum()
+    }
+}
+
+/// Every prefix that holds a gateway.
+fn covering(gateway: IpAddr) -> impl Iterator<Item = IpNet> {
+    std::iter::successors(Some(IpNet::from(gateway.to_canonical())), IpNet::supernet)
+}
