@@ -5,11 +5,13 @@ mod lab;
 
 mod cluster;
 mod crowd;
+mod emergency;
 mod links;
 mod mappings;
 mod paths;
 mod routes;
 mod scale;
+mod tables;
 mod translator;
 
 use std::process::Command;
@@ -31,6 +33,9 @@ const PARTS: &[(&str, fn())] = &[
     ("congestion", paths::congestion),
     ("link", || in_guest("6.12", "link", links::timing)),
     ("leases", || in_guest("6.12", "leases", links::many_receivers)),
+    ("million", tables::million),
+    ("exchange", || in_guest("6.12", "exchange", tables::over_a_path)),
+    ("emergency", emergency::run),
 ];
 
 fn main() {

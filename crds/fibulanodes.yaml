@@ -169,6 +169,107 @@ spec:
                   - type
                   type: object
                 type: array
+              exchange:
+                description: The node on its emergency exchange.
+                properties:
+                  candidates:
+                    description: Who answered in this emergency.
+                    items:
+                      description: Another speaker on the exchange.
+                      properties:
+                        address:
+                          description: The address that it peers from.
+                          type: string
+                        asn:
+                          description: Its global AS number.
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        memberASN:
+                          description: Its number within its confederation.
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        pathLength:
+                          description: >-
+                            How many ASes lie on a candidate's way to the upstream, its own and the
+                            upstream's included.
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        state:
+                          description: |-
+                            A candidate is Asked, Offered, Chosen, Closed, Failed, NotAllowed or NoCommonSubnet, or has declined: Unlisted,
+                            Taken or Unable. A guest is Invited, Established or OverLimit.
+                          type: string
+                      required:
+                      - address
+                      - asn
+                      - memberASN
+                      - state
+                      type: object
+                    type: array
+                  guests:
+                    description: The first 32 sites that this node is helping.
+                    items:
+                      description: Another speaker on the exchange.
+                      properties:
+                        address:
+                          description: The address that it peers from.
+                          type: string
+                        asn:
+                          description: Its global AS number.
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        memberASN:
+                          description: Its number within its confederation.
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        pathLength:
+                          description: >-
+                            How many ASes lie on a candidate's way to the upstream, its own and the
+                            upstream's included.
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        state:
+                          description: |-
+                            A candidate is Asked, Offered, Chosen, Closed, Failed, NotAllowed or NoCommonSubnet, or has declined: Unlisted,
+                            Taken or Unable. A guest is Invited, Established or OverLimit.
+                          type: string
+                      required:
+                      - address
+                      - asn
+                      - memberASN
+                      - state
+                      type: object
+                    type: array
+                  message:
+                    description: The same in words.
+                    type: string
+                  node:
+                    description: The node.
+                    type: string
+                  peering:
+                    description: The OnDemandPeering's name.
+                    type: string
+                  phase:
+                    description: >-
+                      Starting, Standby, Searching, Choosing, Peered or Returning. With no `request`,
+                      Standby.
+                    type: string
+                  provider:
+                    description: The AS of the provider in use.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                required:
+                - message
+                - peering
+                - phase
+                type: object
               failedSet:
                 description: "For the controller: the same for each failing object."
                 type: string

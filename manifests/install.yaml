@@ -3545,6 +3545,442 @@ metadata:
     argocd.argoproj.io/sync-options: Prune=false,Delete=false
     helm.sh/resource-policy: keep
     kustomize.toolkit.fluxcd.io/prune: disabled
+  name: ondemandpeerings.fibula.dev
+spec:
+  group: fibula.dev
+  names:
+    categories:
+    - fibula
+    kind: OnDemandPeering
+    plural: ondemandpeerings
+    shortNames:
+    - odp
+    singular: ondemandpeering
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.device
+      name: Device
+      type: string
+    - jsonPath: .status.exchanges[0].phase
+      name: Phase
+      type: string
+    - jsonPath: .status.exchanges[0].provider
+      name: Provider
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.nodes.summary
+      name: Nodes
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Finds a provider on an emergency exchange when the upstream is
+          lost, or is one. At most one applies to a node.
+        properties:
+          spec:
+            description: A port on an emergency exchange, and what the node's BGPSpeaker
+              may do there.
+            properties:
+              bfd:
+                description: Run BFD beside each session on the exchange. Set it at
+                  both ends.
+                properties:
+                  interval:
+                    description: How often to send, and to expect, a packet. The default
+                      is 300ms.
+                    maxLength: 24
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
+                  multiplier:
+                    description: How many of our packets the peer may miss. The default
+                      is 3.
+                    maximum: 255
+                    minimum: 1
+                    type: integer
+                type: object
+              device:
+                description: The device on the exchange. It needs a link-local address,
+                  and an IPv4 or a global IPv6 address to peer from.
+                maxLength: 15
+                minLength: 1
+                pattern: ^[!-.0-9;-~]+$
+                type: string
+              keySecretRef:
+                description: The key that the members share.
+                properties:
+                  key:
+                    description: The key within it.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                  name:
+                    description: The Secret's name.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                required:
+                - key
+                - name
+                type: object
+              nodeName:
+                description: The one node that has the port.
+                maxLength: 253
+                minLength: 1
+                type: string
+              nodeSelector:
+                description: The nodes that have one. With neither this nor nodeName,
+                  every node does.
+                properties:
+                  matchExpressions:
+                    description: Requirements that must all hold.
+                    items:
+                      description: One requirement on a label.
+                      properties:
+                        key:
+                          description: The label's key.
+                          type: string
+                        operator:
+                          description: How the label relates to `values`.
+                          enum:
+                          - In
+                          - NotIn
+                          - Exists
+                          - DoesNotExist
+                          type: string
+                        values:
+                          description: The values, for `In` and `NotIn`.
+                          items:
+                            type: string
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                      x-kubernetes-validations:
+                      - message: In and NotIn need values; Exists and DoesNotExist
+                          take none
+                        rule: (self.operator in ['In', 'NotIn']) == (has(self.values)
+                          && size(self.values) > 0)
+                    maxItems: 64
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    description: Labels that must all be present, with these values.
+                    type: object
+                type: object
+              offer:
+                description: Be a provider to others.
+                properties:
+                  maxPrefixes:
+                    description: End a site's session, and decline it for a minute,
+                      when more routes than this are accepted. The default is 100.
+                    maximum: 4294967295
+                    minimum: 1
+                    type: integer
+                  sites:
+                    description: The sites that may ask. Any other is declined.
+                    items:
+                      description: One site that may ask.
+                      properties:
+                        asn:
+                          description: Its global AS number.
+                          maximum: 4294967295
+                          minimum: 1
+                          type: integer
+                        prefixes:
+                          description: Accept its routes within these prefixes. Bounds
+                            on length may follow one, as in `203.0.113.0/24 le 24`.
+                          items:
+                            maxLength: 64
+                            pattern: ^[0-9a-fA-F:.]+(/[0-9]+)?( +ge +[0-9]+)?( +le
+                              +[0-9]+)?$
+                            type: string
+                          maxItems: 256
+                          minItems: 1
+                          type: array
+                      required:
+                      - asn
+                      - prefixes
+                      type: object
+                    maxItems: 256
+                    minItems: 1
+                    type: array
+                required:
+                - sites
+                type: object
+              request:
+                description: Look for a provider when the upstream is lost.
+                properties:
+                  allowedASNs:
+                    description: The providers to use, by their global AS numbers.
+                      Of two that are equally near the upstream, the earlier wins.
+                    items:
+                      maximum: 4294967295
+                      minimum: 0
+                      type: integer
+                    maxItems: 64
+                    minItems: 1
+                    type: array
+                  prefixes:
+                    description: The site's routes to announce. The default is all
+                      that start in its AS or confederation. No other ever is.
+                    items:
+                      maxLength: 64
+                      pattern: ^[0-9a-fA-F:.]+(/[0-9]+)?( +ge +[0-9]+)?( +le +[0-9]+)?$
+                      type: string
+                    maxItems: 1024
+                    type: array
+                  returnAfter:
+                    description: How long the upstream must have been back before
+                      the emergency ends. The default is 15s.
+                    maxLength: 24
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
+                  upstreamASN:
+                    description: It is an emergency when the speaker has no route
+                      through this AS.
+                    maximum: 4294967295
+                    minimum: 1
+                    type: integer
+                required:
+                - allowedASNs
+                - upstreamASN
+                type: object
+            required:
+            - device
+            - keySecretRef
+            type: object
+            x-kubernetes-validations:
+            - message: set nodeName or nodeSelector, not both
+              rule: '!(has(self.nodeName) && has(self.nodeSelector))'
+            - message: set request to look for help, offer to give it, or both
+              rule: has(self.request) || has(self.offer)
+          status:
+            default:
+              observedGeneration: -1
+            description: How far the selected nodes have got, and what each is doing
+              on the exchange.
+            properties:
+              conditions:
+                description: Ready, Reconciling and Stalled, as kstatus reads them.
+                  Ready means read back from every selected node's kernel.
+                items:
+                  description: One aspect of an object's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When `status` last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: The cause in full.
+                      type: string
+                    observedGeneration:
+                      description: The generation that it describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: The cause in one word.
+                      type: string
+                    status:
+                      description: Whether it holds.
+                      enum:
+                      - "True"
+                      - "False"
+                      - Unknown
+                      type: string
+                    type:
+                      description: The aspect.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+              exchanges:
+                description: The first 10 nodes, with any that are in an emergency
+                  first.
+                items:
+                  description: One node on an emergency exchange.
+                  properties:
+                    candidates:
+                      description: Who answered in this emergency.
+                      items:
+                        description: Another speaker on the exchange.
+                        properties:
+                          address:
+                            description: The address that it peers from.
+                            type: string
+                          asn:
+                            description: Its global AS number.
+                            maximum: 4294967295
+                            minimum: 0
+                            type: integer
+                          memberASN:
+                            description: Its number within its confederation.
+                            maximum: 4294967295
+                            minimum: 0
+                            type: integer
+                          pathLength:
+                            description: How many ASes lie on a candidate's way to
+                              the upstream, its own and the upstream's included.
+                            maximum: 4294967295
+                            minimum: 0
+                            type: integer
+                          state:
+                            description: |-
+                              A candidate is Asked, Offered, Chosen, Closed, Failed, NotAllowed or NoCommonSubnet, or has declined: Unlisted,
+                              Taken or Unable. A guest is Invited, Established or OverLimit.
+                            type: string
+                        required:
+                        - address
+                        - asn
+                        - memberASN
+                        - state
+                        type: object
+                      type: array
+                    guests:
+                      description: The first 32 sites that this node is helping.
+                      items:
+                        description: Another speaker on the exchange.
+                        properties:
+                          address:
+                            description: The address that it peers from.
+                            type: string
+                          asn:
+                            description: Its global AS number.
+                            maximum: 4294967295
+                            minimum: 0
+                            type: integer
+                          memberASN:
+                            description: Its number within its confederation.
+                            maximum: 4294967295
+                            minimum: 0
+                            type: integer
+                          pathLength:
+                            description: How many ASes lie on a candidate's way to
+                              the upstream, its own and the upstream's included.
+                            maximum: 4294967295
+                            minimum: 0
+                            type: integer
+                          state:
+                            description: |-
+                              A candidate is Asked, Offered, Chosen, Closed, Failed, NotAllowed or NoCommonSubnet, or has declined: Unlisted,
+                              Taken or Unable. A guest is Invited, Established or OverLimit.
+                            type: string
+                        required:
+                        - address
+                        - asn
+                        - memberASN
+                        - state
+                        type: object
+                      type: array
+                    message:
+                      description: The same in words.
+                      type: string
+                    node:
+                      description: The node.
+                      type: string
+                    peering:
+                      description: The OnDemandPeering's name.
+                      type: string
+                    phase:
+                      description: Starting, Standby, Searching, Choosing, Peered
+                        or Returning. With no `request`, Standby.
+                      type: string
+                    provider:
+                      description: The AS of the provider in use.
+                      maximum: 4294967295
+                      minimum: 0
+                      type: integer
+                  required:
+                  - message
+                  - peering
+                  - phase
+                  type: object
+                type: array
+              failures:
+                description: The first 10 failing nodes, by name.
+                items:
+                  description: Why one node is not ready.
+                  properties:
+                    message:
+                      description: What went wrong and what to do, with the kernel's
+                        own words if it refused.
+                      type: string
+                    node:
+                      description: The node's name.
+                      type: string
+                    reason:
+                      description: The cause in one word, like Conflict.
+                      type: string
+                  required:
+                  - message
+                  - node
+                  - reason
+                  type: object
+                type: array
+              nodes:
+                description: How many nodes are selected, and how many of them are
+                  ready.
+                properties:
+                  ready:
+                    description: Those whose agent is alive and has read this generation
+                      back from the kernel.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                  selected:
+                    description: The nodes that the object applies to.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                  summary:
+                    description: Both numbers, like 2/3, for `kubectl get`.
+                    type: string
+                required:
+                - ready
+                - selected
+                - summary
+                type: object
+              observedGeneration:
+                description: The generation that this status describes.
+                format: int64
+                type: integer
+            type: object
+        required:
+        - spec
+        title: OnDemandPeering
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    helm.sh/resource-policy: keep
+    kustomize.toolkit.fluxcd.io/prune: disabled
   name: fibulanodes.fibula.dev
 spec:
   group: fibula.dev
@@ -3712,6 +4148,104 @@ spec:
                   - type
                   type: object
                 type: array
+              exchange:
+                description: The node on its emergency exchange.
+                properties:
+                  candidates:
+                    description: Who answered in this emergency.
+                    items:
+                      description: Another speaker on the exchange.
+                      properties:
+                        address:
+                          description: The address that it peers from.
+                          type: string
+                        asn:
+                          description: Its global AS number.
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        memberASN:
+                          description: Its number within its confederation.
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        pathLength:
+                          description: How many ASes lie on a candidate's way to the
+                            upstream, its own and the upstream's included.
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        state:
+                          description: |-
+                            A candidate is Asked, Offered, Chosen, Closed, Failed, NotAllowed or NoCommonSubnet, or has declined: Unlisted,
+                            Taken or Unable. A guest is Invited, Established or OverLimit.
+                          type: string
+                      required:
+                      - address
+                      - asn
+                      - memberASN
+                      - state
+                      type: object
+                    type: array
+                  guests:
+                    description: The first 32 sites that this node is helping.
+                    items:
+                      description: Another speaker on the exchange.
+                      properties:
+                        address:
+                          description: The address that it peers from.
+                          type: string
+                        asn:
+                          description: Its global AS number.
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        memberASN:
+                          description: Its number within its confederation.
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        pathLength:
+                          description: How many ASes lie on a candidate's way to the
+                            upstream, its own and the upstream's included.
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        state:
+                          description: |-
+                            A candidate is Asked, Offered, Chosen, Closed, Failed, NotAllowed or NoCommonSubnet, or has declined: Unlisted,
+                            Taken or Unable. A guest is Invited, Established or OverLimit.
+                          type: string
+                      required:
+                      - address
+                      - asn
+                      - memberASN
+                      - state
+                      type: object
+                    type: array
+                  message:
+                    description: The same in words.
+                    type: string
+                  node:
+                    description: The node.
+                    type: string
+                  peering:
+                    description: The OnDemandPeering's name.
+                    type: string
+                  phase:
+                    description: Starting, Standby, Searching, Choosing, Peered or
+                      Returning. With no `request`, Standby.
+                    type: string
+                  provider:
+                    description: The AS of the provider in use.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                required:
+                - message
+                - peering
+                - phase
+                type: object
               failedSet:
                 description: 'For the controller: the same for each failing object.'
                 type: string
@@ -4077,7 +4611,7 @@ rules:
   resources: [nodes]
   verbs: [list, watch]
 - apiGroups: [fibula.dev]
-  resources: [bgpspeakers, explicitaddressmappings, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
+  resources: [bgpspeakers, explicitaddressmappings, ondemandpeerings, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
   verbs: [list, watch]
 - apiGroups: [fibula.dev]
   resources: [fibulanodes]
@@ -4094,12 +4628,13 @@ rules:
   resources: [nodes]
   verbs: [list, watch]
 - apiGroups: [fibula.dev]
-  resources: [bgpspeakers, explicitaddressmappings, fibulanodes, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
+  resources: [bgpspeakers, explicitaddressmappings, fibulanodes, ondemandpeerings, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
   verbs: [list, watch]
 - apiGroups: [fibula.dev]
   resources:
   - bgpspeakers/status
   - explicitaddressmappings/status
+  - ondemandpeerings/status
   - srv6nodes/status
   - srv6routes/status
   - staticlsps/status

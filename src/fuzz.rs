@@ -92,6 +92,33 @@ pub fn bgp(input: &[u8]) {
     assert!(output.is_empty());
 }
 
+/// Any bytes as a Neighbor Advertisement, and as discovery messages from someone who has the key.
+pub fn discovery(input: &[u8]) {
+    use bgp::peering::{Peering, wire::Message};
+    let (key, start) = (Key::new(b"key"), Instant::now());
+    assert_eq!(Message::decode(input, &key), None);
+    let (mut site, mut provider, now) =
+        (Peering::example(1, start), Peering::example(2, start), start + Duration::from_secs(60));
+    let speaker = bgp::Speaker::new(site.config(), start);
+    site.tick(&speaker, now);
+    let nonce = Message::decode(&site.take_packets()[0].1, &key).unwrap().nonce;
+    let sealed = input.chunks(112).map(|fields| [&[136, 0, 0, 0, 0, 0, 0, 0][..], &key.seal(fields.to_vec())].concat());
+    for message in sealed.filter_map(|bytes| Message::decode(&bytes, &key)) {
+        assert_eq!(Message::decode(&message.encode(&key), &key), Some(message));
+        // No fuzzer would guess a nonce or a cookie.
+        site.receive(&Message { nonce, ..message }.encode(&key), now);
+        provider.receive(&message.encode(&key), now);
+        for (_, challenge) in provider.take_packets() {
+            let cookie = Message::decode(&challenge, &key).unwrap().cookie;
+            provider.receive(&Message { cookie, ..message }.encode(&key), now);
+        }
+    }
+    for (member, allowed) in [(site, 2..=3), (provider, 1..=1)] {
+        assert!(member.config().peers.iter().all(|peer| allowed.contains(&peer.link.asn)), "it peers with a stranger");
+        member.report();
+    }
+}
+
 /// Any bytes as a run of BFD packets.
 pub fn bfd(input: &[u8]) {
     let mut now = Instant::now();
@@ -239,6 +266,16 @@ mod tests {
         let fields = [198, 51, 100, 130, 198, 51, 100, 1, 192, 0, 2, 1, 0, 0, 0, 60, 47, 1, 0, 0];
         let message = |kind: u8| [&[1, kind, 0, 24][..], &[2; 12], &fields, &[0; 48]].concat();
         mutations(&[[1, 2, 4, 7].map(message).concat()], 1000).for_each(|messages| dtcp_lease(&messages));
+    }
+
+    #[test]
+    fn damaged_advertisements_never_panic() {
+        let fields = |flags: u8, kind: u8, asn: u8| {
+            let option = [253, 16, 1, flags, kind, 0, 0, 179, 0, 0, 0, 9, 0, 0, 0, asn];
+            [&[0xfe, 0x80][..], &[asn; 14], &option, &[0; 16], &[192, 0, 2, asn], &[0; 60]].concat()
+        };
+        mutations(&[[fields(0x80, 0, 1), fields(0, 1, 2), fields(0, 2, 2)].concat()], 1000)
+            .for_each(|bytes| discovery(&bytes));
     }
 
     #[test]

@@ -40,6 +40,8 @@ pub enum Reason {
     PeerDown,
     /// A receiver hears no feed, or none has given it an address.
     NoLease,
+    /// The upstream is lost, and no provider has been chosen.
+    NoProvider,
     /// An advertised mapping's health check fails.
     Unhealthy,
     NotAnnounced,

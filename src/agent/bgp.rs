@@ -6,11 +6,14 @@ use std::sync::Arc;
 use ipnet::{Ipv4Net, Ipv6Net};
 use tokio::sync::Notify;
 
-use super::Reconciler;
 use super::announce::Announced;
 use super::keyring::Keyring;
 use super::query::{PeerRow, RouteRow};
-use crate::api::{Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, Object, SecretKeyRef, SpeakerReport, Spec};
+use super::{Reconciler, peering};
+use crate::api::{
+    Announce, BGPSpeakerSpec, ExchangeReport, ExplicitAddressMappingSpec, Object, SecretKeyRef, SpeakerReport, Spec,
+};
+use crate::bgp::peering::Settings;
 use crate::bgp::{Advertised, Announcement, Config, IgnoredRoute, Password, Running};
 use crate::plan::{LearnedRoutes, Roster};
 use crate::problem::{Problem, Reason};
@@ -33,6 +36,8 @@ pub struct Bgp {
     told_costs: Option<u64>,
     /// What is wrong with the speaker's configuration.
     problem: Option<Problem>,
+    /// The OnDemandPeering as the speaker has it, or why it has not.
+    peering: Option<Result<Settings, Problem>>,
     /// The revisions of the roster's seats and of the keyring, as last followed.
     seen: Option<[u64; 2]>,
 }
@@ -77,21 +82,15 @@ impl Bgp {
 
     /// Starts, changes or stops the speaker, if the objects that concern it have changed.
     fn follow_objects(&mut self, reconciler: &mut Reconciler, keyring: &Keyring) {
-        let roster = &reconciler.roster;
+        let (peering, roster) = (peering::settings(reconciler, keyring), &reconciler.roster);
         let revisions = [roster.seat_revision, keyring.revision];
-        if self.seen.replace(revisions) == Some(revisions) {
+        if self.seen.replace(revisions) == Some(revisions) && peering == self.peering {
             return;
         }
-        match (self.config(roster, keyring), &self.running) {
-            (Some(config), Some(running)) => running.configure(config),
-            (Some(config), None) => match Running::start(config, self.news.clone()) {
-                Ok(running) => self.running = Some(running),
-                Err(error) => {
-                    self.problem =
-                        Some(Problem::new(Reason::KernelError, format_args!("cannot start the speaker: {error}")))
-                }
-            },
-            (None, _) => {
+        self.peering = peering;
+        match self.config(roster, keyring) {
+            Some(config) => self.problem = self.configure(config).err().or(self.problem.take()),
+            None => {
                 self.running.take().into_iter().for_each(Running::shut_down);
                 self.advertised.clear();
                 (self.announced, reconciler.ledger.ipv4_news) = (Announced::default(), None);
@@ -110,6 +109,21 @@ impl Bgp {
         {
             running.advertise(*prefix, self.advertised.get(prefix).cloned());
         }
+    }
+
+    fn configure(&mut self, config: Config) -> Result<(), Problem> {
+        let cannot_start = |error: std::io::Error| {
+            Problem::new(Reason::KernelError, format_args!("cannot start the speaker: {error}"))
+        };
+        let running = match &mut self.running {
+            Some(running) => running,
+            idle => idle.insert(Running::start(config.clone(), self.news.clone()).map_err(cannot_start)?),
+        };
+        if let Err(error) = running.configure(config, self.peering.clone().and_then(Result::ok)) {
+            let advice = format_args!("cannot listen for Neighbor Advertisements: {error}: grant CAP_NET_RAW");
+            self.peering = Some(Err(Problem::new(Reason::PortUnavailable, advice)));
+        }
+        Ok(())
     }
 
     fn config(&mut self, roster: &Roster, keyring: &Keyring) -> Option<Config> {
@@ -167,6 +181,12 @@ impl Bgp {
                     .or_else(|| speaker_problem(running.as_ref()?))
                     .or(withdrawn)
             }
+            (Ok(Spec::OnDemandPeering(spec)), running) => self.peering.clone()?.err().or_else(|| {
+                let [unreachable, _] = running.as_ref()?.socket_errors();
+                let unreachable =
+                    unreachable.filter(|_| spec.offer.is_some()).map(|why| Problem::new(Reason::PortUnavailable, why));
+                unreachable.or(peering::verdict(&running.as_ref()?.exchange()?))
+            }),
             (Ok(Spec::ExplicitAddressMapping(spec)), _) if spec.advertise.is_none() => None,
             (Ok(Spec::ExplicitAddressMapping(_)), None) => {
                 Some(Problem::new(Reason::NotAnnounced, "no BGPSpeaker is running on this node: create one"))
@@ -199,6 +219,10 @@ impl Bgp {
                 peers,
             }
         }))
+    }
+
+    pub fn exchange(&self, roster: &Roster) -> Option<ExchangeReport> {
+        Some(ExchangeReport { peering: roster.peering()?.id.name.to_string(), ..self.running.as_ref()?.exchange()? })
     }
 
     pub fn refused_connections(&self) -> Option<u64> {

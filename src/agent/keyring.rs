@@ -9,6 +9,8 @@ use crate::plan::Roster;
 use crate::problem::{Problem, Reason};
 use crate::source::{Secret, Secrets};
 
+pub const LONGEST_KEY: usize = 4096;
+
 pub struct Keyring {
     secrets: Secrets,
     /// The names that the source must follow.
@@ -33,17 +35,21 @@ impl Keyring {
         if self.seen_seats.replace(seats) == Some(seats) {
             return;
         }
-        let references =
-            roster.speaker().map(AsRef::as_ref).into_iter().chain(roster.one_way_links()).flat_map(|object| {
-                match &object.spec {
-                    Ok(Spec::BGPSpeaker(spec)) => {
-                        spec.peers.iter().filter_map(|peer| peer.password_secret_ref.as_ref()).collect()
-                    }
-                    Ok(Spec::UnidirectionalLink(spec)) => {
-                        spec.dynamic.iter().flat_map(|dynamic| &dynamic.key_secret_ref).collect()
-                    }
-                    _ => Vec::new(),
+        let references = roster
+            .speaker()
+            .into_iter()
+            .chain(roster.peering())
+            .map(AsRef::as_ref)
+            .chain(roster.one_way_links())
+            .flat_map(|object| match &object.spec {
+                Ok(Spec::BGPSpeaker(spec)) => {
+                    spec.peers.iter().filter_map(|peer| peer.password_secret_ref.as_ref()).collect()
                 }
+                Ok(Spec::UnidirectionalLink(spec)) => {
+                    spec.dynamic.iter().flat_map(|dynamic| &dynamic.key_secret_ref).collect()
+                }
+                Ok(Spec::OnDemandPeering(spec)) => vec![&spec.key_secret_ref],
+                _ => Vec::new(),
             });
         let names: BTreeSet<String> = references.map(|reference| reference.name.clone()).collect();
         self.wanted.send_if_modified(|wanted| std::mem::replace(wanted, names) != *wanted);

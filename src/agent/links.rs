@@ -6,15 +6,13 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 
 use super::Reconciler;
-use super::keyring::Keyring;
+use super::keyring::{Keyring, LONGEST_KEY};
 use crate::api::{DeviceName, Dynamic, LinkEnd, Object, ObjectId, Spec, UnidirectionalLinkSpec};
 use crate::dtcp::{self, FeedSettings, LeaseRow, ReceiverSettings, Running, Settings};
 use crate::intent::Host;
 use crate::kernel::model::Device;
 use crate::problem::{Problem, Reason};
 use crate::source::Secret;
-
-pub const LONGEST_KEY: usize = 4096;
 
 #[derive(Default)]
 struct Link {

@@ -62,6 +62,8 @@ fn bgp(sheet: &mut Sheet, report: &Report) {
     sheet.gauges("bgp_routes", "Routes and mappings, summed over all sessions", ["state"], routes);
     let installed = report.bgp.as_ref().map_or(0, |speaker| speaker.installed_routes.into());
     sheet.gauge("bgp_installed_routes", "Learned routes in the kernel", installed);
+    let is_emergency = report.exchange.as_ref().is_some_and(|exchange| exchange.is_emergency());
+    sheet.gauge("emergency", "1 from the loss of the upstream until the return to it", is_emergency.into());
     let refused = report.refused_connections.unwrap_or_default();
     sheet.counter("bgp_refused_connections", "Connections from addresses that are not peers", refused);
 }

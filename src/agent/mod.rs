@@ -10,6 +10,7 @@ mod lsps;
 mod mappings;
 mod metrics;
 mod paths;
+mod peering;
 mod probe;
 mod publish;
 pub mod query;

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::api::{
-    FibulaNodeStatus, Fingerprint, LinkEnd, MappingTable, Object, ObjectCounts, ObjectFailure, ObjectId, SRv6Report,
-    SpeakerReport,
+    ExchangeReport, FibulaNodeStatus, Fingerprint, LinkEnd, MappingTable, Object, ObjectCounts, ObjectFailure,
+    ObjectId, SRv6Report, SpeakerReport,
 };
 use crate::kernel::Kernel;
 use crate::plan::{Ledger, Roster, Standing};
@@ -39,6 +39,8 @@ pub struct Report {
     pub table: Option<MappingTable>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bgp: Option<SpeakerReport>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exchange: Option<ExchangeReport>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub srv6: Option<SRv6Report>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -165,6 +167,7 @@ impl Report {
         }
         fitted(FibulaNodeStatus {
             bgp,
+            exchange: self.exchange.clone(),
             translator: self.table.clone(),
             srv6: self.srv6.clone(),
             links: self.links.iter().take(MOST_LISTED_LINKS).cloned().collect(),

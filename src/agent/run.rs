@@ -67,32 +67,32 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
         let Agent { state, timers, .. } = &mut agent;
         let mut query = None;
         tokio::select! {
-                    Some(batch) = updates.recv() => {
-                        let waiting = std::iter::from_fn(|| updates.try_recv().ok()).flatten();
-                        for update in batch.into_iter().chain(waiting) {
-                            // Other nodes' reports matter to ours only once they move a path.
-                            if !matches!(update, source::Update::Network(_)) {
-                                timers.report_soon();
-                            }
-                            state.take(update);
-                        }
-                    }
-                    Some(Ok(reached)) = probes.join_next() => {
-                        state.guard.iter_mut().for_each(|guard| guard.probe_finished(reached, &mut state.reconciler.ledger));
+            Some(batch) = updates.recv() => {
+                let waiting = std::iter::from_fn(|| updates.try_recv().ok()).flatten();
+                for update in batch.into_iter().chain(waiting) {
+                    // Other nodes' reports matter to ours only once they move a path.
+                    if !matches!(update, source::Update::Network(_)) {
                         timers.report_soon();
                     }
-                    Some(asked) = queries.recv() => query = Some(asked),
-                    () = bgp_news.notified() => {
-        state.bgp.has_news = true;
-        timers.report_soon();
-        }
-                    () = link_news.notified() => {
-                        state.links.collect(&mut state.reconciler);
-                        timers.report_soon();
-                    }
-                    Some(()) = kernel_events.recv() => {}
-                    () = sleep_until(timers.next(state).into()) => {}
+                    state.take(update);
                 }
+            }
+            Some(Ok(reached)) = probes.join_next() => {
+                state.guard.iter_mut().for_each(|guard| guard.probe_finished(reached, &mut state.reconciler.ledger));
+                timers.report_soon();
+            }
+            Some(asked) = queries.recv() => query = Some(asked),
+            () = bgp_news.notified() => {
+                state.bgp.has_news = true;
+                timers.report_soon();
+            }
+            () = link_news.notified() => {
+                state.links.collect(&mut state.reconciler);
+                timers.report_soon();
+            }
+            Some(()) = kernel_events.recv() => {}
+            () = sleep_until(timers.next(state).into()) => {}
+        }
         agent.reconcile(Instant::now()).map_err(cannot_watch)?;
         if let Some(probe) = probe.as_ref().filter(|_| agent.state.guard.as_mut().is_some_and(Guard::start_probe)) {
             probes.spawn(probe.clone().reaches_server());

@@ -241,6 +241,7 @@ impl State {
             false => Report { node: roster.node().name.clone(), ..Report::default() },
         };
         report.set_features(kernel);
+        report.exchange = self.bgp.exchange(roster);
         (report.srv6, report.links) = (self.paths.report(), self.links.reports());
         (report.bgp, report.table) = (self.bgp.report(routes), self.reconciler.mapping_table());
         self.troubles.values().collect::<BTreeSet<_>>().into_iter().for_each(|message| report.warn(message.clone()));

@@ -49,6 +49,9 @@ pub struct FibulaNodeStatus {
     /// The node's BGP speaker.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bgp: Option<super::SpeakerReport>,
+    /// The node on its emergency exchange.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exchange: Option<super::ExchangeReport>,
     /// The node's translator.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub translator: Option<super::MappingTable>,

@@ -95,4 +95,5 @@ kinds! {
     SRv6Route(SRv6RouteSpec),
     StaticLSP(StaticLSPSpec),
     UnidirectionalLink(UnidirectionalLinkSpec),
+    OnDemandPeering(OnDemandPeeringSpec),
 }

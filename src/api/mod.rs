@@ -10,6 +10,8 @@ mod fibula_node;
 mod kind;
 mod link_status;
 mod object;
+mod on_demand_peering;
+mod peering_status;
 mod placement;
 mod reference;
 mod schema;
@@ -29,6 +31,8 @@ pub use bgp_status::{BGPSpeakerStatus, LearnedMapping, MappingCounts, MappingTab
 pub use explicit_address_mapping::{Advertise, ExplicitAddressMapping, ExplicitAddressMappingSpec, HealthCheck};
 pub use fibula_node::{FibulaNode, FibulaNodeSpec, FibulaNodeStatus, ObjectCounts, ObjectFailure};
 pub use link_status::{FeedStatus, LeaseStatus, LinkEnd, UnidirectionalLinkStatus};
+pub use on_demand_peering::{HelpOffer, HelpRequest, OnDemandPeering, OnDemandPeeringSpec, Site};
+pub use peering_status::{ExchangeMember, ExchangeReport, OnDemandPeeringStatus};
 pub use placement::{LabelSelector, LabelSelectorOperator, LabelSelectorRequirement};
 pub use srv6_node::{Behavior, Flavor, SRv6Link, SRv6Node, SRv6NodeSpec, Sid};
 pub use srv6_route::{PathRequest, SRv6Mode, SRv6Route, SRv6RouteSpec};

@@ -86,6 +86,10 @@ pub struct Policy {
 }
 
 impl Policy {
+    pub fn of_routes(routes: Vec<PrefixRange>) -> Self {
+        Self { mappings: Vec::new(), routes }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.mappings.is_empty() && self.routes.is_empty()
     }

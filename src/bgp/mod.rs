@@ -6,6 +6,7 @@
 
 mod config;
 mod mapping;
+pub mod peering;
 mod socket;
 mod speaker;
 mod task;

@@ -1,6 +1,7 @@
 //! The speaker's sockets and timers, on a thread of their own so that nothing else in the agent delays a keepalive.
 
 mod connection;
+mod discovery;
 mod listener;
 
 use std::collections::HashMap;
@@ -17,8 +18,10 @@ use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 
 use super::speaker::{Action, SessionId, Speaker};
-use super::{Advertised, Config};
+use super::{Advertised, Config, peering};
+use crate::api::ExchangeReport;
 use crate::bfd;
+use discovery::Discovery;
 use listener::Listener;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -30,6 +33,17 @@ struct Inner {
     wakers: HashMap<SessionId, Arc<Notify>>,
     listener: Listener,
     bfd: bfd::Service,
+    discovery: Option<Discovery>,
+}
+
+impl Inner {
+    fn configure(&mut self, config: Config, shared: &Arc<Shared>, now: Instant) {
+        if *self.speaker.config() != config {
+            // First, so that nobody is let in under the new settings with the old password.
+            self.listener.follow(&config, shared);
+            self.speaker.configure(config, now);
+        }
+    }
 }
 
 /// What the agent and the speaker's tasks share.
@@ -80,6 +94,7 @@ impl Running {
             speaker: Speaker::new(config, Instant::now()),
             wakers: HashMap::new(),
             listener: Listener::default(),
+            discovery: None,
             bfd: bfd::Service::new(move |peer| _ = failures.send(peer)),
         };
         let shared = Arc::new(Shared { inner: Mutex::new(inner), runtime: runtime.handle().clone(), news });
@@ -97,14 +112,26 @@ impl Running {
         self.shared.with(|inner, now| work(&mut inner.speaker, now))
     }
 
-    pub fn configure(&self, config: Config) {
+    /// An error means only that discovery cannot run.
+    pub fn configure(&self, config: Config, peering: Option<peering::Settings>) -> io::Result<()> {
         self.shared.with(|inner, now| {
-            if *inner.speaker.config() != config {
-                // First, so that nobody is let in under the new settings with the old password.
-                inner.listener.follow(&config, &self.shared);
-                inner.speaker.configure(config, now);
-            }
-        });
+            let device_index = peering.as_ref().map(|settings| settings.device_index);
+            inner.discovery.take_if(|discovery| Some(discovery.device_index) != device_index);
+            let outcome = peering.map_or(Ok(()), |settings| {
+                match &mut inner.discovery {
+                    Some(discovery) => discovery.peering.configure(settings, config.clone(), now),
+                    None => inner.discovery = Some(Discovery::start(settings, config.clone(), &self.shared)?),
+                }
+                Ok(())
+            });
+            let config = inner.discovery.as_ref().map_or(config, |discovery| discovery.peering.config());
+            inner.configure(config, &self.shared, now);
+            outcome
+        })
+    }
+
+    pub fn exchange(&self) -> Option<ExchangeReport> {
+        self.shared.with(|inner, _| Some(inner.discovery.as_ref()?.report.clone()))
     }
 
     /// Why sessions cannot be accepted, and why BFD cannot run.
@@ -133,7 +160,7 @@ impl Running {
     /// Unlike dropping it, this tells peers to forget its routes.
     pub fn shut_down(mut self) {
         self.shared.with(|inner, now| {
-            inner.listener = Listener::default();
+            (inner.listener, inner.discovery) = Default::default();
             inner.speaker.shut_down(now);
         });
         let runtime = self.runtime.take();

@@ -7,7 +7,7 @@ use super::arguments::{Format, PacketArguments, ShowFormat, Topic};
 use super::{Failure, Outcome, output};
 use crate::agent::query::{self, MappingRow, PeerRow, Query, RouteRow};
 use crate::agent::{Explained, LspRow, Report};
-use crate::api::{ComputedPath, LinkEnd, rough_rate};
+use crate::api::{ComputedPath, ExchangeMember, ExchangeReport, LinkEnd, rough_rate};
 use crate::bgp::IgnoredRoute;
 use crate::dtcp::LeaseRow;
 use crate::kernel::model::Packet;
@@ -31,6 +31,7 @@ pub(super) fn status(format: Format) -> Result<Outcome, Failure> {
         ]);
         output::report(&report);
         print_links(&report.links);
+        report.exchange.iter().for_each(print_exchange);
         report.translator.iter().for_each(print_counters);
     }
     Ok(Outcome::ready_if(report.ready))
@@ -54,6 +55,24 @@ fn print_links(ends: &[LinkEnd]) {
     if !ends.is_empty() {
         output::lines([""]);
         output::table(["LINK", "ROLE", "ADDRESS", "LEASES", "FREE", "FEEDS"], ends.iter().map(row));
+    }
+}
+
+fn print_exchange(exchange: &ExchangeReport) {
+    output::lines(["", &format!("Emergency peering: {}: {}.", exchange.phase, exchange.message)]);
+    let row = |other: &ExchangeMember| {
+        [
+            other.asn.to_string(),
+            other.member_asn.to_string(),
+            other.address.clone(),
+            other.state.clone(),
+            or_dash(other.path_length),
+        ]
+    };
+    for (role, others) in [("CANDIDATE", &exchange.candidates), ("GUEST", &exchange.guests)] {
+        if !others.is_empty() {
+            output::table([role, "MEMBER", "ADDRESS", "STATE", "PATH LENGTH"], others.iter().map(row));
+        }
     }
 }
 

@@ -38,7 +38,7 @@ fn reconciler(node: Node, objects: Vec<Object>, kernel: &KernelArguments) -> Res
 fn report(reconciler: &Reconciler) -> Report {
     let needs_agent = |object: &Object| {
         let protocol = match object.spec.as_ref().ok()? {
-            Spec::BGPSpeaker(_) => "BGP",
+            Spec::BGPSpeaker(_) | Spec::OnDemandPeering(_) => "BGP",
             Spec::ExplicitAddressMapping(spec) if spec.advertise.is_some() => "BGP",
             Spec::UnidirectionalLink(spec) if spec.dynamic.is_some() => "DTCP",
             _ => return None,

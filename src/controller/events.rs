@@ -10,7 +10,7 @@ use kube::api::{Api, PostParams};
 use serde_json::json;
 
 use super::view::AnyStatus;
-use crate::api::{API_VERSION, ComputedPath, Condition, ObjectId};
+use crate::api::{API_VERSION, ComputedPath, Condition, ExchangeReport, ObjectId};
 use crate::cluster;
 use crate::packet::RateLimit;
 
@@ -45,7 +45,33 @@ pub fn between(old: &AnyStatus, new: &AnyStatus) -> Vec<Notice> {
         reason: ready.reason.clone(),
         message: ready.message.clone(),
     });
-    readiness.into_iter().chain(moves).collect()
+    let emergencies = new.exchanges.iter().flat_map(|exchange| {
+        on_exchange(
+            old.exchanges.iter().find(|old| old.node == exchange.node).unwrap_or(&ExchangeReport::default()),
+            exchange,
+        )
+    });
+    readiness.into_iter().chain(moves).chain(emergencies).collect()
+}
+
+fn on_exchange(old: &ExchangeReport, new: &ExchangeReport) -> Vec<Notice> {
+    let notice = |is_warning: bool, reason: &str, message: &str| Notice {
+        is_warning,
+        reason: reason.to_owned(),
+        message: format!("{}: {message}", new.node.as_deref().unwrap_or_default()),
+    };
+    let has_moved =
+        (&old.phase, old.provider) != (&new.phase, new.provider) && (old.is_emergency() || new.is_emergency());
+    let mut notices = Vec::from_iter(has_moved.then(|| notice(new.phase == "Searching", &new.phase, &new.message)));
+    for (reason, verb, with, without) in [("GuestJoined", "is", new, old), ("GuestLeft", "is no longer", old, new)] {
+        let changed =
+            with.guests.iter().filter(|guest| guest.state == "Established" && !without.guests.contains(guest));
+        notices
+            .extend(changed.map(|guest| {
+                notice(false, reason, &format!("AS {} {verb} peering from {}", guest.asn, guest.address))
+            }));
+    }
+    notices
 }
 
 /// Keeps one flapping object, or a change to thousands at once, from flooding the cluster.

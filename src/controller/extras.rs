@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use super::view::{NodeReport, View};
 use crate::api::{
-    ComputedPath, Kind, LearnedMapping, LinkEnd, MappingCounts, MappingTable, PeerStatus, TranslatorSpec,
+    ComputedPath, ExchangeReport, Kind, LearnedMapping, LinkEnd, MappingCounts, MappingTable, PeerStatus,
+    TranslatorSpec,
 };
 
 const MOST_NAMED_NODES: usize = 10;
@@ -103,6 +104,18 @@ impl View {
             .take(MOST_LISTED_ENDS)
             .map(|(node, end)| LinkEnd { node: Some(node.to_owned()), ..end.clone() });
         (listed.collect(), reason, message)
+    }
+
+    /// The first of a peering's nodes, with any that are in an emergency first.
+    pub(super) fn exchanges<'a>(&'a self, peering: &str, nodes: impl Iterator<Item = &'a str>) -> Vec<ExchangeReport> {
+        let of_peering = |(node, report): (&str, &NodeReport)| {
+            let exchange = report.exchange.clone().filter(|exchange| exchange.peering == peering)?;
+            Some(ExchangeReport { node: Some(node.to_owned()), ..exchange })
+        };
+        let mut exchanges: Vec<ExchangeReport> = self.live_reports(nodes).filter_map(of_peering).collect();
+        exchanges.sort_by_key(|exchange| !exchange.is_emergency());
+        exchanges.truncate(MOST_NAMED_NODES);
+        exchanges
     }
 
     /// How many sessions are up in all, and the first of the peers: those in trouble, then by node.

@@ -73,7 +73,7 @@ impl View {
         {
             // Sessions and paths take a moment to come up, and that must not fail a rollout.
             Some(failure)
-                if ["PeerDown", "NotAnnounced", "Unhealthy", "NoPath", "NoLease"]
+                if ["PeerDown", "NotAnnounced", "Unhealthy", "NoPath", "NoLease", "NoProvider"]
                     .contains(&failure.reason.as_str()) =>
             {
                 Outcome::Waiting(&failure.reason, failure.message.clone())
@@ -162,6 +162,7 @@ impl View {
                 status.common.conditions.push(extra_condition("AddressesAvailable", reason, &message));
                 (status.leases, status.ends) = (ends.iter().filter_map(|end| end.leases).max(), ends);
             }
+            Ok(Spec::OnDemandPeering(_)) => status.exchanges = self.exchanges(&object.id.name, selected.into_iter()),
             Ok(Spec::BGPSpeaker(_)) => {
                 let (established, peers) = self.sessions(selected.into_iter());
                 (status.established, status.peers) = (Some(established), peers);
@@ -175,7 +176,9 @@ impl View {
 /// Whether a status only tells of progress: nodes are still on their way, and nothing else has changed.
 /// Such a status is held back for a while, since the final one usually follows within a second.
 pub fn is_mere_progress(stored: &AnyStatus, new: &AnyStatus) -> bool {
-    if (&stored.learned_mappings, &stored.peers, &stored.paths) != (&new.learned_mappings, &new.peers, &new.paths) {
+    if (&stored.learned_mappings, &stored.peers, &stored.paths, &stored.exchanges)
+        != (&new.learned_mappings, &new.peers, &new.paths, &new.exchanges)
+    {
         return false;
     }
     let (stored, new) = (&stored.common, &new.common);

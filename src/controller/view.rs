@@ -6,8 +6,8 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use crate::api::{
-    ComputedPath, FibulaNodeStatus, Fingerprint, Kind, LearnedMapping, LinkEnd, MappingCounts, MappingTable, Node,
-    Object, ObjectFailure, ObjectId, PeerStatus, SpeakerReport, Status,
+    ComputedPath, ExchangeReport, FibulaNodeStatus, Fingerprint, Kind, LearnedMapping, LinkEnd, MappingCounts,
+    MappingTable, Node, Object, ObjectFailure, ObjectId, PeerStatus, SpeakerReport, Status,
 };
 use crate::cluster::Heartbeat;
 
@@ -33,6 +33,8 @@ pub struct AnyStatus {
     pub leases: Option<u32>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub ends: Vec<LinkEnd>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub exchanges: Vec<ExchangeReport>,
 }
 
 /// An object, with the status that the API server holds.
@@ -51,6 +53,7 @@ pub struct NodeReport {
     pub warning: Option<String>,
     pub table: Option<MappingTable>,
     pub bgp: Option<SpeakerReport>,
+    pub exchange: Option<ExchangeReport>,
     pub links: Vec<LinkEnd>,
     /// Without their rates, which change too often for a status.
     pub paths: Vec<ComputedPath>,
@@ -66,6 +69,7 @@ impl From<FibulaNodeStatus> for NodeReport {
             warning: status.warnings.into_iter().next(),
             table: status.translator,
             bgp: status.bgp,
+            exchange: status.exchange,
             links: status.links,
             paths: status
                 .srv6
@@ -143,6 +147,7 @@ impl View {
         let changed_kinds = [
             (Kind::Translator, old.table != new.table),
             (Kind::BGPSpeaker, old.bgp != new.bgp),
+            (Kind::OnDemandPeering, old.exchange != new.exchange),
             (Kind::UnidirectionalLink, old.links != new.links),
         ];
         changed_kinds.into_iter().filter(|(_, has_changed)| *has_changed).for_each(|(kind, _)| self.touch_kind(kind));

@@ -83,6 +83,7 @@ pub fn of(object: &Object, facts: Facts<'_>) -> Intent {
         }
         // It asks nothing of the kernel itself. What it learns does, through `plan`.
         Ok(Spec::BGPSpeaker(_)) => {}
+        Ok(Spec::OnDemandPeering(spec)) => _ = draft.device(spec.device),
         Ok(Spec::SRv6Node(spec)) => srv6_node::describe(spec, &mut draft),
         Ok(Spec::SRv6Route(spec)) => srv6_route::describe(spec, facts.chosen, &mut draft),
         Ok(Spec::StaticLSP(spec)) => static_lsp::describe(spec, facts.node_name, &mut draft),

@@ -12,6 +12,7 @@ use crate::api::{DeviceName, Object, Spec};
 pub enum Seat {
     Translator,
     Speaker,
+    Peering,
     MappingSide(IpNet),
     Announcement(Ipv4Net),
     OneWayDevice(DeviceName),
@@ -23,6 +24,7 @@ pub fn seats(object: &Object, node_name: &str) -> Vec<(Seat, Option<u64>)> {
     let traffic = match &object.spec {
         Ok(Spec::Translator(_)) => return vec![(Seat::Translator, None)],
         Ok(Spec::BGPSpeaker(_)) => return vec![(Seat::Speaker, None)],
+        Ok(Spec::OnDemandPeering(_)) => return vec![(Seat::Peering, None)],
         Ok(Spec::ExplicitAddressMapping(spec)) if spec.advertise.is_some() => {
             return vec![(Seat::Announcement(spec.ipv4.0), None)];
         }
@@ -50,6 +52,7 @@ impl fmt::Display for Seat {
         match self {
             Self::Translator => write!(formatter, "this node's one translator"),
             Self::Speaker => write!(formatter, "this node's one BGP speaker"),
+            Self::Peering => write!(formatter, "this node's one port on an emergency exchange"),
             Self::Announcement(prefix) => write!(formatter, "this node's announcement of {prefix}"),
             Self::MappingSide(prefix) => write!(formatter, "the mapping of {prefix}"),
             Self::OneWayDevice(device) => write!(formatter, "the one-way device {device}"),

@@ -1,6 +1,8 @@
 //! The node's devices and addresses, which turn the kernel's indexes into names and back.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use ipnet::IpNet;
 
 use super::model::{Device, is_reserved};
 use super::netlink::address::Address;
@@ -71,6 +73,15 @@ impl Kernel {
     /// As of the last [`Self::read_devices`].
     pub fn device_name(&self, index: u32) -> Option<DeviceName> {
         self.devices.name(index)
+    }
+
+    pub fn addresses_on(&self, index: u32) -> Vec<IpNet> {
+        self.devices.addresses.iter().filter(|found| found.index == index).map(|found| found.address).collect()
+    }
+
+    /// The subnets of this node's addresses.
+    pub fn subnets(&self) -> BTreeSet<IpNet> {
+        self.devices.addresses.iter().map(|found| found.address.trunc()).collect()
     }
 
     pub fn packets_dropped_on_send(&mut self, device: DeviceName) -> Option<u64> {

@@ -1,9 +1,6 @@
 //! Reading and writing nexthop objects, and finding the ways to a BGP next hop.
 
-use std::collections::BTreeSet;
 use std::net::IpAddr;
-
-use ipnet::IpNet;
 
 use super::model::{Change, Encap, Interest, Key, Packet, Reading, Resolution, Route, RouteKind, Value};
 use super::netlink::nexthop;
@@ -55,10 +52,5 @@ impl Kernel {
         // The kernel lists them from a different one for each flow.
         found.ways.sort_by_key(|way| way.hops.first().map(|hop| (hop.device, hop.via)));
         Some(found)
-    }
-
-    /// The subnets of this node's addresses.
-    pub fn subnets(&self) -> BTreeSet<IpNet> {
-        self.devices.addresses.iter().map(|found| found.address.trunc()).collect()
     }
 }

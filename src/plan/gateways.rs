@@ -23,9 +23,11 @@ pub(super) struct Gateway {
     pub routes: usize,
     /// The speaker has a path with it.
     is_listed: bool,
-    wanted: Vec<(Key, Claim)>,
-    claimed: Option<(Arc<Object>, Vec<(Key, Claim)>)>,
+    wanted: Claims,
+    claimed: Option<(Arc<Object>, Claims)>,
 }
+
+type Claims = Vec<(Key, Claim)>;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Reach {

@@ -60,7 +60,7 @@ pub struct Roster {
     to_describe: BTreeSet<ObjectId>,
     /// Goes up whenever an object is described anew.
     pub revision: u64,
-    /// Goes up whenever a translator, a speaker or a mapping comes, goes or changes.
+    /// Goes up whenever a translator, a speaker, a peering or a mapping comes, goes or changes.
     pub seat_revision: u64,
     /// Goes up whenever something that computed paths depend on changes.
     pub srv6_revision: u64,
@@ -167,6 +167,10 @@ impl Roster {
 
     pub fn speaker(&self) -> Option<&Arc<Object>> {
         self.queues.get(&Seat::Speaker)?.first().map(|(winner, _)| winner)
+    }
+
+    pub fn peering(&self) -> Option<&Arc<Object>> {
+        self.queues.get(&Seat::Peering)?.first().map(|(winner, _)| winner)
     }
 
     /// Those that have won their devices.

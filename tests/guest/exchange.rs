@@ -50,7 +50,7 @@ impl Exchange {
     fn agents(&self, manifest: &str) -> [Agent<'_>; 4] {
         let agents = [&self.edges[0], &self.cores[0], &self.cores[1], &self.edges[1]]
             .map(|host| host.start_agent(manifest, METRICS));
-        agents.iter().for_each(|agent| _ = agent.until_ready());
+        agents.iter().for_each(Agent::until_ready);
         agents
     }
 
@@ -154,7 +154,7 @@ fn members_peer_inside_their_paths_and_only_there() {
     // The backup takes over and hands back, and no route is written again.
     let (writes, since) = (agents[0].kernel_writes(), agents[0].show("peers")[0]["establishedAt"].clone());
     for (state, device) in [("down", "eth2"), ("up", "eth1")] {
-        core.ip(&format!("link set a1 {state}"));
+        core.ip(&format!("link set dev a1 {state}"));
         until("the path has moved", || agents[0].show("lsps")[0]["device"] == device);
         assert_contains(&edge_a.ip(&format!("route get {B4}")), device);
         [(b, B4), (b, B6), (c, C4)].into_iter().for_each(|(server, address)| _ = udp(a, server, address, 100));

@@ -55,6 +55,8 @@ pub const BAD_OBJECTS: &[BadObject] = &[
     bad("BGPSpeaker", "asn: 1, mappingPrefix: '2001:db8::/64'", "spec.mappingPrefix: mappingPrefix must be a /96", "must be a /96"),
     bad("BGPSpeaker", "asn: 1, timers: {hold: 9}", r#"spec.timers.hold: "9" is not a duration"#, "spec.timers.hold"),
     bad("BGPSpeaker", "asn: 1, peers: [{name: a, asn: 2, address: 192.0.2.1, import: {routes: [0.0.0.0/0 upto 24]}}]", "spec.peers[0].import.routes[0]: \"0.0.0.0/0 upto 24\" needs rising bounds", "spec.peers[0].import.routes[0]"),
+    bad("OnDemandPeering", "device: eth9, keySecretRef: {name: a, key: b}", "spec.request: set request to look for help", "set request to look for help"),
+    bad("OnDemandPeering", "device: eth9, keySecretRef: {name: a, key: b}, request: {upstreamASN: 1, allowedASNs: []}", "spec.request.allowedASNs: list at least one", "should have at least 1 items"),
     bad("UnidirectionalLink", "feeds: [{nodeName: a, device: sat0, address: 198.51.100.1/24, tunnelAddress: 192.0.2.1}], receivers: {device: sat0}",
         "spec.feeds[0].mac: without dynamic, every feed needs mac", "every feed needs mac"),
     bad("UnidirectionalLink", "receivers: {device: sat0}", "spec.feeds: list at least one feed, or set dynamic", "or set dynamic"),

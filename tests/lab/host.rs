@@ -174,7 +174,7 @@ pub fn wire(first: &Host, first_end: &str, second: &Host, second_end: &str) {
     let device = |end: &str| end.split(' ').next().unwrap().to_owned();
     let configure = |end: &str| {
         let addresses = end.split(' ').skip(1).map(|address| format!("address add {address} dev {};", device(end)));
-        format!("{}link set {} up", addresses.collect::<String>(), device(end))
+        format!("{}link set dev {} up", addresses.collect::<String>(), device(end))
     };
     let peer = format!("peer name {} index {} netns {}", device(second_end), index + 100, second.path());
     first.ip(&format!("link add name {} index {index} type veth {peer};{}", device(first_end), configure(first_end)));

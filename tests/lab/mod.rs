@@ -10,6 +10,7 @@ pub mod bgp;
 mod capture;
 pub mod chaos;
 mod cluster;
+pub mod emergency;
 mod guest;
 mod host;
 pub mod kubelet;

@@ -30,7 +30,7 @@ fn origin(fabric: &Fabric, number: u8, session: &str, filter: &str) -> (Bird, Ho
     let bird = host.bird(&format!(
         "{} protocol static far4 {{ ipv4; route {FAR4} unreachable; route 203.0.113.128/28 unreachable; }}
          protocol static far6 {{ ipv6; route {FAR6} unreachable; }}
-         protocol bgp us {{ local 198.51.100.{number} {session}; {} ipv4 {{ {export} }}; ipv6 {{ next hop address {}; {export} }}; }}",
+         protocol bgp session {{ local 198.51.100.{number} {session}; {} ipv4 {{ {export} }}; ipv6 {{ next hop address {}; {export} }}; }}",
         Bird::KERNEL,
         Bird::EAGER,
         address(number),
@@ -138,7 +138,7 @@ fn the_decision_process_falls_back_one_step_at_a_time() {
     for ((bird, _), (_, number)) in birds.iter().zip(numbered()) {
         until_way(&router, "203.0.113.1", &format!("198.51.100.{number}"));
         until_way(&router, "2001:db8:f::1", &address(number));
-        bird.ask("disable us");
+        bird.ask("disable session");
     }
     until("no route is left", || router.our_routes().is_empty());
 }

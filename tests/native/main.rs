@@ -9,6 +9,7 @@ mod bgp_routes;
 mod bgp_sessions;
 mod command_line;
 mod drift;
+mod emergency;
 mod files;
 mod missing_features;
 mod packaging;

@@ -15,7 +15,7 @@ rules:
   resources: [nodes]
   verbs: [list, watch]
 - apiGroups: [fibula.dev]
-  resources: [bgpspeakers, explicitaddressmappings, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
+  resources: [bgpspeakers, explicitaddressmappings, ondemandpeerings, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
   verbs: [list, watch]
 - apiGroups: [fibula.dev]
   resources: [fibulanodes]
@@ -32,12 +32,13 @@ rules:
   resources: [nodes]
   verbs: [list, watch]
 - apiGroups: [fibula.dev]
-  resources: [bgpspeakers, explicitaddressmappings, fibulanodes, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
+  resources: [bgpspeakers, explicitaddressmappings, fibulanodes, ondemandpeerings, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
   verbs: [list, watch]
 - apiGroups: [fibula.dev]
   resources:
   - bgpspeakers/status
   - explicitaddressmappings/status
+  - ondemandpeerings/status
   - srv6nodes/status
   - srv6routes/status
   - staticlsps/status

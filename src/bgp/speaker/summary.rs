@@ -10,6 +10,7 @@ use super::Speaker;
 use super::peer::Peer;
 use super::session::State;
 use crate::api::PeerStatus;
+use crate::bgp::peering::{Progress, Sessions, Showing};
 
 /// A route or a learned mapping that is not used.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -123,6 +124,27 @@ impl Speaker {
             Some(false) => Announcement::Unhealthy,
             Some(true) if self.listeners.iter().any(would_hear) => Announcement::Made,
             Some(true) => Announcement::Unheard,
+        }
+    }
+}
+
+impl Sessions for Speaker {
+    fn has_upstream(&self) -> bool {
+        self.rib.witnesses().any(|(_, is_last_resort)| !is_last_resort)
+    }
+
+    fn progress(&self, address: IpAddr, now: Instant) -> Progress {
+        let Some(peer) = self.peers.get(&address) else { return Progress::Waiting };
+        match &peer.established {
+            Some(established) => Progress::Up(Showing {
+                has_offered_routes: established.has_offered_routes,
+                has_sent_table: peer.has_sent_table,
+                hops_to_upstream: established.hops_to_upstream,
+                reaches_upstream: self.rib.witnesses().any(|(witness, _)| witness == address),
+            }),
+            None if !peer.may_connect(now) => Progress::OverLimit,
+            None if peer.last_error.is_some() => Progress::Ended,
+            None => Progress::Waiting,
         }
     }
 }

@@ -1,0 +1,300 @@
+//! The side that looks for help.
+
+use std::collections::BTreeMap;
+use std::net::Ipv6Addr;
+use std::time::{Duration, Instant};
+
+use super::wire::{Kind, Message, Nonce};
+use super::{Output, Own, Progress, Sessions, Showing};
+use crate::api::{self, ExchangeReport, HelpRequest, PrefixRange};
+use crate::auth::{self, NO_COOKIE};
+use crate::bgp::config::{Peer, Policy, Relation};
+use crate::packet::RateLimit;
+
+const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
+const DEFAULT_RETURN_AFTER: Duration = Duration::from_secs(15);
+/// A route that moves to a new next hop is unusable until that has been looked up.
+const BLINK: Duration = Duration::from_millis(40);
+const FIRST_RETRY: Duration = Duration::from_millis(125);
+const SLOWEST_RETRY: Duration = Duration::from_secs(1);
+/// After the first offer, how long to wait for an allowed provider that has said nothing.
+const STRAGGLERS: Duration = Duration::from_millis(500);
+/// How long a candidate's table is read before it is judged by the part that has come.
+const SAMPLE: Duration = Duration::from_millis(300);
+/// How long a candidate may take to send its first route.
+const AUDITION: Duration = Duration::from_secs(2);
+/// How long other routers get to move off the emergency routes.
+const DRAIN: Duration = Duration::from_secs(2);
+const MOST_CANDIDATES: usize = 32;
+const REPLIES_PER_SECOND: u16 = 100;
+
+/// These names are part of the interface.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Phase {
+    /// The speaker has not had time to hear from the upstream.
+    Starting,
+    Standby,
+    Searching,
+    Choosing,
+    Peered,
+    Returning,
+}
+
+/// So are these.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Standing {
+    Asked,
+    Offered,
+    Chosen,
+    Closed,
+    Failed,
+    NotAllowed,
+    NoCommonSubnet,
+    Declined(Kind),
+}
+
+struct Candidate {
+    /// Its latest, whose cookie the next must repeat.
+    message: Message,
+    standing: Standing,
+    /// It has not answered our request with that cookie.
+    owes_answer: bool,
+    offered_at: Instant,
+    first_route_at: Option<Instant>,
+    showing: Showing,
+}
+
+impl Candidate {
+    fn has_session(&self) -> bool {
+        matches!(self.standing, Standing::Offered | Standing::Chosen)
+    }
+
+    fn is_measured(&self, now: Instant) -> bool {
+        let has_read_for = |time: Duration| self.first_route_at.is_some_and(|first| now - first >= time);
+        self.showing.has_sent_table
+            || has_read_for(if self.showing.hops_to_upstream.is_some() { SAMPLE } else { AUDITION })
+    }
+
+    fn follow(&mut self, own: &Own, request: &HelpRequest, sessions: &dyn Sessions, now: Instant) {
+        let progress =
+            own.ends(&self.message.sender).map_or(Progress::Ended, |(_, address)| sessions.progress(address, now));
+        match progress {
+            _ if !request.allowed_asns.contains(&self.message.sender.global_asn) => {
+                self.standing = Standing::NotAllowed
+            }
+            // Another may still reach the upstream.
+            Progress::Up(showing) if self.showing.reaches_upstream && !showing.reaches_upstream => {
+                self.standing = Standing::Failed
+            }
+            Progress::Up(showing) if showing.has_offered_routes => {
+                self.showing = showing;
+                self.first_route_at.get_or_insert(now);
+            }
+            Progress::Up(Showing { has_sent_table: false, .. }) | Progress::Waiting
+                if now - self.offered_at < AUDITION => {}
+            _ => self.standing = Standing::Failed,
+        }
+    }
+}
+
+pub(super) struct Requester {
+    phase: Phase,
+    phase_since: Instant,
+    /// Whether the upstream is there, and since when that has been so.
+    upstream: (bool, Instant),
+    nonce: Nonce,
+    /// When to ask next, and the wait after that.
+    retry: (Instant, Duration),
+    /// By link-local address.
+    candidates: BTreeMap<Ipv6Addr, Candidate>,
+    limit: RateLimit,
+}
+
+impl Requester {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            phase: Phase::Starting,
+            phase_since: now,
+            upstream: (false, now),
+            nonce: auth::random(),
+            retry: (now, FIRST_RETRY),
+            candidates: BTreeMap::new(),
+            limit: RateLimit::default(),
+        }
+    }
+
+    pub fn is_in_emergency(&self) -> bool {
+        !matches!(self.phase, Phase::Starting | Phase::Standby)
+    }
+
+    pub fn start_again(&mut self, now: Instant) {
+        if self.is_in_emergency() {
+            self.enter(Phase::Searching, now);
+        }
+    }
+
+    fn enter(&mut self, phase: Phase, now: Instant) {
+        match (self.phase, phase) {
+            // What has just failed would fail again, so this is no time to hurry.
+            (Phase::Choosing | Phase::Peered, Phase::Searching) if now - self.phase_since <= 2 * AUDITION => {
+                self.retry = (now + SLOWEST_RETRY, FIRST_RETRY)
+            }
+            (_, Phase::Searching) => self.retry = (now, FIRST_RETRY),
+            _ => {}
+        }
+        if matches!(phase, Phase::Searching | Phase::Standby) {
+            self.nonce = auth::random();
+            self.candidates.clear();
+        }
+        (self.phase, self.phase_since) = (phase, now);
+    }
+
+    pub fn receive(&mut self, message: &Message, own: &Own, now: Instant) -> Option<Output> {
+        let request = own.settings.spec.request.as_ref()?;
+        if !matches!(self.phase, Phase::Searching | Phase::Choosing) || message.nonce != self.nonce {
+            return None;
+        }
+        if message.kind == Kind::Challenge {
+            return self.challenged(message, own, request, now);
+        }
+        let is_awaited = |candidate: &&mut Candidate| {
+            candidate.owes_answer && Message { kind: message.kind, ..candidate.message } == *message
+        };
+        let candidate = self.candidates.get_mut(&message.sender.link_local).filter(is_awaited)?;
+        (candidate.owes_answer, candidate.offered_at) = (false, now);
+        candidate.standing =
+            if message.kind == Kind::Offer { Standing::Offered } else { Standing::Declined(message.kind) };
+        if (self.phase, message.kind) == (Phase::Searching, Kind::Offer) {
+            self.enter(Phase::Choosing, now);
+        }
+        None
+    }
+
+    fn challenged(&mut self, message: &Message, own: &Own, request: &HelpRequest, now: Instant) -> Option<Output> {
+        let known = self.candidates.get(&message.sender.link_local).map(|known| known.standing);
+        let standing = match known {
+            Some(Standing::Offered | Standing::Failed) => return None,
+            None if self.candidates.len() >= MOST_CANDIDATES => return None,
+            _ if !request.allowed_asns.contains(&message.sender.global_asn) => Standing::NotAllowed,
+            _ if own.ends(&message.sender).is_none() => Standing::NoCommonSubnet,
+            // It may relent, but until then the status should not change with every round.
+            Some(declined @ Standing::Declined(_)) => declined,
+            _ => Standing::Asked,
+        };
+        let owes_answer = matches!(standing, Standing::Asked | Standing::Declined(_));
+        let showing = Showing::default();
+        let candidate =
+            Candidate { message: *message, standing, owes_answer, offered_at: now, first_route_at: None, showing };
+        self.candidates.insert(message.sender.link_local, candidate);
+        (owes_answer && self.limit.allow(REPLIES_PER_SECOND, now)).then(|| own.reply(message, Kind::Request))
+    }
+
+    pub fn tick(&mut self, own: &Own, sessions: &dyn Sessions, now: Instant) -> Option<Output> {
+        let Some(request) = &own.settings.spec.request else {
+            self.phase = Phase::Standby;
+            self.candidates.clear();
+            return None;
+        };
+        if sessions.has_upstream() != self.upstream.0 {
+            self.upstream = (!self.upstream.0, now);
+        }
+        let with_sessions = self.candidates.values_mut().filter(|candidate| candidate.has_session());
+        with_sessions.for_each(|candidate| candidate.follow(own, request, sessions, now));
+        if let Some(next) = self.next_phase(own, request, now) {
+            self.enter(next, now);
+        }
+        let (due, wait) = self.retry;
+        (matches!(self.phase, Phase::Searching | Phase::Choosing) && due <= now).then(|| {
+            self.retry = (now + wait, SLOWEST_RETRY.min(2 * wait));
+            let message = Message { kind: Kind::Request, sender: own.member, nonce: self.nonce, cookie: NO_COOKIE };
+            Output { to: ALL_NODES, message }
+        })
+    }
+
+    fn next_phase(&mut self, own: &Own, request: &HelpRequest, now: Instant) -> Option<Phase> {
+        let (has_upstream, steady_for, in_phase_for) = (self.upstream.0, now - self.upstream.1, now - self.phase_since);
+        let has_session = self.candidates.values().any(Candidate::has_session);
+        let return_after = request.return_after.map_or(DEFAULT_RETURN_AFTER, api::Duration::get);
+        Some(match self.phase {
+            Phase::Standby if has_upstream || steady_for < BLINK => return None,
+            _ if has_upstream && !has_session => Phase::Standby,
+            Phase::Starting if in_phase_for < 2 * own.config.connect_retry + SLOWEST_RETRY => return None,
+            Phase::Searching => return None,
+            _ if !has_session => Phase::Searching,
+            Phase::Choosing => self.choose(request, now).map(|()| Phase::Peered)?,
+            Phase::Peered if has_upstream && steady_for >= return_after => Phase::Returning,
+            Phase::Returning if !has_upstream => Phase::Peered,
+            Phase::Returning if in_phase_for >= DRAIN => Phase::Standby,
+            _ => return None,
+        })
+    }
+
+    /// None while someone who might be better is still to be heard.
+    fn choose(&mut self, request: &HelpRequest, now: Instant) -> Option<()> {
+        let all = || self.candidates.values();
+        let has_answered = |asn: &u32| all().any(|one| one.message.sender.global_asn == *asn);
+        let have_all_answered =
+            request.allowed_asns.iter().all(has_answered) && all().all(|one| one.standing != Standing::Asked);
+        let is_decidable = (have_all_answered || now - self.phase_since >= STRAGGLERS)
+            && all().all(|one| !one.has_session() || one.is_measured(now));
+        let rank = |one: &Candidate| {
+            let listed = request.allowed_asns.iter().position(|asn| *asn == one.message.sender.global_asn);
+            (one.showing.hops_to_upstream.unwrap_or(usize::MAX), listed)
+        };
+        let mut offers: Vec<_> = self.candidates.values_mut().filter(|one| is_decidable && one.has_session()).collect();
+        offers.sort_by_key(|one| rank(one));
+        let (best, rest) = offers.split_first_mut()?;
+        best.standing = Standing::Chosen;
+        rest.iter_mut().for_each(|other| other.standing = Standing::Closed);
+        Some(())
+    }
+
+    pub fn peers(&self, own: &Own) -> Vec<Peer> {
+        let listed =
+            own.settings.spec.request.as_ref().map(|request| &request.prefixes).filter(|list| !list.is_empty());
+        let peer = |candidate: &Candidate| {
+            let mut peer = own.peer(&candidate.message, Relation::Provider)?;
+            if candidate.standing == Standing::Chosen {
+                peer.import = Policy::of_routes(PrefixRange::everything());
+                peer.export = Policy::of_routes(listed.cloned().unwrap_or_else(PrefixRange::everything));
+                peer.is_draining = self.phase == Phase::Returning;
+            }
+            Some(peer)
+        };
+        self.candidates.values().filter(|candidate| candidate.has_session()).filter_map(peer).collect()
+    }
+
+    pub fn report(&self, own: &Own) -> ExchangeReport {
+        let describe = |candidate: &Candidate| {
+            let state = match candidate.standing {
+                Standing::Declined(why) => format!("{why:?}"),
+                standing => format!("{standing:?}"),
+            };
+            own.describe(&candidate.message.sender, state, candidate.showing.hops_to_upstream)
+        };
+        let candidates: Vec<_> = self.candidates.values().map(describe).collect();
+        let provider = candidates.iter().find(|candidate| candidate.state == "Chosen").map(|chosen| chosen.asn);
+        let said = candidates.iter().map(|candidate| match candidate.path_length {
+            Some(length) => format!("AS {} {} (path length {length})", candidate.asn, candidate.state),
+            None => format!("AS {} {}", candidate.asn, candidate.state),
+        });
+        let said = said.collect::<Vec<_>>().join(", ");
+        let message = match (own.settings.spec.request.as_ref().map(|request| request.upstream_asn), self.phase) {
+            (None, _) => "it only offers help".to_owned(),
+            (Some(asn), Phase::Starting) => format!("waiting for the first route through AS {asn}"),
+            (Some(asn), Phase::Standby) => format!("there are routes through AS {asn}"),
+            (Some(asn), Phase::Returning) => format!("AS {asn} is back and stable, so traffic is leaving the exchange"),
+            (Some(asn), _) if said.is_empty() => {
+                format!("AS {asn} is lost, and no provider has answered: check the exchange, and that the keys agree")
+            }
+            (Some(asn), _) => format!("AS {asn} was lost: {said}"),
+        };
+        ExchangeReport {
+            phase: format!("{:?}", self.phase),
+            message,
+            provider,
+            candidates,
+            ..ExchangeReport::default()
+        }
+    }
+}
