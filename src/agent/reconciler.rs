@@ -312,6 +312,7 @@ impl Reconciler {
                 self.distrust_device(device);
             }
             Key::Sysctl(_) | Key::Rule(_) => self.stale.answers = true,
+            Key::Route(route) if route.is_learned() => self.routes.retry_refused(),
             Key::NextHop(id) if matches!((&change.before, &change.after), (None, Some(Value::Group(_)))) => {
                 self.routes.group_was_made(id)
             }
@@ -370,10 +371,17 @@ impl Reconciler {
 
     fn read_stale(&mut self, now: Instant) -> Result<(), Error> {
         while let Some(key) = self.stale.next_key() {
-            match self.kernel.read_cheaply(&key) {
-                Some(reading) => self.ledger.observe(&Scope::One(key), reading, now),
-                None => self.stale.widen(&key),
+            let Some(reading) = self.kernel.read_cheaply(&key) else {
+                self.stale.widen(&key);
+                continue;
+            };
+            // A learned route is never read this way, so this one has taken its place.
+            if let Key::Route(route) = key
+                && route.is_learned()
+            {
+                self.routes.found(route.destination, Binding::default());
             }
+            self.ledger.observe(&Scope::One(key), reading, now);
         }
         while let Some(scope) = self.stale.next_scope() {
             let mut reading = self.kernel.read(&scope, &self.ledger)?;

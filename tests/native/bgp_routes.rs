@@ -72,7 +72,7 @@ fn routes_of_both_families_carry_traffic_and_objects_beat_them() {
     // Even at a worse metric.
     agent.edit(
         &(manifest.clone()
-            + &object("StaticRoute", "no", &format!("destinations: [{FAR4}], type: Prohibit, metric: 500"))),
+            + &object("StaticRoute", "barred", &format!("destinations: [{FAR4}], type: Prohibit, metric: 500"))),
     );
     agent.until_route(FAR4, "state", "Object");
     until_contains("Permission denied", || router.try_run("ip route get 203.0.113.1").stderr);
@@ -159,6 +159,7 @@ fn a_distant_next_hop_follows_the_route_there_and_moves_its_routes_at_once() {
 
     router.ip("route add 192.0.2.0/24 via 198.51.100.2 metric 2000");
     until_way(&router, "203.0.113.1", "198.51.100.2");
+    agent.until_status("it has every route", |status| status["bgp"]["installedRoutes"] == 3);
     let writes = agent.kernel_writes();
     router.ip("route add 192.0.2.99 via 198.51.100.3 metric 3000");
     udp(&router, &other, "203.0.113.1", 100);

@@ -29,7 +29,7 @@ fn a_missing_feature_names_its_option_and_stops_nothing_else() {
         assert_contains(&host.our_routes(), "2001:db8:5::/48");
         assert_eq!(agent.status()["features"]["CONFIG_NET_IPIP"], false);
 
-        host.run("modprobe -a mpls_iptunnel ipip dummy sch_ingress cls_flower act_mirred act_vlan");
+        host.run("modprobe -a mpls_iptunnel ipip dummy sch_ingress cls_flower act_mirred act_vlan act_gact");
         agent.until_ready();
     };
     in_own_guest(|| (Host::new("outside"), String::new()), |host| host, lacking_kernel);
