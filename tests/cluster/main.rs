@@ -5,6 +5,7 @@ mod lab;
 
 mod bgp;
 mod docs;
+mod emergency;
 mod faults;
 mod gitops;
 mod lockout;

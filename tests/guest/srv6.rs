@@ -347,3 +347,19 @@ fn a_field_that_the_kernel_ignores_is_not_ready() {
         false => assert_contains(&ran.exits(1), "it is too old"),
     }
 }
+
+#[test]
+fn explain_names_the_segments_the_sid_and_their_objects() {
+    let net = Core::new();
+    let _agents = [
+        net.r1.agent(&route(&format!("destinations: [198.51.100.0/24], {THROUGH_R2}"))),
+        net.r2.agent(&sids("{sid: '2001:db8:f:2::1', behavior: End}")),
+    ];
+    for (router, packet, parts) in [
+        (&net.r1, "192.0.2.2 198.51.100.2", ["2001:db8:f:2::1", "[SRv6Route/to-b]"]),
+        (&net.r2, "2001:db8:12::1 2001:db8:f:2::1", ["End", "[SRv6Node/node]"]),
+    ] {
+        let explained = router.fibula(&format!("explain {packet}"), "").exits(0);
+        parts.into_iter().for_each(|part| assert_contains(&explained, part));
+    }
+}

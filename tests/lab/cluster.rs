@@ -137,9 +137,13 @@ impl Cluster {
     /// A new host on the control network, with its Node. `labels` is the inside of a flow map.
     pub fn node(&self, name: &str, labels: &str) -> Host {
         let host = Host::new(name);
-        host.join(&self.host, self.next_address.fetch_add(1, Ordering::Relaxed));
-        self.kubectl().add_nodes(&[name], labels);
+        self.add(&host, labels);
         host
+    }
+
+    pub fn add(&self, host: &Host, labels: &str) {
+        host.join(&self.host, self.next_address.fetch_add(1, Ordering::Relaxed));
+        self.kubectl().add_nodes(&[&host.name], labels);
     }
 
     /// A cluster with these Nodes and a controller, for a guest to join by `tap0`.

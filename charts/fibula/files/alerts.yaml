@@ -31,3 +31,17 @@ groups:
     for: 5m
     labels: {severity: critical}
     annotations: {summary: "A BGP session on {{ $labels.node }} is down: run `fibula show peers` there"}
+  - alert: FibulaEmergency
+    expr: fibula_emergency > 0
+    labels: {severity: critical}
+    annotations: {summary: "{{ $labels.node }} has lost its upstream: see `kubectl get ondemandpeerings`"}
+  - alert: FibulaPathOnBackup
+    expr: fibula_lsp_on_backup > 0
+    for: 5m
+    labels: {severity: warning}
+    annotations: {summary: "StaticLSP/{{ $labels.lsp }} is on its backup at {{ $labels.node }}: check the primary's link"}
+  - alert: FibulaPoolEmpty
+    expr: fibula_link_free_addresses == 0
+    for: 5m
+    labels: {severity: warning}
+    annotations: {summary: "UnidirectionalLink/{{ $labels.link }} has no address left on {{ $labels.node }}: widen addressPool"}
