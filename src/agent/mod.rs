@@ -1,6 +1,5 @@
 //! The agent: one thread that owns the kernel, fed by a source, the kernel's events and timers.
 
-mod announce;
 mod bgp;
 mod explain;
 mod keyring;
@@ -10,7 +9,6 @@ mod lsps;
 mod mappings;
 mod metrics;
 mod paths;
-mod peering;
 mod probe;
 mod publish;
 pub mod query;

@@ -13,7 +13,7 @@ use crate::kernel::Kernel;
 const EXIT_CODES: &str =
     "Exit codes: 0 done; 1 some object is not ready; 2 bad input or usage, and nothing was changed.";
 
-/// Turns Kubernetes objects into Linux forwarding state: routes, SRv6, MPLS, SIIT-DC and one-way links.
+/// Turns Kubernetes objects into Linux forwarding state: routes, BGP, SRv6, MPLS, SIIT-DC and one-way links.
 #[derive(Parser)]
 #[command(name = "fibula", version, after_help = EXIT_CODES)]
 pub struct Arguments {
@@ -223,7 +223,7 @@ pub enum Topic {
     Mappings,
     /// BGP sessions
     Peers,
-    /// BGP routes that are not used, and why
+    /// BGP routes and mappings that were not taken, and why
     Ignored,
     /// BGP routes, and which are in the kernel
     Routes,

@@ -162,7 +162,7 @@ fn settings() -> Vec<Finding> {
             "systemd-networkd",
             networkd_interferes(),
             "not seen, or told to keep off",
-            "it removes others' routes: set ManageForeignRoutes=no and ManageForeignRoutingPolicyRules=no in networkd.conf",
+            "it removes others' routes: set ManageForeignRoutes, ManageForeignRoutingPolicyRules and ManageForeignNextHops to no in networkd.conf",
         ),
         unless(
             "NetworkManager",

@@ -2,6 +2,7 @@
 //!
 //! Neither side touches a session. Each watches the speaker and says which peers it should have just now.
 
+mod candidate;
 mod provider;
 mod requester;
 #[cfg(test)]
@@ -47,6 +48,8 @@ pub struct Showing {
 
 /// What the two sides need to know of the speaker.
 pub trait Sessions {
+    /// Whether its peers have sent their tables since it started, or could have.
+    fn has_had_time(&self, now: Instant) -> bool;
     /// Whether a normal route leads through the upstream.
     fn has_upstream(&self) -> bool;
     fn progress(&self, peer: IpAddr, now: Instant) -> Progress;

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
+use super::candidate::{AUDITION, Candidate, Standing};
 use super::wire::{Kind, Message, Nonce};
-use super::{Output, Own, Progress, Sessions, Showing};
+use super::{Output, Own, Sessions};
 use crate::api::{self, ExchangeReport, HelpRequest, PrefixRange};
 use crate::auth::{self, NO_COOKIE};
 use crate::bgp::config::{Peer, Policy, Relation};
@@ -13,16 +14,12 @@ use crate::packet::RateLimit;
 
 const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 const DEFAULT_RETURN_AFTER: Duration = Duration::from_secs(15);
-/// A route that moves to a new next hop is unusable until that has been looked up.
+/// A peer may withdraw one route just before it announces another.
 const BLINK: Duration = Duration::from_millis(40);
 const FIRST_RETRY: Duration = Duration::from_millis(125);
 const SLOWEST_RETRY: Duration = Duration::from_secs(1);
 /// After the first offer, how long to wait for an allowed provider that has said nothing.
 const STRAGGLERS: Duration = Duration::from_millis(500);
-/// How long a candidate's table is read before it is judged by the part that has come.
-const SAMPLE: Duration = Duration::from_millis(300);
-/// How long a candidate may take to send its first route.
-const AUDITION: Duration = Duration::from_secs(2);
 /// How long other routers get to move off the emergency routes.
 const DRAIN: Duration = Duration::from_secs(2);
 const MOST_CANDIDATES: usize = 32;
@@ -38,63 +35,6 @@ enum Phase {
     Choosing,
     Peered,
     Returning,
-}
-
-/// So are these.
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Standing {
-    Asked,
-    Offered,
-    Chosen,
-    Closed,
-    Failed,
-    NotAllowed,
-    NoCommonSubnet,
-    Declined(Kind),
-}
-
-struct Candidate {
-    /// Its latest, whose cookie the next must repeat.
-    message: Message,
-    standing: Standing,
-    /// It has not answered our request with that cookie.
-    owes_answer: bool,
-    offered_at: Instant,
-    first_route_at: Option<Instant>,
-    showing: Showing,
-}
-
-impl Candidate {
-    fn has_session(&self) -> bool {
-        matches!(self.standing, Standing::Offered | Standing::Chosen)
-    }
-
-    fn is_measured(&self, now: Instant) -> bool {
-        let has_read_for = |time: Duration| self.first_route_at.is_some_and(|first| now - first >= time);
-        self.showing.has_sent_table
-            || has_read_for(if self.showing.hops_to_upstream.is_some() { SAMPLE } else { AUDITION })
-    }
-
-    fn follow(&mut self, own: &Own, request: &HelpRequest, sessions: &dyn Sessions, now: Instant) {
-        let progress =
-            own.ends(&self.message.sender).map_or(Progress::Ended, |(_, address)| sessions.progress(address, now));
-        match progress {
-            _ if !request.allowed_asns.contains(&self.message.sender.global_asn) => {
-                self.standing = Standing::NotAllowed
-            }
-            // Another may still reach the upstream.
-            Progress::Up(showing) if self.showing.reaches_upstream && !showing.reaches_upstream => {
-                self.standing = Standing::Failed
-            }
-            Progress::Up(showing) if showing.has_offered_routes => {
-                self.showing = showing;
-                self.first_route_at.get_or_insert(now);
-            }
-            Progress::Up(Showing { has_sent_table: false, .. }) | Progress::Waiting
-                if now - self.offered_at < AUDITION => {}
-            _ => self.standing = Standing::Failed,
-        }
-    }
 }
 
 pub(super) struct Requester {
@@ -181,12 +121,10 @@ impl Requester {
             Some(declined @ Standing::Declined(_)) => declined,
             _ => Standing::Asked,
         };
-        let owes_answer = matches!(standing, Standing::Asked | Standing::Declined(_));
-        let showing = Showing::default();
-        let candidate =
-            Candidate { message: *message, standing, owes_answer, offered_at: now, first_route_at: None, showing };
+        let candidate = Candidate::new(*message, standing, now);
+        let is_worth_asking = candidate.owes_answer;
         self.candidates.insert(message.sender.link_local, candidate);
-        (owes_answer && self.limit.allow(REPLIES_PER_SECOND, now)).then(|| own.reply(message, Kind::Request))
+        (is_worth_asking && self.limit.allow(REPLIES_PER_SECOND, now)).then(|| own.reply(message, Kind::Request))
     }
 
     pub fn tick(&mut self, own: &Own, sessions: &dyn Sessions, now: Instant) -> Option<Output> {
@@ -200,7 +138,7 @@ impl Requester {
         }
         let with_sessions = self.candidates.values_mut().filter(|candidate| candidate.has_session());
         with_sessions.for_each(|candidate| candidate.follow(own, request, sessions, now));
-        if let Some(next) = self.next_phase(own, request, now) {
+        if let Some(next) = self.next_phase(request, sessions, now) {
             self.enter(next, now);
         }
         let (due, wait) = self.retry;
@@ -211,14 +149,14 @@ impl Requester {
         })
     }
 
-    fn next_phase(&mut self, own: &Own, request: &HelpRequest, now: Instant) -> Option<Phase> {
+    fn next_phase(&mut self, request: &HelpRequest, sessions: &dyn Sessions, now: Instant) -> Option<Phase> {
         let (has_upstream, steady_for, in_phase_for) = (self.upstream.0, now - self.upstream.1, now - self.phase_since);
         let has_session = self.candidates.values().any(Candidate::has_session);
         let return_after = request.return_after.map_or(DEFAULT_RETURN_AFTER, api::Duration::get);
         Some(match self.phase {
             Phase::Standby if has_upstream || steady_for < BLINK => return None,
             _ if has_upstream && !has_session => Phase::Standby,
-            Phase::Starting if in_phase_for < 2 * own.config.connect_retry + SLOWEST_RETRY => return None,
+            Phase::Starting if !sessions.has_had_time(now) => return None,
             Phase::Searching => return None,
             _ if !has_session => Phase::Searching,
             Phase::Choosing => self.choose(request, now).map(|()| Phase::Peered)?,
@@ -265,14 +203,7 @@ impl Requester {
     }
 
     pub fn report(&self, own: &Own) -> ExchangeReport {
-        let describe = |candidate: &Candidate| {
-            let state = match candidate.standing {
-                Standing::Declined(why) => format!("{why:?}"),
-                standing => format!("{standing:?}"),
-            };
-            own.describe(&candidate.message.sender, state, candidate.showing.hops_to_upstream)
-        };
-        let candidates: Vec<_> = self.candidates.values().map(describe).collect();
+        let candidates: Vec<_> = self.candidates.values().map(|candidate| candidate.describe(own)).collect();
         let provider = candidates.iter().find(|candidate| candidate.state == "Chosen").map(|chosen| chosen.asn);
         let said = candidates.iter().map(|candidate| match candidate.path_length {
             Some(length) => format!("AS {} {} (path length {length})", candidate.asn, candidate.state),

@@ -13,6 +13,10 @@ struct Script {
 }
 
 impl Sessions for Script {
+    fn has_had_time(&self, _: Instant) -> bool {
+        true
+    }
+
     fn has_upstream(&self) -> bool {
         self.has_upstream
     }

@@ -54,6 +54,7 @@ impl Speaker {
 
     /// A path counts only once its next hop has a cost, which is the metric of the route there.
     pub fn set_costs(&mut self, cost_of: impl Fn(IpAddr) -> Option<u32>) {
+        self.looked_up_gateways = self.told_gateways;
         self.rib.set_costs(cost_of).into_iter().for_each(|prefix| self.best_path_changed(prefix));
     }
 

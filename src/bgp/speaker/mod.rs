@@ -60,8 +60,9 @@ pub struct Speaker {
     /// Best paths that have changed since the agent last collected them.
     changed_mappings: HashMap<Ipv4Net, Option<Learned>>,
     changed_routes: BTreeSet<IpNet>,
-    /// The revision of the table's gateways that the agent has.
+    /// The revision of the table's gateways that the agent has, and the one that it has given costs for.
     told_gateways: u64,
+    looked_up_gateways: u64,
     /// While it is starting, when it began and when a peer last finished sending its table.
     starting: Option<(Instant, Instant)>,
     /// The agent has said what this node announces, so start-up may end.
@@ -87,6 +88,7 @@ impl Speaker {
             changed_mappings: HashMap::new(),
             changed_routes: BTreeSet::new(),
             told_gateways: 0,
+            looked_up_gateways: 0,
             starting: Some((now, now)),
             knows_own: false,
             range_errors: BTreeMap::new(),

@@ -62,11 +62,12 @@ impl Path {
     }
 }
 
-#[derive(Default)]
 struct Gateway {
     paths: usize,
     /// None while it cannot be reached, or has not been looked up yet.
     cost: Option<u32>,
+    /// The revision that brought it.
+    revision: u64,
 }
 
 type Gateways = BTreeMap<IpAddr, Gateway>;
@@ -147,8 +148,10 @@ impl Rib {
 
     fn count(&mut self, path: &Path, step: isize) {
         let Some(address) = path.gateway() else { return };
-        let gateway = self.gateways.entry(address).or_default();
-        self.gateway_revision += u64::from(gateway.paths == 0);
+        let gateway = self.gateways.entry(address).or_insert_with(|| {
+            self.gateway_revision += 1;
+            Gateway { paths: 0, cost: None, revision: self.gateway_revision }
+        });
         gateway.paths = gateway.paths.saturating_add_signed(step);
         if gateway.paths == 0 {
             self.gateways.remove(&address);
@@ -200,9 +203,12 @@ impl Rib {
         }
     }
 
-    /// The peers that have a usable path through the watched AS, each with whether that is a last resort.
-    pub fn witnesses(&self) -> impl Iterator<Item = (IpAddr, bool)> {
-        let is_usable = |gateway: &IpAddr| self.gateways.get(gateway).is_some_and(|gateway| gateway.cost.is_some());
+    /// The peers that have a usable path through the watched AS, each with whether that is a last resort. A gateway that
+    /// came after the revision `looked_up` has the benefit of the doubt.
+    pub fn witnesses(&self, looked_up: u64) -> impl Iterator<Item = (IpAddr, bool)> {
+        let is_usable = move |gateway: &IpAddr| {
+            self.gateways.get(gateway).is_some_and(|gateway| gateway.cost.is_some() || gateway.revision > looked_up)
+        };
         self.witnesses
             .keys()
             .filter(move |(_, gateway, _)| is_usable(gateway))

@@ -129,8 +129,12 @@ impl Speaker {
 }
 
 impl Sessions for Speaker {
+    fn has_had_time(&self, now: Instant) -> bool {
+        self.starting.is_none_or(|(began, _)| now - began > 2 * self.config.connect_retry)
+    }
+
     fn has_upstream(&self) -> bool {
-        self.rib.witnesses().any(|(_, is_last_resort)| !is_last_resort)
+        self.rib.witnesses(self.looked_up_gateways).any(|(_, is_last_resort)| !is_last_resort)
     }
 
     fn progress(&self, address: IpAddr, now: Instant) -> Progress {
@@ -140,7 +144,7 @@ impl Sessions for Speaker {
                 has_offered_routes: established.has_offered_routes,
                 has_sent_table: peer.has_sent_table,
                 hops_to_upstream: established.hops_to_upstream,
-                reaches_upstream: self.rib.witnesses().any(|(witness, _)| witness == address),
+                reaches_upstream: self.rib.witnesses(self.looked_up_gateways).any(|(witness, _)| witness == address),
             }),
             None if !peer.may_connect(now) => Progress::OverLimit,
             None if peer.last_error.is_some() => Progress::Ended,

@@ -268,3 +268,14 @@ fn the_best_path_does_not_depend_on_the_order_of_arrival() {
         assert_eq!(best(&paths), first);
     }
 }
+
+#[test]
+fn a_route_through_the_upstream_counts_until_its_next_hop_proves_unreachable() {
+    let mut rib = Rib::default();
+    rib.watch(Some(300));
+    let route = Path { is_mapping: false, ..path(1, |attributes| attributes.as_path.prepend(300)) };
+    rib.set(prefix().into(), route.peer(), Some(route.into()));
+    assert_eq!([rib.witnesses(0).count(), rib.witnesses(rib.gateway_revision).count()], [1, 0]);
+    rib.set_costs(|_| Some(0));
+    assert_eq!(rib.witnesses(rib.gateway_revision).count(), 1);
+}

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use ipnet::{IpNet, Ipv4Net};
 
-use super::Reconciler;
+use crate::agent::Reconciler;
 use crate::api::{Announce, Role, Spec};
 use crate::intent::DEFAULT_METRIC;
 use crate::kernel::model::{Class, Interest, Key, MAIN_TABLE, RouteKey};

@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
-use super::Reconciler;
-use super::keyring::{Keyring, LONGEST_KEY};
+use crate::agent::Reconciler;
+use crate::agent::keyring::{Keyring, LONGEST_KEY};
 use crate::api::{ExchangeReport, Spec};
 use crate::bgp::peering::Settings;
 use crate::intent::Host;

@@ -1,0 +1,82 @@
+//! One provider that has answered a search.
+
+use std::time::{Duration, Instant};
+
+use super::wire::{Kind, Message};
+use super::{Own, Progress, Sessions, Showing};
+use crate::api::{ExchangeMember, HelpRequest};
+
+/// How long a candidate's table is read before it is judged by the part that has come.
+const SAMPLE: Duration = Duration::from_millis(300);
+/// How long a candidate may take to send its first route.
+pub(super) const AUDITION: Duration = Duration::from_secs(2);
+
+/// These names are part of the interface.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Standing {
+    Asked,
+    Offered,
+    Chosen,
+    Closed,
+    Failed,
+    NotAllowed,
+    NoCommonSubnet,
+    Declined(Kind),
+}
+
+pub(super) struct Candidate {
+    /// Its latest, whose cookie the next must repeat.
+    pub message: Message,
+    pub standing: Standing,
+    /// It has not answered our request with that cookie.
+    pub owes_answer: bool,
+    pub offered_at: Instant,
+    first_route_at: Option<Instant>,
+    pub showing: Showing,
+}
+
+impl Candidate {
+    pub fn new(message: Message, standing: Standing, now: Instant) -> Self {
+        let owes_answer = matches!(standing, Standing::Asked | Standing::Declined(_));
+        Self { message, standing, owes_answer, offered_at: now, first_route_at: None, showing: Showing::default() }
+    }
+
+    pub fn describe(&self, own: &Own) -> ExchangeMember {
+        let state = match self.standing {
+            Standing::Declined(why) => format!("{why:?}"),
+            standing => format!("{standing:?}"),
+        };
+        own.describe(&self.message.sender, state, self.showing.hops_to_upstream)
+    }
+
+    pub fn has_session(&self) -> bool {
+        matches!(self.standing, Standing::Offered | Standing::Chosen)
+    }
+
+    pub fn is_measured(&self, now: Instant) -> bool {
+        let has_read_for = |time: Duration| self.first_route_at.is_some_and(|first| now - first >= time);
+        self.showing.has_sent_table
+            || has_read_for(if self.showing.hops_to_upstream.is_some() { SAMPLE } else { AUDITION })
+    }
+
+    pub fn follow(&mut self, own: &Own, request: &HelpRequest, sessions: &dyn Sessions, now: Instant) {
+        let progress =
+            own.ends(&self.message.sender).map_or(Progress::Ended, |(_, address)| sessions.progress(address, now));
+        match progress {
+            _ if !request.allowed_asns.contains(&self.message.sender.global_asn) => {
+                self.standing = Standing::NotAllowed
+            }
+            // Another may still reach the upstream.
+            Progress::Up(showing) if self.showing.reaches_upstream && !showing.reaches_upstream => {
+                self.standing = Standing::Failed
+            }
+            Progress::Up(showing) if showing.has_offered_routes => {
+                self.showing = showing;
+                self.first_route_at.get_or_insert(now);
+            }
+            Progress::Up(Showing { has_sent_table: false, .. }) | Progress::Waiting
+                if now - self.offered_at < AUDITION => {}
+            _ => self.standing = Standing::Failed,
+        }
+    }
+}
