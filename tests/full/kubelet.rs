@@ -68,8 +68,10 @@ fn apply_objects(node: &KubeNode) {
     node.outside("kubectl wait --timeout 90s --for=condition=Ready translator,eam,srv6route,lsp,udl --all");
 }
 
+/// This kubelet can take minutes to report that a stopped pod is gone.
 fn until_no_pods(node: &KubeNode) {
-    until_contains("No resources found", || node.outside("kubectl get pods"));
+    until("both pods have stopped", || node.host.try_run("pgrep -x fibula").code == Some(1));
+    node.outside("kubectl delete pods --all --force --grace-period 0 --ignore-not-found");
 }
 
 #[test]

@@ -33,7 +33,9 @@ fn both_switch_labels_on_one_node_and_neither_touches_the_others() {
             "route add default via 198.51.100.5; route add 192.0.2.2 via 198.51.100.5; address add 203.0.113.3 dev lo",
         );
         core.forward();
-        core.set("mpls/platform_labels", 1000);
+        routers.iter().for_each(|router| router.set("mpls/platform_labels", 1000));
+        // Linux stops a device's queues for a moment when this comes or goes.
+        [left, core].into_iter().for_each(|router| _ = router.run("tc qdisc add dev eth0 clsact"));
         core.set("mpls/conf/eth0/input", 1);
         let _daemons = Vec::from_iter(routers.iter().zip(1..).map(|(router, number)| {
             router.ip(&format!("address add 192.0.2.{number} dev lo"));

@@ -5,13 +5,13 @@ use std::fs;
 use crate::lab::*;
 
 /// This server has no discovery for kubectl to use, so objects go to it by their paths.
-pub fn create(kubectl: Kubectl<'_>, path: &str, document: &str) -> Ran {
+fn create(kubectl: Kubectl<'_>, path: &str, document: &str, query: &str) -> Ran {
     let object: serde_json::Value = serde_saphyr::from_str(document).unwrap();
-    kubectl.try_run(&format!("create --raw /apis/{path}?fieldValidation=Strict -f -"), &object.to_string())
+    kubectl.try_run(&format!("create --raw /apis/{path}?fieldValidation=Strict{query} -f -"), &object.to_string())
 }
 
 pub fn define(kubectl: Kubectl<'_>, crd: &serde_json::Value) {
-    let created = create(kubectl, "apiextensions.k8s.io/v1/customresourcedefinitions", &crd.to_string());
+    let created = create(kubectl, "apiextensions.k8s.io/v1/customresourcedefinitions", &crd.to_string(), "");
     created.exits(0);
     assert_eq!(created.stderr, "", "no warnings");
     let spec = &crd["spec"];
@@ -22,7 +22,8 @@ pub fn define(kubectl: Kubectl<'_>, crd: &serde_json::Value) {
 
 fn create_object(kubectl: Kubectl<'_>, document: &str) -> Ran {
     let kind = document.lines().find_map(|line| line.strip_prefix("kind: ")).unwrap();
-    create(kubectl, &format!("fibula.dev/v1alpha1/{}s", kind.to_lowercase()), document)
+    // Examples may share a name, so none is stored.
+    create(kubectl, &format!("fibula.dev/v1alpha1/{}s", kind.to_lowercase()), document, "&dryRun=All")
 }
 
 fn files(folder: &str) -> impl Iterator<Item = String> + use<> {

@@ -54,7 +54,9 @@ impl Monitor {
         let mut socket = host.enter(|| Socket::new(NETLINK_ROUTE).unwrap());
         socket.bind(&SocketAddr::new(0, 0)).unwrap();
         socket.set_non_blocking(true).unwrap();
-        [1, 4, 5, 7, 8, 9, 11, 19, 24, 25, 27, 29].into_iter().for_each(|group| socket.add_membership(group).unwrap());
+        [1, 4, 5, 7, 8, 9, 11, 19, 24, 25, 27, 29, 32]
+            .into_iter()
+            .for_each(|group| socket.add_membership(group).unwrap());
         Self(Arc::new(socket))
     }
 

@@ -32,12 +32,14 @@ spec:
         {{- include "fibula.nodeAccess" . | nindent 8 }}
       {{- end }}
       containers:
-      - name: agent
-        {{- if .Values.cleanup }}
+      {{- if .Values.cleanup }}
+      # Under the agent's name, a server-side apply would keep parts of its probes.
+      - name: idle
         args: [cleanup, --stay]
-        {{- else }}
+      {{- else }}
+      - name: agent
         {{- include "fibula.server" (list "agent" .Values.agent) | nindent 8 }}
-        {{- end }}
+      {{- end }}
         {{- include "fibula.image" . | nindent 8 }}
         {{- include "fibula.nodeAccess" . | nindent 8 }}
         terminationMessagePolicy: FallbackToLogsOnError
