@@ -123,6 +123,9 @@ fn inline_mode_carries_local_and_forwarded_traffic() {
         "segleft=2",
         "[0]2001:db8:b::2, [1]2001:db8:f:3::1, [2]2001:db8:f:2::1",
     ]);
+    // Linux 6.12 drops what it would have to segment after inserting the header.
+    net.r1.ip("link set eth1 gso_max_segs 1");
+    net.a.ip("link set eth0 gso_max_segs 1");
     tcp(&net.r1, &net.b, B6);
 
     // A forwarded packet has no outer source to take the error, so the path must have room for the header.
