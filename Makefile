@@ -10,18 +10,21 @@ IMAGE ?= fibula:$(VERSION)
 IMAGE_FILE ?= $(FIBULA_CACHE)/fibula-image.tar
 PROFILE ?= release
 FUZZ_SECONDS ?= 60
+# These take half a minute or more each under emulation, so they wait for test-full.
+SLOW := random_objects_of_every_kind a_path_is_computed over_ipip_a_receiver whole_way::
+DEMO := tests/setup/on-full-kernel examples/demo/run $(FIBULA)
 BPF := src/siit/bpf/siit.bpf src/srv6/bpf/count.bpf
 # With no path of this machine in the object, one compiler always gives the same bytes.
 compile_bpf = (cd $(dir $(1)) && clang-14 -target bpf -mcpu=v2 -O2 -g -Wall -Werror -fdebug-compilation-dir=. \
 	-I/usr/include/$$(gcc -print-multiarch) -c $(notdir $(1)).c -o $(2) && llvm-strip-14 --strip-debug $(2))
 
-.PHONY: demo test test-on-full-kernel test-natively test-full test-oldest-kernel test-slow bench fuzz lint setup generate bpf image
+.PHONY: demo test test-on-full-kernel test-natively test-full test-emulated test-experiments bench fuzz lint setup generate bpf image
 
-demo: ## Send traffic through all four systems, with no cluster
+demo: ## Send traffic through SIIT-DC, SRv6, MPLS and a one-way link, with no cluster
 	tests/setup/packages demo
 	tests/setup/kernel 6.12
 	cargo build --locked
-	tests/setup/on-full-kernel examples/demo/run $(FIBULA)
+	$(DEMO)
 
 test: lint ## Everything that a change must pass
 	cargo test --locked --no-run
@@ -29,24 +32,25 @@ test: lint ## Everything that a change must pass
 
 # An emulated guest keeps one core busy, so these two share the machine well.
 test-on-full-kernel:
-	cargo test --locked --test guest
-	$(MAKE) demo
+	cargo test --locked --test guest -- $(SLOW:%=--skip %)
+	$(DEMO)
 
 test-natively:
-	cargo test --locked --no-fail-fast --lib --test native --test cluster
+	cargo test --locked --no-fail-fast --lib --test native --test cluster -- $(SLOW:%=--skip %)
 
 test-full: test ## Also a real kubelet, today's CRD server, the experiments, the oldest kernel and cargo install
 	tests/setup/packages full
 	tests/setup/kubernetes apiextensions-apiserver kubelet
 	tests/setup/kernel 6.1
 	$(MAKE) image PROFILE=dev IMAGE_FILE=$(FIBULA_CACHE)/test-image.tar
-	cargo test --locked --test full --test guest --no-run
-	$(MAKE) --jobs 2 --output-sync=target test-oldest-kernel test-slow
+	cargo test --locked --test full --test guest --test cluster --no-run
+	$(MAKE) --jobs 2 --output-sync=target test-emulated test-experiments
 
-test-oldest-kernel:
+test-emulated:
+	cargo test --locked --test guest --test cluster -- $(SLOW)
 	FIBULA_KERNEL=6.1 cargo test --locked --test guest -- --skip psp_ --skip next_csid_
 
-test-slow:
+test-experiments:
 	cargo test --locked --test full -- --test-threads 1
 
 bench: ## Measure speed and memory beside other tools. ONLY=translator, say, runs one part
