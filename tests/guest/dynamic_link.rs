@@ -21,9 +21,17 @@ fn over_gre_receivers_find_two_feeds_outlive_restarts_and_fail_over() {
     let mut first = feed.agent(&manifest);
     let mut receiver = ship.agent(&dynamic_receiver(""));
     let sent_before = net.sent_on_medium_by_ship();
-    let _second = net.feeds[1].agent(&manifest);
-    let _fixed = other_ship.agent(&dynamic_receiver("address: 198.51.100.44"));
-    receiver.until_status("it has both feeds", |status| status["links"][0]["feeds"][1]["state"] == "Registered");
+    let second = net.feeds[1].agent(&manifest);
+    let fixed = other_ship.agent(&dynamic_receiver("address: 198.51.100.44"));
+    let ends = [(&receiver, "Registered", 2), (&fixed, "Registered", 2), (&first, "Known", 1), (&second, "Known", 1)];
+    for (agent, state, count) in ends {
+        agent.until_status("it has every feed", |status| {
+            status["links"][0]["feeds"].to_string().matches(state).count() == count
+        });
+    }
+    [&first, &second]
+        .into_iter()
+        .for_each(|feed| _ = feed.until_status("it has both leases", |status| status["links"][0]["leases"] == 2));
     let address = ship.until_link_address();
     let leases = first.show("leases");
     assert_eq!(

@@ -126,7 +126,7 @@ fn only_those_who_have_the_key_and_are_listed_peer_and_the_site_is_never_transit
     let so_far = count();
     until("it has been asked twice more", || count() >= so_far + 2);
     assert_eq!(site.until_exchange("Searching", "")["candidates"], json!(null));
-    assert_eq!(asked.until("").matches("neighbor advertisement").count(), count(), "it answered");
+    assert_lacks(&asked.until(""), "> fe80:");
 
     let _far = net.start_agent("far", &manifest);
     site.until_exchange("Searching", "AS 400 NotAllowed");
