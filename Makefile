@@ -33,7 +33,6 @@ test: lint ## Everything that a change must pass
 # An emulated guest keeps one core busy, so these two share the machine well.
 test-on-full-kernel:
 	cargo test --locked --test guest -- $(SLOW:%=--skip %)
-	$(DEMO)
 
 test-natively:
 	cargo test --locked --no-fail-fast --lib --test native --test cluster -- $(SLOW:%=--skip %)
@@ -47,6 +46,7 @@ test-full: test ## Also a real kubelet, today's CRD server, the experiments, the
 	$(MAKE) --jobs 2 --output-sync=target test-emulated test-experiments
 
 test-emulated:
+	$(DEMO)
 	cargo test --locked --test guest --test cluster -- $(SLOW)
 	FIBULA_KERNEL=6.1 cargo test --locked --test guest -- --skip psp_ --skip next_csid_
 
