@@ -2,7 +2,8 @@
 //!
 //! `wire` is the codec. `speaker` is every session's state and the routing table, with no I/O: it takes
 //! bytes and the time, and gives bytes back. `task` has the sockets. Nothing here writes to the kernel:
-//! the agent collects what was learned and gives it to the planner.
+//! the agent collects what was learned and gives it to the planner. `peering` finds and chooses a provider in
+//! an emergency.
 
 mod config;
 mod mapping;
