@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::api::{DeviceName, PeerStatus};
+use crate::api::{DeviceName, PeerStatus, Prefix};
 use crate::http::{Answer, Page};
 use crate::kernel::model::Packet;
 
@@ -32,7 +32,7 @@ pub enum Query {
     Mappings,
     Peers,
     Ignored,
-    Routes,
+    Routes(Option<Prefix>),
     Lsps,
     Leases,
     Paths,

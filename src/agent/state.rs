@@ -312,7 +312,7 @@ impl State {
             Query::Readiness => encode(self.readiness().map(|()| "ready")),
             Query::Peers => encode(self.bgp.peer_rows()),
             Query::Ignored => encode(Ok(self.bgp.ignored(&self.reconciler))),
-            Query::Routes => encode(self.bgp.route_rows(&self.reconciler)),
+            Query::Routes(about) => encode(self.bgp.route_rows(about, &self.reconciler)),
             Query::Lsps => encode(self.reconciler.lsp_rows()),
             Query::Leases => encode(Ok(self.links.rows())),
             Query::Paths => encode(Ok(self.paths.all())),

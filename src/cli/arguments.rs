@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::{Args, ColorChoice, Parser, Subcommand, ValueEnum};
 
 use super::Failure;
-use crate::api::{Address, DeviceName, Node};
+use crate::api::{Address, DeviceName, Node, Prefix};
 use crate::kernel::Kernel;
 
 const EXIT_CODES: &str =
@@ -91,9 +91,13 @@ pub enum Command {
         format: FormatArgument,
     },
     /// Ask this node's agent for one of its tables
-    #[command(after_help = "Examples:\n  fibula show peers\n  fibula show topology -o mermaid")]
+    #[command(
+        after_help = "Examples:\n  fibula show peers\n  fibula show routes 203.0.113.1\n  fibula show topology -o mermaid"
+    )]
     Show {
         topic: Topic,
+        /// Only the routes that cover this prefix or address, or lie within it
+        prefix: Option<Prefix>,
         /// The output's format. Only the topology can be drawn, and its text is Graphviz
         #[arg(short, long, value_name = "FORMAT", default_value = "text")]
         output: ShowFormat,
@@ -217,7 +221,7 @@ pub struct AgentArguments {
     pub metrics: MetricsAddress,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Topic {
     /// The translator's address mappings
     Mappings,

@@ -7,7 +7,7 @@ use super::arguments::{Format, PacketArguments, ShowFormat, Topic};
 use super::{Failure, Outcome, output};
 use crate::agent::query::{self, MappingRow, PeerRow, Query, RouteRow};
 use crate::agent::{Explained, LspRow, Report};
-use crate::api::{ComputedPath, ExchangeMember, ExchangeReport, LinkEnd, rough_rate};
+use crate::api::{ComputedPath, ExchangeMember, ExchangeReport, LinkEnd, Prefix, rough_rate};
 use crate::bgp::IgnoredRoute;
 use crate::dtcp::LeaseRow;
 use crate::kernel::model::Packet;
@@ -99,7 +99,10 @@ fn print_counters(counters: &Counters) {
     }
 }
 
-pub(super) fn show(topic: Topic, output: ShowFormat) -> Result<Outcome, Failure> {
+pub(super) fn show(topic: Topic, about: Option<Prefix>, output: ShowFormat) -> Result<Outcome, Failure> {
+    if about.is_some() && topic != Topic::Routes {
+        return Err(Failure::bad_input("only `show routes` takes a prefix: leave it out"));
+    }
     let format = || match output {
         ShowFormat::Text => Ok(Format::Text),
         ShowFormat::Json => Ok(Format::Json),
@@ -111,7 +114,7 @@ pub(super) fn show(topic: Topic, output: ShowFormat) -> Result<Outcome, Failure>
         Topic::Mappings => mappings(format()?),
         Topic::Peers => peers(format()?),
         Topic::Ignored => ignored(format()?),
-        Topic::Routes => routes(format()?),
+        Topic::Routes => routes(about, format()?),
         Topic::Lsps => lsps(format()?),
         Topic::Leases => leases(format()?),
         Topic::Paths => paths(format()?),
@@ -173,9 +176,9 @@ fn ignored(format: Format) -> Result<Outcome, Failure> {
     })
 }
 
-fn routes(format: Format) -> Result<Outcome, Failure> {
+fn routes(about: Option<Prefix>, format: Format) -> Result<Outcome, Failure> {
     list(
-        Query::Routes,
+        Query::Routes(about),
         format,
         ["PREFIX", "STATE", "NEXT HOP", "PEER", "PREFERENCE", "MED", "AS PATH"],
         |row: RouteRow| {

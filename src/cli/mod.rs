@@ -94,7 +94,7 @@ fn run(command: Command) -> Result<Outcome, Failure> {
         }
         Command::Validate { files, node, format } => validate::run(&files.paths, node.node()?, format.output),
         Command::Status { format } => ask::status(format.output),
-        Command::Show { topic, output } => ask::show(topic, output),
+        Command::Show { topic, prefix, output } => ask::show(topic, prefix, output),
         Command::Explain { packet, format } => ask::explain(&packet, format.output),
         Command::Doctor { kernel, format } => Ok(doctor::run(&kernel.state_dir, format.output)),
         Command::Cleanup { kernel, format, stay } => match converge::cleanup(&kernel, format.output)? {

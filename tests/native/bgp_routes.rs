@@ -144,6 +144,25 @@ fn the_decision_process_falls_back_one_step_at_a_time() {
 }
 
 #[test]
+fn show_routes_narrows_to_those_that_overlap_a_prefix() {
+    let fabric = Fabric::new();
+    let (router, _origin) = (fabric.host("router", 1), origin(&fabric, 2, INTERNAL, ""));
+    let agent = router.agent(&ours("", &[neighbor(2, 65001, "")]));
+    until("it has every route", || agent.show("routes").len() == 3);
+    for (about, expected) in [
+        ("203.0.113.1", &[FAR4][..]),
+        ("203.0.113.0/24", &[FAR4, "203.0.113.128/28"]),
+        ("::/0", &[FAR6]),
+        ("192.0.2.1", &[]),
+    ] {
+        let rows = agent.show(&format!("routes {about}"));
+        assert_eq!(Vec::from_iter(rows.iter().map(|row| row["prefix"].as_str().unwrap())), expected, "{about}");
+    }
+    assert!(router.fibula("show routes 203.0.113.1/24", "").exits(2).contains("did you mean 203.0.113.0/24"));
+    assert!(router.fibula("show peers 203.0.113.1", "").exits(2).contains("only `show routes` takes a prefix"));
+}
+
+#[test]
 fn a_distant_next_hop_follows_the_route_there_and_moves_its_routes_at_once() {
     let fabric = Fabric::new();
     let (router, (_bird, _far)) = (

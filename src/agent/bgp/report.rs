@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::{Bgp, peering};
 use crate::agent::Reconciler;
 use crate::agent::query::{PeerRow, RouteRow};
-use crate::api::{ExchangeReport, Object, SpeakerReport, Spec};
+use crate::api::{ExchangeReport, Object, Prefix, SpeakerReport, Spec};
 use crate::bgp::{Announcement, IgnoredRoute, Running};
 use crate::plan::{LearnedRoutes, Roster};
 use crate::problem::{Problem, Reason};
@@ -84,27 +84,27 @@ impl Bgp {
             .collect())
     }
 
-    pub fn route_rows(&self, reconciler: &Reconciler) -> Result<Vec<RouteRow>, String> {
+    pub fn route_rows(&self, about: Option<Prefix>, reconciler: &Reconciler) -> Result<Vec<RouteRow>, String> {
         let running = self.running.as_ref().ok_or("no BGPSpeaker is running on this node")?;
-        let rows =
-            running.with_speaker(|speaker, _| speaker.routes()).into_iter().map(|(prefix, path, place)| RouteRow {
-                prefix: prefix.to_string(),
-                next_hop: path.gateway(),
-                peer: path.peer(),
-                as_path: path.attributes.as_path.to_string(),
-                local_preference: path.local_preference(),
-                med: path.attributes.med,
-                best: place == Some(0),
-                state: match (place, path.peer()) {
-                    (None, _) => "Unreachable".to_owned(),
-                    (Some(1..), _) => "Alternative".to_owned(),
-                    (_, None) => "Announced".to_owned(),
-                    _ => reconciler
-                        .routes
-                        .state(prefix, &reconciler.ledger)
-                        .map_or("Installed".to_owned(), |why| format!("{why:?}")),
-                },
-            });
+        let routes = running.with_speaker(|speaker, _| speaker.routes(about.map(Prefix::get)));
+        let rows = routes.into_iter().map(|(prefix, path, place)| RouteRow {
+            prefix: prefix.to_string(),
+            next_hop: path.gateway(),
+            peer: path.peer(),
+            as_path: path.attributes.as_path.to_string(),
+            local_preference: path.local_preference(),
+            med: path.attributes.med,
+            best: place == Some(0),
+            state: match (place, path.peer()) {
+                (None, _) => "Unreachable".to_owned(),
+                (Some(1..), _) => "Alternative".to_owned(),
+                (_, None) => "Announced".to_owned(),
+                _ => reconciler
+                    .routes
+                    .state(prefix, &reconciler.ledger)
+                    .map_or("Installed".to_owned(), |why| format!("{why:?}")),
+            },
+        });
         Ok(rows.collect())
     }
 

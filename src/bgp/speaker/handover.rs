@@ -58,11 +58,13 @@ impl Speaker {
         self.rib.set_costs(cost_of).into_iter().for_each(|prefix| self.best_path_changed(prefix));
     }
 
-    /// Every route, with its place among its prefix's paths. One whose next hop cannot be reached has none.
-    pub fn routes(&self) -> Vec<(IpNet, Arc<Path>, Option<usize>)> {
+    /// Each route that covers `about` or lies within it, with its place among its prefix's paths. One whose next hop
+    /// cannot be reached has no place.
+    pub fn routes(&self, about: Option<IpNet>) -> Vec<(IpNet, Arc<Path>, Option<usize>)> {
+        let is_wanted = |prefix: &IpNet| about.is_none_or(|about| about.contains(prefix) || prefix.contains(&about));
         self.rib
             .all()
-            .filter(|(_, path, _)| !path.is_mapping)
+            .filter(|(prefix, path, _)| !path.is_mapping && is_wanted(prefix))
             .map(|(prefix, path, place)| (prefix, path.clone(), place))
             .collect()
     }
