@@ -16,13 +16,17 @@ fn over_gre_receivers_find_two_feeds_outlive_restarts_and_fail_over() {
     let net = Satellite::new();
     let [feed, ship, other_ship] = [&net.feeds[0], &net.ships[0], &net.ships[1]];
     let before = [feed.snapshot(), ship.snapshot()];
-    // Long enough for an agent to restart under emulation.
-    let manifest = dynamic_feeds("GRE", 2, "").replace("helloInterval: 1s", "helloInterval: 3s");
-    let mut first = feed.agent(&manifest);
-    let mut receiver = ship.agent(&dynamic_receiver(""));
+    // A feed has three intervals to restart in, however busy the machine. Whoever listens starts first, so that
+    // nobody waits for a second HELLO.
+    let feeds = |count| dynamic_feeds("GRE", count, "").replace("helloInterval: 1s", "helloInterval: 30s");
+    let mut receiver = ship.start_agent(&dynamic_receiver(""), "");
+    let fixed = other_ship.start_agent(&dynamic_receiver("address: 198.51.100.44"), "");
+    [&receiver, &fixed].into_iter().for_each(|agent| _ = agent.until_object("satellite", "NoLease"));
+    let mut first = feed.agent(&feeds(1));
+    [&receiver, &fixed].into_iter().for_each(|agent| _ = agent.until_ready());
     let sent_before = net.sent_on_medium_by_ship();
-    let second = net.feeds[1].agent(&manifest);
-    let fixed = other_ship.agent(&dynamic_receiver("address: 198.51.100.44"));
+    let second = net.feeds[1].agent(&feeds(2));
+    first.edit(&feeds(2));
     let ends = [(&receiver, "Registered", 2), (&fixed, "Registered", 2), (&first, "Known", 1), (&second, "Known", 1)];
     for (agent, state, count) in ends {
         agent.until_status("it has every feed", |status| {
