@@ -23,7 +23,7 @@ fn over_gre_receivers_find_two_feeds_outlive_restarts_and_fail_over() {
     let fixed = other_ship.start_agent(&dynamic_receiver("address: 198.51.100.44"), "");
     [&receiver, &fixed].into_iter().for_each(|agent| _ = agent.until_object("satellite", "NoLease"));
     let mut first = feed.agent(&feeds(1));
-    [&receiver, &fixed].into_iter().for_each(|agent| _ = agent.until_ready());
+    [&receiver, &fixed].into_iter().for_each(Agent::until_ready);
     let sent_before = net.sent_on_medium_by_ship();
     let second = net.feeds[1].agent(&feeds(2));
     first.edit(&feeds(2));
