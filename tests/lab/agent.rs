@@ -61,7 +61,15 @@ impl Host {
     }
 
     pub fn agent_with(&self, arguments: &str) -> Agent<'_> {
-        Agent::running(self, self.start(&format!("{FIBULA} agent {arguments}")))
+        self.agent_of(FIBULA, arguments)
+    }
+
+    /// Starts the agent of any build of Fibula.
+    pub fn agent_of(&self, program: &str, arguments: &str) -> Agent<'_> {
+        Agent {
+            program: program.to_owned(),
+            ..Agent::running(self, self.start(&format!("{program} agent {arguments}")))
+        }
     }
 }
 
@@ -69,14 +77,16 @@ pub struct Agent<'a> {
     pub host: &'a Host,
     pub file: PathBuf,
     pub daemon: Daemon,
+    /// An agent answers only a command line of its own version.
+    pub program: String,
 }
 
 impl<'a> Agent<'a> {
     pub fn running(host: &'a Host, daemon: Daemon) -> Self {
-        Self { host, file: host.folder.path().join("objects.yaml"), daemon }
+        Self { host, file: host.folder.path().join("objects.yaml"), daemon, program: FIBULA.to_owned() }
     }
 
-    /// Stops it, and starts another on the same manifest.
+    /// Stops it, and starts this build's on the same manifest.
     #[track_caller]
     pub fn restart(&mut self) {
         self.daemon.stop();
@@ -91,6 +101,11 @@ impl<'a> Agent<'a> {
         std::fs::rename(draft, &self.file).unwrap();
     }
 
+    /// Runs a command of the agent's own build beside it.
+    pub fn ask(&self, arguments: &str) -> Ran {
+        self.host.try_run(&format!("{} {arguments}", self.program))
+    }
+
     /// The agent answers only once it has dealt with every kernel event so far.
     #[track_caller]
     pub fn status(&self) -> Value {
@@ -100,7 +115,7 @@ impl<'a> Agent<'a> {
     #[track_caller]
     pub fn until_status(&self, what: &str, holds: impl Fn(&Value) -> bool) -> Value {
         eventually(what, || {
-            let ran = self.host.fibula("status -o json", "");
+            let ran = self.ask("status -o json");
             serde_json::from_str(&ran.stdout).ok().filter(&holds).ok_or(ran.stdout + &ran.stderr)
         })
     }

@@ -29,13 +29,14 @@ impl Cluster {
     /// A cluster with Fibula's CRDs and roles.
     pub fn start() -> Self {
         let cluster = Self::start_bare();
-        cluster.kubectl().run(&format!(
-            "apply --validate=false -f {} -f {}",
-            repository("crds"),
-            repository("manifests/rbac.yaml")
-        ));
-        cluster.kubectl().run("wait --for=condition=Established crd --all");
+        cluster.install(&repository("."));
         cluster
+    }
+
+    /// Installs or upgrades the CRDs and roles, from a folder with Fibula's source.
+    pub fn install(&self, source: &str) {
+        self.kubectl().run(&format!("apply --validate=false -f {source}/crds -f {source}/manifests/rbac.yaml"));
+        self.kubectl().run("wait --for=condition=Established crd --all");
     }
 
     pub fn start_bare() -> Self {
@@ -128,8 +129,12 @@ impl Cluster {
     }
 
     pub fn controller_with(&self, flags: &str) -> Daemon {
+        self.controller_of(FIBULA, flags)
+    }
+
+    pub fn controller_of(&self, program: &str, flags: &str) -> Daemon {
         self.host.start(&format!(
-            "env KUBECONFIG={} {FIBULA} controller {flags}",
+            "env KUBECONFIG={} {program} controller {flags}",
             self.kubectl().config("fibula-controller").display()
         ))
     }
@@ -184,9 +189,13 @@ impl Host {
     }
 
     pub fn cluster_agent(&self, flags: &str) -> Agent<'_> {
+        self.cluster_agent_of(FIBULA, flags)
+    }
+
+    pub fn cluster_agent_of(&self, program: &str, flags: &str) -> Agent<'_> {
         let config = Kubectl(self).config("fibula-agent");
-        let daemon = self.start(&format!("env KUBECONFIG={} {CAPABILITIES} {FIBULA} agent {flags}", config.display()));
-        Agent::running(self, daemon)
+        let daemon = self.start(&format!("env KUBECONFIG={} {CAPABILITIES} {program} agent {flags}", config.display()));
+        Agent { program: program.to_owned(), ..Agent::running(self, daemon) }
     }
 }
 
