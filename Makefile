@@ -37,10 +37,11 @@ test-on-full-kernel:
 test-natively:
 	cargo test --locked --no-fail-fast --lib --test native --test cluster -- $(SLOW:%=--skip %)
 
-test-full: test ## Also a real kubelet, today's CRD server, the experiments, the oldest kernel and cargo install
+test-full: test ## Also a real kubelet, today's CRD server, the experiments, the oldest kernel, cargo install and upgrades
 	tests/setup/packages full
 	tests/setup/kubernetes apiextensions-apiserver kubelet
 	tests/setup/kernel 6.1
+	tests/setup/released
 	$(MAKE) image PROFILE=dev IMAGE_FILE=$(FIBULA_CACHE)/test-image.tar
 	cargo test --locked --test full --test guest --test cluster --no-run
 	$(MAKE) --jobs 2 --output-sync=target test-emulated test-experiments

@@ -13,6 +13,8 @@ jobs:
     timeout-minutes: 90
     steps:
     - uses: actions/checkout@v4
+      # The upgrade tests build the released commit, which a shallow clone lacks.
+      with: {fetch-depth: 0}
     - uses: actions/cache@v4
       with:
         path: /var/cache/fibula
