@@ -8,5 +8,6 @@ mod install;
 mod kubelet;
 mod ldp;
 mod paths;
+mod released;
 mod satellite;
 mod schema;

@@ -17,6 +17,7 @@ pub mod kubelet;
 pub mod paths;
 mod process;
 mod relay;
+pub mod released;
 pub mod satellite;
 pub mod stock_bgp;
 mod traffic;

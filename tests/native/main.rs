@@ -14,6 +14,7 @@ mod files;
 mod missing_features;
 mod packaging;
 mod probes;
+mod released;
 mod routes;
 mod siit;
 mod siit_operation;

@@ -1,0 +1,18 @@
+//! The lists in `tests/released` say what the release really has, and nothing else.
+
+use crate::lab::released::*;
+
+#[test]
+fn the_commands_and_flags_are_the_releases() {
+    commands::describe(&Build::released()).assert_equals("commands");
+}
+
+#[test]
+fn the_crd_fields_are_the_releases() {
+    schemas::describe_crds(&Build::released()).assert_equals("crds");
+}
+
+#[test]
+fn the_chart_values_are_the_releases() {
+    schemas::describe_chart(&Build::released()).assert_equals("chart");
+}

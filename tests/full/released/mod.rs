@@ -1,0 +1,3 @@
+//! This build beside the release that `tests/setup/released` builds.
+
+mod lists;
