@@ -28,6 +28,7 @@ demo: ## Send traffic through SIIT-DC, SRv6, MPLS and a one-way link, with no cl
 
 test: lint ## Everything that a change must pass
 	cargo test --locked --no-run
+	cargo doc --locked --no-deps --lib
 	$(MAKE) --jobs 2 --output-sync=target test-on-full-kernel test-natively
 
 # An emulated guest keeps one core busy, so these two share the machine well.

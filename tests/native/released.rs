@@ -18,6 +18,11 @@ fn every_chart_value_is_kept() {
 }
 
 #[test]
+fn every_public_rust_item_is_kept() {
+    rust::describe(&rust::document_current_build()).assert_keeps("rust");
+}
+
+#[test]
 fn additions_and_wider_limits_are_compatible_and_other_changes_are_not() {
     let breaks = |before: &str, now: &str| {
         let [before, now] = [before, now].map(|fact| Interface::parse(&format!("it: is => there\n{fact}")));

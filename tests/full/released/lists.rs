@@ -1,6 +1,7 @@
 //! The lists in `tests/released` say what the release really has, and nothing else.
 
 use crate::lab::released::*;
+use crate::lab::*;
 
 #[test]
 fn the_commands_and_flags_are_the_releases() {
@@ -15,4 +16,9 @@ fn the_crd_fields_are_the_releases() {
 #[test]
 fn the_chart_values_are_the_releases() {
     schemas::describe_chart(&Build::released()).assert_equals("chart");
+}
+
+#[test]
+fn the_public_rust_items_are_the_releases() {
+    rust::describe(&cache("released/doc")).assert_equals("rust");
 }

@@ -2,6 +2,7 @@
 
 pub mod commands;
 mod interface;
+pub mod rust;
 pub mod schemas;
 
 use std::path::Path;
