@@ -18,6 +18,11 @@ fn every_chart_value_is_kept() {
 }
 
 #[test]
+fn every_json_key_metric_and_exit_code_is_kept() {
+    output::describe(&Build::current()).assert_keeps("output");
+}
+
+#[test]
 fn every_public_rust_item_is_kept() {
     rust::describe(&rust::document_current_build()).assert_keeps("rust");
 }

@@ -19,6 +19,11 @@ fn the_chart_values_are_the_releases() {
 }
 
 #[test]
+fn the_json_keys_metrics_and_exit_codes_are_the_releases() {
+    output::describe(&Build::released()).assert_equals("output");
+}
+
+#[test]
 fn the_public_rust_items_are_the_releases() {
     rust::describe(&cache("released/doc")).assert_equals("rust");
 }

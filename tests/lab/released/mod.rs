@@ -2,6 +2,8 @@
 
 pub mod commands;
 mod interface;
+pub mod network;
+pub mod output;
 pub mod rust;
 pub mod schemas;
 
