@@ -1,3 +1,5 @@
 //! This build beside the release that `tests/setup/released` builds.
 
 mod lists;
+mod node;
+mod takeover;
