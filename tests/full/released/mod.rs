@@ -3,3 +3,4 @@
 mod lists;
 mod node;
 mod takeover;
+mod upgrade;
