@@ -3,8 +3,12 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use ipnet::IpNet;
+
 use super::devices::{Devices, NoDevice};
-use super::model::{Change, Class, Encap, Family, Interest, Key, MAIN_TABLE, Packet, Reading, Route, RouteKey, Value};
+use super::model::{
+    Change, Class, Encap, Family, Interest, Key, MAIN_TABLE, Packet, Reading, Route, RouteKey, RouteKind, Value,
+};
 use super::netlink::Request;
 use super::netlink::route::{self, RouteMessage};
 use super::write::Refusal;
@@ -88,13 +92,14 @@ impl Kernel {
     /// Reads one route without a dump. That works only if it is ours and wins a lookup, which also
     /// proves that nothing shadows it.
     pub(super) fn read_winning_route(&mut self, key: RouteKey) -> Option<Value> {
-        let ends = [key.destination.network(), key.destination.broadcast()];
-        let probes = ends.into_iter().filter(|_| key.table == MAIN_TABLE);
-        let (_, route, _) = probes
+        if key.table != MAIN_TABLE {
+            return None;
+        }
+        let (_, route, _) = sample_addresses(key.destination)
             .filter_map(|address| self.look_up(address))
-            .find(|(found, _, is_ours)| *found == key && *is_ours)
-            .filter(|(_, route, _)| route.group.is_none())?;
-        Some(Value::Route(Arc::new(route)))
+            // A lookup gives the packet's type, such as broadcast or multicast, in place of the route's.
+            .find(|(found, route, is_ours)| *found == key && *is_ours && route.kind == RouteKind::Unicast)?;
+        route.group.is_none().then(|| Value::Route(Arc::new(route)))
     }
 
     pub(super) fn has_foreign_labels(&mut self) -> Result<bool, Error> {
@@ -155,6 +160,12 @@ impl Kernel {
         }
         Ok(())
     }
+}
+
+/// Addresses that may be routed by this prefix. Both ends of an IPv4 default route are special, so it gets another.
+fn sample_addresses(prefix: IpNet) -> impl Iterator<Item = IpAddr> {
+    let ordinary = Some(IpAddr::from([192, 0, 0, 255])).filter(|address| prefix.contains(address));
+    [prefix.network(), prefix.broadcast()].into_iter().chain(ordinary)
 }
 
 fn request_for(change: &Change, protocol: u8, devices: &Devices) -> Result<Option<Request>, NoDevice> {

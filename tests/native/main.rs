@@ -13,6 +13,7 @@ mod emergency;
 mod files;
 mod missing_features;
 mod packaging;
+mod prefixes;
 mod probes;
 mod released;
 mod routes;
