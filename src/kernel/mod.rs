@@ -8,6 +8,7 @@ mod devices;
 mod filters;
 mod gates;
 mod host;
+mod ipv6_edits;
 mod journal;
 mod links;
 pub mod model;

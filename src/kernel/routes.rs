@@ -6,6 +6,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::devices::{Devices, NoDevice};
+use super::ipv6_edits::Ipv6Edit;
 use super::model::{
     Change, Class, Encap, Family, Interest, Key, MAIN_TABLE, Packet, Reading, Route, RouteKey, RouteKind, Value,
 };
@@ -49,7 +50,7 @@ impl Kernel {
         })
     }
 
-    fn dump_routes<T: Default>(
+    pub(super) fn dump_routes<T: Default>(
         &mut self,
         family: Option<Family>,
         table: Option<u32>,
@@ -119,46 +120,16 @@ impl Kernel {
 
     /// Writes a run of route and label changes in batches, and returns those that failed by their place in it.
     pub(super) fn write_routes(&mut self, changes: &[Change]) -> Vec<(usize, Refusal)> {
-        let mut refusals: Vec<(usize, Refusal)> = changes
-            .iter()
-            .enumerate()
-            .filter_map(|(at, change)| Some((at, self.spare_foreign_hops(change).err()?)))
-            .collect();
-        let spared: Vec<usize> = refusals.iter().map(|(at, _)| *at).collect();
-        let requests = changes.iter().enumerate().filter(|(at, _)| spared.binary_search(at).is_err()).filter_map(
-            |(at, change)| {
-                let request = request_for(change, self.protocol, &self.devices)
-                    .map_err(|missing| refusals.push((at, missing.into())));
-                Some((at, request.ok()??))
-            },
-        );
+        let mut refusals = self.write_ipv6_edits(changes);
+        let batched = changes.iter().enumerate().filter(|(_, change)| Ipv6Edit::of(change).is_none());
+        let requests = batched.filter_map(|(at, change)| {
+            let request = request_for(change, self.protocol, &self.devices)
+                .map_err(|missing| refusals.push((at, missing.into())));
+            Some((at, request.ok()??))
+        });
         let failures = self.socket.send_all(requests);
         refusals.extend(failures.into_iter().map(|(at, error)| (at, error.into())));
         refusals
-    }
-
-    /// IPv6 merges another program's route with ours into one multipath route that shows our protocol, and
-    /// replacing that would remove both. Deleting the surplus hops one by one, by protocol, tells them apart.
-    fn spare_foreign_hops(&mut self, change: &Change) -> Result<(), Refusal> {
-        let (Key::Route(key), Some(Value::Route(before)), Some(Value::Route(after))) =
-            (&change.key, &change.before, &change.after)
-        else {
-            return Ok(());
-        };
-        let surplus = before
-            .hops
-            .iter()
-            .skip(1)
-            .filter(|hop| key.family() == Family::Ipv6 && !after.hops.iter().any(|kept| kept.via == hop.via));
-        for hop in surplus {
-            match self.socket.send(&route::delete(key, &[*hop], self.protocol, &self.devices)?) {
-                Err(error) if error.errno == libc::ESRCH => {
-                    return Err(Refusal::InTheWay("a next hop that was appended to this route"));
-                }
-                outcome => outcome?,
-            }
-        }
-        Ok(())
     }
 }
 

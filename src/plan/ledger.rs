@@ -213,7 +213,7 @@ impl Ledger {
         keys.dedup();
         let mut changes: Vec<Change> = keys.into_iter().filter_map(|key| self.compare(key, now)).collect();
         // A gateway may be reachable only through another of our routes.
-        let has_gateway = |change: &Change| matches!(&change.after, Some(Value::Route(route)) if route.hops.iter().any(|hop| hop.via.is_some()));
+        let has_gateway = |change: &Change| matches!(&change.after, Some(Value::Route(route)) if route.has_gateway());
         if !changes.is_sorted_by_key(|change| (change.key.class(), has_gateway(change))) {
             changes.sort_by_key(|change| (change.key.class(), has_gateway(change)));
         }

@@ -17,6 +17,7 @@ mod prefixes;
 mod probes;
 mod released;
 mod routes;
+mod shared_metric;
 mod siit;
 mod siit_operation;
 mod siit_paths;

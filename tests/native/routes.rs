@@ -165,21 +165,6 @@ fn foreign_routes_rules_and_links_are_never_touched() {
 }
 
 #[test]
-fn a_next_hop_that_someone_appended_survives_edits_and_cleanup() {
-    let (node, _far) = two_uplinks();
-    let manifest =
-        |via: &str| route("far", &format!("destinations: ['2001:db8:5::/48'], nextHops: [{{via: '{via}'}}]"));
-    node.apply(&manifest("2001:db8:a::2"));
-    node.ip("route append 2001:db8:5::/48 via 2001:db8:b::2 metric 10 proto static");
-    assert_contains(&node.try_apply(&manifest("2001:db8:a::3")).exits(1), "Conflict");
-    node.cleanup();
-    assert_eq!(
-        node.run("ip -6 route show 2001:db8:5::/48").trim(),
-        "2001:db8:5::/48 via 2001:db8:b::2 dev eth1 proto static metric 10 pref medium"
-    );
-}
-
-#[test]
 fn a_refusal_carries_the_kernels_words_and_stops_nothing_else() {
     let (node, _far) = two_uplinks();
     let manifest = route("bad", "destinations: [203.0.113.0/24], nextHops: [{via: 198.51.100.77, device: eth0}]")

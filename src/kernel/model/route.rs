@@ -146,6 +146,10 @@ impl Route {
         Self { hops: vec![NextHop::new(None, Some(device))], ..Self::default() }
     }
 
+    pub fn has_gateway(&self) -> bool {
+        self.hops.iter().any(|hop| hop.via.is_some())
+    }
+
     pub(super) fn satisfies(&self, wanted: &Self) -> bool {
         let Self { kind, hops, encap, mtu, preferred_source, propagate_ttl, group } = wanted;
         (&self.kind, &self.encap, &self.mtu) == (kind, encap, mtu)

@@ -176,7 +176,7 @@ fn encode_hops(
     let index = |hop: &NextHop| hop.device.map(|device| devices.index(device)).transpose();
     match hops {
         [] => {}
-        [hop] => encode_gateway(message.u32(RTA_OIF, index(hop)?), hop.via, family),
+        [hop] if hop.weight == 1 => encode_gateway(message.u32(RTA_OIF, index(hop)?), hop.via, family),
         _ => {
             let indexes = hops.iter().map(index).collect::<Result<Vec<_>, _>>()?;
             message.compose(RTA_MULTIPATH, |list| {

@@ -7,8 +7,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::{fmt, io};
 
 use netlink_packet_core::{
-    Emitable, NLM_F_ACK, NLM_F_ACK_TLVS, NLM_F_CREATE, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_EXCL, NLM_F_REPLACE,
-    NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR,
+    Emitable, NLM_F_ACK, NLM_F_ACK_TLVS, NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_EXCL,
+    NLM_F_REPLACE, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR,
 };
 use nix::sys::socket::{setsockopt, sockopt};
 
@@ -79,6 +79,11 @@ impl Request {
     /// Replaces what Fibula knows to be its own, and otherwise fails rather than touch what is there.
     pub fn create(self, replaces_ours: bool) -> Self {
         Self { flags: NLM_F_CREATE | if replaces_ours { NLM_F_REPLACE } else { NLM_F_EXCL }, ..self }
+    }
+
+    /// Adds beside whatever is there.
+    pub fn append(self) -> Self {
+        Self { flags: NLM_F_CREATE | NLM_F_APPEND, ..self }
     }
 
     /// Fails if there is nothing to replace.
