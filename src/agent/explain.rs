@@ -107,8 +107,9 @@ impl Reconciler {
 
     pub(super) fn explain(&mut self, mut packet: Packet) -> Result<Explained, String> {
         let (source, destination) = (packet.source.ok_or("give a source")?, packet.destination);
-        if let Some(name) = packet.input_device.filter(|name| self.kernel.device(*name).is_none()) {
-            return Err(format!("there is no device {name} on this node: correct --input-device"));
+        if let Some(name) = &mut packet.input_device {
+            let missing = || format!("there is no device {name} on this node: correct --input-device");
+            *name = self.kernel.device(*name).ok_or_else(missing)?.name;
         }
         if packet.input_device.is_none() && self.kernel.local_address(source).is_none() {
             packet.input_device = self.arrival_device(source);

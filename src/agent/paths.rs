@@ -173,10 +173,14 @@ impl Paths {
 
     fn choose(&mut self, kernel: &mut Kernel, now: Instant) {
         self.rates = self.measure_routes(now);
+        // The topology knows each device by the name in its object, which may be an alternative one.
+        let as_written: HashMap<DeviceName, DeviceName> =
+            self.own_links.iter().filter_map(|link| Some((kernel.device(link.device)?.name, link.device))).collect();
         let lookups = RefCell::new((kernel, HashMap::<Ipv6Addr, Option<DeviceName>>::new()));
         let leaves_by = |sid: Ipv6Addr| {
             let (kernel, known) = &mut *lookups.borrow_mut();
-            *known.entry(sid).or_insert_with(|| kernel.path_to(sid.into()).map(|path| path.device))
+            let device = (*known.entry(sid).or_insert_with(|| kernel.path_to(sid.into()).map(|path| path.device)))?;
+            Some(as_written.get(&device).copied().unwrap_or(device))
         };
         self.finder.update(&Survey {
             topology: &self.topology,

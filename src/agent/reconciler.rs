@@ -60,6 +60,7 @@ impl Reconciler {
     }
 
     pub fn distrust_everything(&mut self) {
+        self.kernel.forget_direct_routes(None);
         self.stale = Stale::everything();
     }
 
@@ -121,11 +122,12 @@ impl Reconciler {
     }
 
     fn notice_route(&mut self, key: &Key) {
-        if let Key::Route(route) = key {
-            self.stale.answers = self.stale.answers
-                || self.roster.asks_about(route.destination)
-                || self.routes.has_gateway_within(route.destination);
+        let Key::Route(route) = key else { return };
+        if self.roster.asks_about(route.destination) {
+            self.kernel.forget_direct_routes(Some(route.table));
+            self.stale.answers = true;
         }
+        self.stale.answers = self.stale.answers || self.routes.has_gateway_within(route.destination);
     }
 
     /// For each family, the highest metric at which a foreign route could matter.
@@ -321,6 +323,7 @@ impl Reconciler {
     }
 
     fn distrust_device(&mut self, device: DeviceName) {
+        self.kernel.forget_direct_routes_through(device);
         self.ledger.classes_that_depend_on(device).for_each(|class| self.stale.add_class(class));
     }
 

@@ -15,6 +15,8 @@ const NEXT_HOPS_RULE: &str = "a Unicast route needs nextHops, and the other type
 const FAMILY_RULE: &str = "IPv6 destinations cannot go via IPv4: move them to their own StaticRoute";
 pub(super) const LOCAL_TABLE_RULE: (&str, &str) =
     ("!has(self.table) || self.table != 255", "table 255 is the kernel's own: use another, or 254 for main");
+const VRF_RULE: &str = "vrf takes the place of table and of match: set only one of the three";
+const ON_LINK_RULE: &str = "onLink needs via and device";
 const HOP_RULE: &str = "set via, device or both";
 pub(super) const LINK_LOCAL_RULE: &str = "a link-local next hop needs a device";
 pub(super) const TABLE_RULE: (&str, &str) =
@@ -31,6 +33,7 @@ pub(super) const TABLE_RULE: (&str, &str) =
     PLACEMENT_RULE,
     TABLE_RULE,
     LOCAL_TABLE_RULE,
+    ("!has(self.vrf) || !(has(self.table) || has(self.match))", VRF_RULE),
     ("!has(self.nextHops) || self.nextHops.all(h, !has(h.via) || h.via.contains(':')) || self.destinations.all(d, !d.contains(':'))", FAMILY_RULE),
     ("(!has(self.type) || self.type == 'Unicast') == (has(self.nextHops) && size(self.nextHops) > 0)", NEXT_HOPS_RULE),
 ]))]
@@ -57,6 +60,9 @@ pub struct StaticRouteSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1))]
     pub table: Option<u32>,
+    /// The VRF device whose table gets the routes, in place of table.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub vrf: Option<DeviceName>,
     /// The lowest metric wins among routes to one prefix. The default, 10, beats FRR and BIRD.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub metric: Option<u32>,
@@ -74,9 +80,10 @@ pub struct StaticRouteSpec {
 
 /// One way out.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(transform = rules(&[
     ("has(self.via) || has(self.device)", HOP_RULE),
+    ("!has(self.onLink) || !self.onLink || has(self.via) && has(self.device)", ON_LINK_RULE),
     ("has(self.device) || !has(self.via) || !self.via.lowerAscii().startsWith('fe80:')", LINK_LOCAL_RULE),
 ]))]
 #[non_exhaustive]
@@ -84,9 +91,12 @@ pub struct NextHop {
     /// The next router. IPv4 destinations may go via an IPv6 address.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub via: Option<Address>,
-    /// The outgoing device. The default is the one that `via` is on.
+    /// The outgoing device, by its name or an alternative name. The default is the one that the kernel would choose.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub device: Option<DeviceName>,
+    /// True says that `via` is a neighbour on `device`, although it is outside the device's subnets.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub on_link: Option<bool>,
     /// This hop's share of the flows, from 1 (the default) to 256.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 256))]
@@ -113,6 +123,7 @@ impl StaticRouteSpec {
         Placement::new(&self.node_name, &self.node_selector).check()?;
         check::destinations(&self.destinations)?;
         check::route_options(&self.destinations, self.table, self.traffic.is_some(), self.mtu)?;
+        require(self.vrf.is_none() || (self.table.is_none() && self.traffic.is_none()), "vrf", VRF_RULE)?;
         self.traffic.iter().try_for_each(|traffic| traffic.check(&self.destinations))?;
 
         let forwards = self.route_type.unwrap_or_default() == RouteType::Unicast;
@@ -138,6 +149,7 @@ impl StaticRouteSpec {
 impl NextHop {
     fn check(&self, to_ipv6: bool, is_one_of_several: bool) -> Checked {
         require(self.via.is_some() || self.device.is_some(), "via", HOP_RULE)?;
+        require(self.on_link != Some(true) || (self.via.is_some() && self.device.is_some()), "onLink", ON_LINK_RULE)?;
         require(self.weight.is_none_or(|weight| (1..=256).contains(&weight)), "weight", "use 1 to 256")?;
         check_gateway(self.via.map(Address::get), self.device, "via")?;
         let via_ipv4 = self.via.is_some_and(|via| via.0.is_ipv4());

@@ -6,14 +6,21 @@ use std::net::{IpAddr, Ipv4Addr};
 use ipnet::IpNet;
 
 use crate::api::{DeviceName, MacAddress};
-use crate::kernel::model::{Device, Feature, Link, LinkKind, Route, Sysctl};
+use crate::kernel::model::{Device, Feature, Link, LinkKind, MAIN_TABLE, Route, Sysctl};
+use crate::stable_hash;
 
 pub trait Host {
     fn device(&mut self, name: DeviceName) -> Option<Device>;
+    fn vrf_table(&mut self, name: DeviceName) -> Option<u32> {
+        match self.device(name)?.link.kind {
+            LinkKind::Vrf { table } => Some(table),
+            _ => None,
+        }
+    }
     fn foreign_devices(&mut self) -> Vec<Device>;
     fn local_address(&mut self, address: IpAddr) -> Option<LocalAddress>;
-    /// The device on which `neighbor` is one hop away.
-    fn device_towards(&mut self, neighbor: IpAddr) -> Option<DeviceName>;
+    /// The device on which `neighbor` is one hop away, for a route in `table`.
+    fn device_towards(&mut self, neighbor: IpAddr, table: u32) -> Option<DeviceName>;
     fn path_to(&mut self, address: IpAddr) -> Option<Path>;
     /// The best working route to `address` that does not lead through `avoided`.
     fn way_around(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route>;
@@ -45,7 +52,7 @@ pub enum Question {
     Device(DeviceName),
     ForeignDevices,
     LocalAddress(IpAddr),
-    DeviceTowards(IpAddr),
+    DeviceTowards(IpAddr, u32),
     PathTo(IpAddr),
     WayAround(Ipv4Addr, DeviceName),
     Supports(Feature),
@@ -65,7 +72,7 @@ impl Question {
             Self::Device(name) => digest(&host.device(name)),
             Self::ForeignDevices => digest(&host.foreign_devices()),
             Self::LocalAddress(address) => digest(&host.local_address(address)),
-            Self::DeviceTowards(neighbor) => digest(&host.device_towards(neighbor)),
+            Self::DeviceTowards(neighbor, table) => digest(&host.device_towards(neighbor, table)),
             Self::PathTo(address) => digest(&host.path_to(address)),
             Self::WayAround(address, avoided) => digest(&host.way_around(address, avoided)),
             Self::Supports(feature) => digest(&host.supports(feature)),
@@ -95,6 +102,10 @@ impl Host for Recorder<'_> {
         self.note(Question::Device(name), |host| host.device(name))
     }
 
+    fn vrf_table(&mut self, name: DeviceName) -> Option<u32> {
+        self.device(name).and(self.host.vrf_table(name))
+    }
+
     fn foreign_devices(&mut self) -> Vec<Device> {
         self.note(Question::ForeignDevices, |host| host.foreign_devices())
     }
@@ -103,8 +114,8 @@ impl Host for Recorder<'_> {
         self.note(Question::LocalAddress(address), |host| host.local_address(address))
     }
 
-    fn device_towards(&mut self, neighbor: IpAddr) -> Option<DeviceName> {
-        self.note(Question::DeviceTowards(neighbor), |host| host.device_towards(neighbor))
+    fn device_towards(&mut self, neighbor: IpAddr, table: u32) -> Option<DeviceName> {
+        self.note(Question::DeviceTowards(neighbor, table), |host| host.device_towards(neighbor, table))
     }
 
     fn path_to(&mut self, address: IpAddr) -> Option<Path> {
@@ -147,7 +158,12 @@ impl Host for IdealHost {
             has_arp: true,
             mac: Some(MacAddress([2, 0, 0, 0, 0, 1])),
             is_ours: false,
+            table: MAIN_TABLE,
         })
+    }
+
+    fn vrf_table(&mut self, name: DeviceName) -> Option<u32> {
+        Some(stable_hash(name.as_bytes()) as u32)
     }
 
     fn foreign_devices(&mut self) -> Vec<Device> {
@@ -158,7 +174,7 @@ impl Host for IdealHost {
         None
     }
 
-    fn device_towards(&mut self, _: IpAddr) -> Option<DeviceName> {
+    fn device_towards(&mut self, _: IpAddr, _: u32) -> Option<DeviceName> {
         Some(ANY_DEVICE)
     }
 

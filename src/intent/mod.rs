@@ -51,6 +51,8 @@ pub struct Intent {
     pub claims: Vec<(Key, Claim)>,
     /// Why the object cannot be ready even when all its claims are met.
     pub problem: Option<Problem>,
+    /// It cannot even name its keys just now, so it holds on to those that it last claimed.
+    pub keeps_earlier_claims: bool,
     /// What does not work unless an agent is running.
     pub needs_agent: Option<&'static str>,
     /// The last segment of an SRv6 tunnel that starts here.
@@ -170,9 +172,18 @@ impl Draft<'_> {
         device
     }
 
-    /// The device to reach a neighbour by: the one that is named, or else the one whose subnet it is on.
-    fn device_for(&mut self, named: Option<DeviceName>, neighbor: Option<IpAddr>) -> Option<DeviceName> {
-        named.or_else(|| self.host.device_towards(neighbor?))
+    /// The device to reach a neighbour by: the one that is named, or else the one that the kernel would choose.
+    fn device_for(&mut self, named: Option<DeviceName>, neighbor: Option<IpAddr>, table: u32) -> Option<DeviceName> {
+        named.or_else(|| self.host.device_towards(neighbor?, table))
+    }
+
+    fn vrf_table(&mut self, name: DeviceName) -> Option<u32> {
+        self.device(name)?;
+        let table = self.host.vrf_table(name);
+        if table.is_none() {
+            self.fail(Reason::Mismatch, format_args!("{name} is not a VRF: name one, or use table"));
+        }
+        table
     }
 
     /// Turns a setting on for the named devices, or else for every device that has it, and returns them.

@@ -71,7 +71,7 @@ fn sid_route(sid: &Sid, draft: &mut Draft<'_>) -> Option<Route> {
     let behavior = LocalSid {
         behavior: sid.behavior,
         next_hop,
-        out_device: sid.device.filter(|_| sid.behavior == Behavior::EndDX2 || is_link_local),
+        out_device: sid.device.and(Some(device)).filter(|_| sid.behavior == Behavior::EndDX2 || is_link_local),
         table,
         vrf_table,
         segments: sid.segments.iter().map(|segment| segment.0).collect(),
@@ -85,13 +85,7 @@ fn sid_route(sid: &Sid, draft: &mut Draft<'_>) -> Option<Route> {
 /// that has none is given one.
 fn tables(sid: &Sid, draft: &mut Draft<'_>) -> Option<(Option<u32>, Option<u32>)> {
     let table = match sid.vrf {
-        Some(name) => match draft.device(name)?.link.kind {
-            LinkKind::Vrf { table } => table,
-            _ => {
-                draft.fail(Reason::Mismatch, format_args!("{name} is not a VRF: name one, or use table"));
-                return None;
-            }
-        },
+        Some(name) => draft.vrf_table(name)?,
         None => match sid.table {
             Some(table) => table,
             None => return Some((None, None)),

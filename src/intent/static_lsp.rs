@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{Draft, families, of_family};
 use crate::api::{Address, DeviceName, Hop, Label, StaticLSPSpec};
 use crate::kernel::model::{
-    Action, Device, Encap, Family, Feature, FilterKey, Hook, Key, NextHop, Route, Selector, Sysctl, Value,
+    Action, Device, Encap, Family, Feature, FilterKey, Hook, Key, MAIN_TABLE, NextHop, Route, Selector, Sysctl, Value,
 };
 use crate::problem::Reason;
 use crate::stable_hash;
@@ -80,8 +80,10 @@ fn exits(hop: &Hop, draft: &mut Draft<'_>) -> Vec<Exit> {
     });
     let mut exits = Vec::new();
     for (via, named, labels, is_backup) in [(via, hop.device, &hop.out_labels, false)].into_iter().chain(backup) {
-        let device =
-            draft.device_for(named, Some(via)).and_then(|name| draft.host.device(name)).filter(|device| device.link.up);
+        let device = draft
+            .device_for(named, Some(via), MAIN_TABLE)
+            .and_then(|name| draft.host.device(name))
+            .filter(|device| device.link.up);
         exits.extend(device.map(|device| Exit {
             via,
             device,
@@ -94,7 +96,7 @@ fn exits(hop: &Hop, draft: &mut Draft<'_>) -> Vec<Exit> {
     }
     exits.sort_by_key(|exit| !exit.device.has_carrier);
     if !exits.first().is_some_and(|exit| exit.device.has_carrier) {
-        match draft.device_for(hop.device, Some(via)) {
+        match draft.device_for(hop.device, Some(via), MAIN_TABLE) {
             Some(name) => _ = draft.device(name),
             None => draft.fail(
                 Reason::NoRoute,

@@ -2,18 +2,23 @@
 
 use super::{Draft, families, of_family};
 use crate::api::{Address, RouteType, StaticRouteSpec};
-use crate::kernel::model::{Device, Family, NextHop, Route, RouteKind};
+use crate::kernel::model::{Device, Family, MAIN_TABLE, NextHop, Route, RouteKind};
 use crate::problem::Reason;
 
 pub(super) fn describe(spec: &StaticRouteSpec, draft: &mut Draft<'_>) {
-    let table = draft.steer(spec.traffic.as_ref(), spec.table, &spec.destinations);
+    let named_table = match spec.vrf.map(|vrf| draft.vrf_table(vrf)) {
+        Some(None) => return draft.intent.keeps_earlier_claims = true,
+        Some(table) => table,
+        None => spec.table,
+    };
+    let table = draft.steer(spec.traffic.as_ref(), named_table, &spec.destinations);
     let kind = match spec.route_type.unwrap_or_default() {
         RouteType::Unicast => RouteKind::Unicast,
         RouteType::Blackhole => RouteKind::Blackhole,
         RouteType::Unreachable => RouteKind::Unreachable,
         RouteType::Prohibit => RouteKind::Prohibit,
     };
-    let hops = usable_hops(spec, draft);
+    let hops = usable_hops(spec, named_table.unwrap_or(MAIN_TABLE), draft);
     let source = spec.preferred_source.map(Address::get);
     // Asking makes the route come back as soon as the address does.
     source.map(|source| draft.host.local_address(source));
@@ -36,18 +41,32 @@ enum Health {
 
 /// The healthiest next hops. The kernel would refuse a whole route over one dead hop, and would go on
 /// sending flows to one with no carrier.
-fn usable_hops(spec: &StaticRouteSpec, draft: &mut Draft<'_>) -> Option<Vec<NextHop>> {
+fn usable_hops(spec: &StaticRouteSpec, table: u32, draft: &mut Draft<'_>) -> Option<Vec<NextHop>> {
     let mut rated = Vec::new();
     for hop in &spec.next_hops {
         let via = hop.via.map(Address::get);
-        let device = draft.device_for(hop.device, via);
-        let health = match device.map(|name| draft.device(name)) {
+        let device = draft.device_for(hop.device, via, table).map(|name| draft.device(name));
+        // The kernel would look for it in the main table next, and send the VRF's packets there.
+        let leaves_vrf = hop.device.is_none() && device.flatten().is_none_or(|device| device.table != table);
+        if let Some((vrf, via)) = spec.vrf.zip(via).filter(|_| leaves_vrf) {
+            let advice = format_args!(
+                "the next hop {via} is on no subnet of {vrf}: correct via, or set device to leave the VRF"
+            );
+            draft.fail(Reason::NoRoute, advice);
+            rated.push((Health::DeviceUnusable, NextHop::new(Some(via), None)));
+            continue;
+        }
+        let health = match device {
             None => Health::Unplaced,
             Some(Some(Device { has_carrier: true, .. })) => Health::Working,
             Some(Some(device)) if device.link.up => Health::NoCarrier,
             Some(_) => Health::DeviceUnusable,
         };
-        rated.push((health, NextHop { weight: hop.weight.unwrap_or(1), ..NextHop::new(via, device) }));
+        let device = device.flatten().map(|device| device.name);
+        rated.push((
+            health,
+            NextHop { via, device, weight: hop.weight.unwrap_or(1), on_link: hop.on_link == Some(true) },
+        ));
     }
     let best = rated.iter().map(|(health, _)| *health).max().unwrap_or(Health::Working);
     if let Some(via) = rated

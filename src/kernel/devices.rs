@@ -15,6 +15,7 @@ use crate::problem::{Problem, Reason};
 pub struct Devices {
     by_name: BTreeMap<DeviceName, Device>,
     names: HashMap<u32, DeviceName>,
+    by_alternative_name: HashMap<Box<[u8]>, DeviceName>,
     pub addresses: Vec<Address>,
 }
 
@@ -31,8 +32,13 @@ impl From<NoDevice> for Problem {
 }
 
 impl Devices {
+    /// By its name or an alternative name.
     pub fn get(&self, name: DeviceName) -> Option<&Device> {
-        self.by_name.get(&name)
+        self.by_name.get(&name).or_else(|| self.by_name.get(self.by_alternative_name.get(name.as_bytes())?))
+    }
+
+    pub fn with_index(&self, index: u32) -> Option<&Device> {
+        self.get(self.name(index)?)
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Device> {
@@ -60,6 +66,8 @@ impl Kernel {
                 link::decode(payload, group).ok_or_else(|| Error::new(libc::EBADMSG, "a link cannot be read"))?;
             devices.names.insert(device.index, device.name);
             devices.by_name.insert(device.name, device);
+            let alternatives = link::decode_alternative_names(payload);
+            devices.by_alternative_name.extend(alternatives.map(|name| (name.into(), device.name)));
             Ok(())
         })?;
         devices.addresses = self.socket.dump(&netlink::address::dump(), |addresses: &mut Vec<Address>, payload| {

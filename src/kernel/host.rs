@@ -29,13 +29,8 @@ impl Host for Kernel {
         })
     }
 
-    fn device_towards(&mut self, neighbor: IpAddr) -> Option<DeviceName> {
-        let subnets = self.devices.addresses.iter().filter(|found| found.address.contains(&neighbor));
-        let devices = subnets
-            .filter_map(|found| Some((found.address.prefix_len(), self.devices.get(self.devices.name(found.index)?)?)));
-        let connected =
-            devices.max_by_key(|(length, device)| (device.has_carrier, *length)).map(|(_, device)| device.name);
-        connected.or_else(|| self.path_to(neighbor).filter(|path| path.is_direct).map(|path| path.device))
+    fn device_towards(&mut self, neighbor: IpAddr, table: u32) -> Option<DeviceName> {
+        self.gateway_device(neighbor, table)
     }
 
     fn path_to(&mut self, address: IpAddr) -> Option<Path> {

@@ -7,6 +7,7 @@ pub mod checkup;
 mod devices;
 mod filters;
 mod gates;
+mod gateways;
 mod host;
 mod ipv6_edits;
 mod journal;
@@ -32,6 +33,7 @@ pub use watch::{Event, Watcher};
 
 use crate::siit;
 use devices::Devices;
+use gateways::Gateways;
 use journal::{Journal, Tenancies};
 use model::Feature;
 use netlink::Socket;
@@ -42,6 +44,7 @@ pub struct Kernel {
     /// The mark on our routes, rules, addresses, neighbours and filters.
     protocol: u8,
     devices: Devices,
+    gateways: Gateways,
     journal: Journal,
     pub tenancies: Journal<Tenancies>,
     /// Those that some object has needed so far.
@@ -60,6 +63,7 @@ impl Kernel {
             socket,
             protocol,
             devices: Devices::default(),
+            gateways: Gateways::default(),
             features: BTreeMap::new(),
             datapath: siit::Datapath::new(max_mappings),
         };

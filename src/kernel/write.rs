@@ -136,7 +136,7 @@ impl Kernel {
                 (Reason::KernelError, "make /proc/sys/net writable, or mount it elsewhere and set FIBULA_PROC_SYS")
             }
             libc::ENETUNREACH | libc::EHOSTUNREACH => {
-                (Reason::KernelError, "give a next hop that is on one of this node's subnets")
+                (Reason::KernelError, "give a next hop that is on one of this node's subnets, or set onLink")
             }
             _ => (Reason::KernelError, "compare the spec with this node's devices and addresses"),
         };

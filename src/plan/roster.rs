@@ -1,7 +1,7 @@
 //! Which objects apply to this node, and keeping their claims in the ledger current.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::Ledger;
 use crate::api::{DeviceName, ExplicitAddressMappingSpec, Kind, Node, Object, ObjectId, Spec};
 use crate::dtcp::Tenancy;
-use crate::intent::{self, Chosen, Facts, HopInUse, Host, Intent, Question, Recorder, Seat};
+use crate::intent::{self, Chosen, Claim, Facts, HopInUse, Host, Intent, Question, Recorder, Seat};
 use crate::kernel::model::{Family, Key, Route};
 use crate::problem::{Problem, Reason};
 
@@ -206,13 +206,11 @@ impl Roster {
 
     /// Whether an intent depends on the route to some address in `prefix`.
     pub fn asks_about(&self, prefix: IpNet) -> bool {
-        let any_within = |question: fn(IpAddr) -> Question| {
-            self.askers
-                .range((question(prefix.network()), 0)..=(question(prefix.broadcast()), u64::MAX))
-                .next()
-                .is_some()
-        };
-        any_within(Question::PathTo) || any_within(Question::DeviceTowards)
+        let any_between =
+            |first: Question, last: Question| self.askers.range((first, 0)..=(last, u64::MAX)).next().is_some();
+        let (first, last) = (prefix.network(), prefix.broadcast());
+        any_between(Question::PathTo(first), Question::PathTo(last))
+            || any_between(Question::DeviceTowards(first, 0), Question::DeviceTowards(last, u32::MAX))
     }
 
     /// Whether an intent depends on others' routes of this family, whatever their metric.
@@ -308,7 +306,8 @@ impl Roster {
         if member.latest.is_none() {
             self.members.remove(id);
         }
-        let new = seated.map(|object| self.install(object, host, ledger));
+        let earlier_keys = old.as_ref().map_or(&[][..], |old| &old.keys);
+        let new = seated.map(|object| self.install(object, earlier_keys, host, ledger));
         if let Some(old) = &old {
             // A new version of the same rank has replaced the old one's claims on the keys that they share.
             let replaced =
@@ -332,21 +331,31 @@ impl Roster {
         }
     }
 
-    fn install(&mut self, object: Arc<Object>, host: &mut dyn Host, ledger: &mut Ledger) -> Installed {
+    fn install(
+        &mut self,
+        object: Arc<Object>,
+        earlier_keys: &[Key],
+        host: &mut dyn Host,
+        ledger: &mut Ledger,
+    ) -> Installed {
         let mut recorder = Recorder { host, asked: Vec::new() };
-        let Intent { claims, problem, needs_agent, tunnel_exit, hops, standby } = match self.lost_seat(&object) {
-            Some(problem) => Intent { problem: Some(problem), ..Intent::default() },
-            None => intent::of(
-                &object,
-                Facts {
-                    node_name: &self.node.name,
-                    translator: self.translator().map(Arc::as_ref),
-                    chosen: self.chosen.get(&object.id),
-                    tenancies: &self.tenancies,
-                    host: &mut recorder,
-                },
-            ),
-        };
+        let Intent { mut claims, keeps_earlier_claims, problem, needs_agent, tunnel_exit, hops, standby } =
+            match self.lost_seat(&object) {
+                Some(problem) => Intent { problem: Some(problem), ..Intent::default() },
+                None => intent::of(
+                    &object,
+                    Facts {
+                        node_name: &self.node.name,
+                        translator: self.translator().map(Arc::as_ref),
+                        chosen: self.chosen.get(&object.id),
+                        tenancies: &self.tenancies,
+                        host: &mut recorder,
+                    },
+                ),
+            };
+        if keeps_earlier_claims {
+            claims.extend(earlier_keys.iter().map(|key| (key.clone(), Claim { value: None, is_shared: true })));
+        }
         let keys = sorted_set(claims.iter().map(|(key, _)| key.clone()).collect());
         claims.into_iter().for_each(|(key, claim)| ledger.claim(key, &object, claim));
         let asked = sorted_set(recorder.asked);

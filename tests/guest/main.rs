@@ -10,6 +10,7 @@ mod one_way_link;
 mod paths;
 mod siit;
 mod srv6;
+mod vrf;
 
 #[test]
 fn random_objects_of_every_kind_settle() {

@@ -32,6 +32,8 @@ pub const BAD_OBJECTS: &[BadObject] = &[
     bad("StaticRoute", "destinations: [192.0.2.0/24], type: Blackhole, match: {destinationPorts: [80]}", "spec.match.protocol: ports need a protocol", "ports need a protocol"),
     bad("StaticRoute", "destinations: [192.0.2.0/24], type: Blackhole, match: {protocol: TCP, sourcePorts: [20-10]}", r#"spec.match.sourcePorts[0]: "20-10" is not a port"#, "a rising range"),
     bad("StaticRoute", "destinations: [192.0.2.0/24], type: Blackhole, match: {protocol: TCP, sourcePorts: [70000]}", r#"spec.match.sourcePorts[0]: "70000" is not a port"#, "from 1 to 65534"),
+    bad("StaticRoute", "destinations: [192.0.2.0/24], type: Blackhole, table: 7, vrf: blue", "spec.vrf: vrf takes the place of table", "vrf takes the place of table"),
+    bad("StaticRoute", "destinations: [192.0.2.0/24], nextHops: [{via: 198.51.100.1, onLink: true}]", "spec.nextHops[0].onLink: onLink needs via and device", "onLink needs via and device"),
     bad("SRv6Route", "destinations: [192.0.2.0/24], segments: ['2001:db8::1'], mode: Inline", "spec.mode: Inline inserts a header into IPv6 packets only", "IPv6 packets only"),
     bad("SRv6Route", "destinations: [192.0.2.0/24], segments: [192.0.2.1]", r#"spec.segments[0]: "192.0.2.1" must be an IPv6 address"#, "must be an IPv6 address"),
     bad("SRv6Route", "destinations: [192.0.2.0/24], segments: ['2001:db8::1'], path: {to: r5}", "spec.path: set segments to list the SIDs or path", "not both"),

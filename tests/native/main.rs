@@ -12,6 +12,7 @@ mod drift;
 mod emergency;
 mod files;
 mod missing_features;
+mod next_hops;
 mod packaging;
 mod prefixes;
 mod probes;

@@ -14,6 +14,8 @@ const IFA_PROTO: u16 = 11;
 pub struct Address {
     pub index: u32,
     pub address: IpNet,
+    /// The neighbours that it gives the device. On a point-to-point link that is the peer.
+    pub subnet: IpNet,
     pub protocol: Option<u8>,
 }
 
@@ -45,9 +47,11 @@ fn encode(index: u32, address: Ipv4Net) -> AddressMessage {
 pub fn decode(payload: &[u8]) -> Option<Address> {
     let attributes = Attributes::after(HEADER, payload);
     let address = attributes.address(libc::IFA_LOCAL).or_else(|| attributes.address(libc::IFA_ADDRESS))?;
+    let length = *payload.get(1)?;
     Some(Address {
         index: u32_at(payload, 4)?,
-        address: IpNet::new(address, *payload.get(1)?).ok()?,
+        address: IpNet::new(address, length).ok()?,
+        subnet: IpNet::new(attributes.address(libc::IFA_ADDRESS).unwrap_or(address), length).ok()?.trunc(),
         protocol: attributes.u8(IFA_PROTO),
     })
 }

@@ -10,10 +10,11 @@ use netlink_packet_route::link::{
 use super::Request;
 use super::attribute::{Attributes, Builder, u32_at};
 use crate::api::{DeviceName, MacAddress};
-use crate::kernel::model::{Device, Link, LinkKind};
+use crate::kernel::model::{Device, Link, LinkKind, MAIN_TABLE};
 
 const HEADER: usize = 16;
 const IFLA_VRF_TABLE: u16 = 1;
+const IFLA_VRF_PORT_TABLE: u16 = 1;
 const IFLA_IPTUN_LINK: u16 = 1;
 const IFLA_IPTUN_LOCAL: u16 = 2;
 const IFLA_IPTUN_REMOTE: u16 = 3;
@@ -131,7 +132,13 @@ pub fn decode(payload: &[u8], our_group: u32) -> Option<Device> {
         b"gretap" => LinkKind::Gretap { local: endpoint(IFLA_GRE_LOCAL), remote: endpoint(IFLA_GRE_REMOTE), mac },
         _ => LinkKind::Other,
     };
+    let table = match (kind, info.text(libc::IFLA_INFO_SLAVE_KIND)) {
+        (LinkKind::Vrf { table }, _) => table,
+        (_, Some(b"vrf")) => info.nested(libc::IFLA_INFO_SLAVE_DATA).u32(IFLA_VRF_PORT_TABLE)?,
+        _ => MAIN_TABLE,
+    };
     Some(Device {
+        table,
         name: DeviceName::from_bytes(attributes.text(libc::IFLA_IFNAME)?),
         index: decode_index(payload)?,
         link: Link { kind, mtu: attributes.u32(libc::IFLA_MTU)?, up: flags.contains(LinkFlags::Up) },
@@ -140,6 +147,11 @@ pub fn decode(payload: &[u8], our_group: u32) -> Option<Device> {
         mac,
         is_ours: attributes.u32(libc::IFLA_GROUP) == Some(our_group),
     })
+}
+
+pub fn decode_alternative_names(payload: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let names = Attributes::after(HEADER, payload).nested(libc::IFLA_PROP_LIST).all_nested();
+    names.filter_map(|name| name.0.split(|&byte| byte == 0).next())
 }
 
 pub fn decode_counter(payload: &[u8], offset: usize) -> Option<u64> {
