@@ -16,6 +16,7 @@ const FAMILY_RULE: &str = "IPv6 destinations cannot go via IPv4: move them to th
 pub(super) const LOCAL_TABLE_RULE: (&str, &str) =
     ("!has(self.table) || self.table != 255", "table 255 is the kernel's own: use another, or 254 for main");
 const VRF_RULE: &str = "vrf takes the place of table and of match: set only one of the three";
+const EXCEPT_RULE: &str = "except needs match, or a table other than the main one";
 const ON_LINK_RULE: &str = "onLink needs via and device";
 const HOP_RULE: &str = "set via, device or both";
 pub(super) const LINK_LOCAL_RULE: &str = "a link-local next hop needs a device";
@@ -34,6 +35,7 @@ pub(super) const TABLE_RULE: (&str, &str) =
     TABLE_RULE,
     LOCAL_TABLE_RULE,
     ("!has(self.vrf) || !(has(self.table) || has(self.match))", VRF_RULE),
+    ("!has(self.except) || size(self.except) == 0 || has(self.match) || has(self.table) && self.table != 254", EXCEPT_RULE),
     ("!has(self.nextHops) || self.nextHops.all(h, !has(h.via) || h.via.contains(':')) || self.destinations.all(d, !d.contains(':'))", FAMILY_RULE),
     ("(!has(self.type) || self.type == 'Unicast') == (has(self.nextHops) && size(self.nextHops) > 0)", NEXT_HOPS_RULE),
 ]))]
@@ -49,6 +51,10 @@ pub struct StaticRouteSpec {
     /// IPv4 and IPv6 prefixes. A bare address is a host route.
     #[schemars(length(min = 1, max = 10000))]
     pub destinations: Vec<Prefix>,
+    /// With match or table: prefixes within the destinations that are routed as usual.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1000))]
+    pub except: Vec<Prefix>,
     /// Where to send the traffic. Several next hops share it by flow (ECMP).
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64))]
@@ -125,6 +131,7 @@ impl StaticRouteSpec {
         check::route_options(&self.destinations, self.table, self.traffic.is_some(), self.mtu)?;
         require(self.vrf.is_none() || (self.table.is_none() && self.traffic.is_none()), "vrf", VRF_RULE)?;
         self.traffic.iter().try_for_each(|traffic| traffic.check(&self.destinations))?;
+        self.check_except()?;
 
         let forwards = self.route_type.unwrap_or_default() == RouteType::Unicast;
         require(forwards != self.next_hops.is_empty(), "nextHops", NEXT_HOPS_RULE)?;
@@ -143,6 +150,20 @@ impl StaticRouteSpec {
         let used = self.destinations.iter().any(|prefix| prefix.0.addr().is_ipv4() == source.0.is_ipv4());
         require(used, "preferredSource", "no destination is of its family: change it or remove it")?;
         require(forwards, "preferredSource", "only a Unicast route has a source: remove it")
+    }
+
+    fn check_except(&self) -> Checked {
+        let has_own_table = self.traffic.is_some() || self.table.is_some_and(|table| table != 254);
+        require(self.except.is_empty() || has_own_table, "except", EXCEPT_RULE)?;
+        check::at_most(&self.except, 1000, "except")?;
+        for (at, Prefix(prefix)) in self.except.iter().enumerate() {
+            let field = format_args!("except[{at}]");
+            let is_listed = self.destinations.contains(&Prefix(*prefix));
+            require(!is_listed, field, format_args!("{prefix} is also a destination: remove it from one list"))?;
+            let is_within = self.destinations.iter().any(|destination| destination.0.contains(prefix));
+            require(is_within, field, format_args!("{prefix} is within no destination: correct it or remove it"))?;
+        }
+        Ok(())
     }
 }
 

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::check::{Checked, at_most, require};
+use super::check::{Checked, FieldError, at_most, require};
 use super::schema::rules;
 use super::{DeviceName, PortRange, Prefix, UidRange};
 
@@ -12,6 +12,7 @@ const MAX_RULES: usize = 256;
 
 const NOT_EMPTY: &str = "set at least one field, or remove match to steer all traffic";
 const PORTS_NEED_PROTOCOL: &str = "ports need a protocol: TCP, UDP or SCTP";
+const MASK_NEEDS_MARK: &str = "markMask needs mark";
 const UIDS_ARE_LOCAL: &str = "uids match only local traffic and inputDevice only forwarded traffic: remove one";
 
 /// Steers only the packets that satisfy every field given. A list is satisfied by any of its entries.
@@ -21,6 +22,7 @@ const UIDS_ARE_LOCAL: &str = "uids match only local traffic and inputDevice only
     ("has(self.sources) || has(self.protocol) || has(self.uids) || has(self.mark) || has(self.inputDevice) || has(self.sourcePorts) || has(self.destinationPorts)", NOT_EMPTY),
     ("has(self.protocol) || !(has(self.sourcePorts) || has(self.destinationPorts))", PORTS_NEED_PROTOCOL),
     ("!(has(self.uids) && has(self.inputDevice))", UIDS_ARE_LOCAL),
+    ("!has(self.markMask) || has(self.mark)", MASK_NEEDS_MARK),
 ]))]
 #[non_exhaustive]
 pub struct Match {
@@ -47,9 +49,16 @@ pub struct Match {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1))]
     pub mark: Option<u32>,
+    /// The bits of the firewall mark to compare. The default is all of them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1))]
+    pub mark_mask: Option<u32>,
     /// The device that the packet arrived on. `lo` stands for locally generated traffic.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub input_device: Option<DeviceName>,
+    /// Of two matches that fit a packet, the lowest priority wins. Matches with none come after all that have one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub priority: Option<u32>,
 }
 
 /// A transport protocol with ports.
@@ -64,7 +73,12 @@ pub enum Protocol {
 
 impl Match {
     pub(super) fn check(&self, destinations: &[Prefix]) -> Checked {
-        require(*self != Self::default(), "match", NOT_EMPTY)?;
+        require(*self != Self { priority: self.priority, ..Self::default() }, "match", NOT_EMPTY)?;
+        if let Some(mask) = self.mark_mask {
+            let mark = self.mark.ok_or_else(|| FieldError::new("match.markMask", MASK_NEEDS_MARK))?;
+            let advice = format_args!("the mark {mark:#x} has bits outside the mask {mask:#x}: change one of them");
+            require(mark & !mask == 0, "match.markMask", advice)?;
+        }
         let has_ports = !self.source_ports.is_empty() || !self.destination_ports.is_empty();
         require(self.protocol.is_some() || !has_ports, "match.protocol", PORTS_NEED_PROTOCOL)?;
         require(self.uids.is_empty() || self.input_device.is_none(), "match.uids", UIDS_ARE_LOCAL)?;

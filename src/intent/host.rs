@@ -19,6 +19,8 @@ pub trait Host {
     }
     fn foreign_devices(&mut self) -> Vec<Device>;
     fn local_address(&mut self, address: IpAddr) -> Option<LocalAddress>;
+    /// The subnets of the devices that are up and in no VRF.
+    fn connected_subnets(&mut self) -> Vec<IpNet>;
     /// The device on which `neighbor` is one hop away, for a route in `table`.
     fn device_towards(&mut self, neighbor: IpAddr, table: u32) -> Option<DeviceName>;
     fn path_to(&mut self, address: IpAddr) -> Option<Path>;
@@ -52,6 +54,7 @@ pub enum Question {
     Device(DeviceName),
     ForeignDevices,
     LocalAddress(IpAddr),
+    ConnectedSubnets,
     DeviceTowards(IpAddr, u32),
     PathTo(IpAddr),
     WayAround(Ipv4Addr, DeviceName),
@@ -72,6 +75,7 @@ impl Question {
             Self::Device(name) => digest(&host.device(name)),
             Self::ForeignDevices => digest(&host.foreign_devices()),
             Self::LocalAddress(address) => digest(&host.local_address(address)),
+            Self::ConnectedSubnets => digest(&host.connected_subnets()),
             Self::DeviceTowards(neighbor, table) => digest(&host.device_towards(neighbor, table)),
             Self::PathTo(address) => digest(&host.path_to(address)),
             Self::WayAround(address, avoided) => digest(&host.way_around(address, avoided)),
@@ -112,6 +116,10 @@ impl Host for Recorder<'_> {
 
     fn local_address(&mut self, address: IpAddr) -> Option<LocalAddress> {
         self.note(Question::LocalAddress(address), |host| host.local_address(address))
+    }
+
+    fn connected_subnets(&mut self) -> Vec<IpNet> {
+        self.note(Question::ConnectedSubnets, |host| host.connected_subnets())
     }
 
     fn device_towards(&mut self, neighbor: IpAddr, table: u32) -> Option<DeviceName> {
@@ -172,6 +180,10 @@ impl Host for IdealHost {
 
     fn local_address(&mut self, _: IpAddr) -> Option<LocalAddress> {
         None
+    }
+
+    fn connected_subnets(&mut self) -> Vec<IpNet> {
+        Vec::new()
     }
 
     fn device_towards(&mut self, _: IpAddr, _: u32) -> Option<DeviceName> {

@@ -24,6 +24,7 @@ pub use host::{Host, IdealHost, LocalAddress, Path, Question, Recorder};
 pub use seat::{Seat, seats};
 pub use srv6_route::{Chosen, Tunnel};
 pub use static_lsp::{HopInUse, arrival_filter};
+pub use steering::MatchTables;
 
 use crate::api::{DeviceName, Object, Spec};
 use crate::dtcp::Tenancy;
@@ -72,11 +73,12 @@ pub struct Facts<'a> {
     pub chosen: Option<&'a Chosen>,
     /// What each dynamic one-way link has agreed, by its device.
     pub tenancies: &'a BTreeMap<DeviceName, Tenancy>,
+    pub match_tables: &'a MatchTables,
     pub host: &'a mut dyn Host,
 }
 
 pub fn of(object: &Object, facts: Facts<'_>) -> Intent {
-    let mut draft = Draft { intent: Intent::default(), host: facts.host };
+    let mut draft = Draft { intent: Intent::default(), match_tables: facts.match_tables, host: facts.host };
     match &object.spec {
         Ok(Spec::StaticRoute(spec)) => static_route::describe(spec, &mut draft),
         Ok(Spec::Translator(spec)) => translator::describe(spec, &mut draft),
@@ -103,6 +105,7 @@ pub fn of(object: &Object, facts: Facts<'_>) -> Intent {
 /// An intent in the making, with the steps that several kinds share.
 struct Draft<'a> {
     intent: Intent,
+    match_tables: &'a MatchTables,
     host: &'a mut dyn Host,
 }
 

@@ -5,7 +5,7 @@ use std::fmt;
 
 use ipnet::{IpNet, Ipv4Net};
 
-use super::steering;
+use super::steering::{self, Steered};
 use crate::api::{DeviceName, Object, Spec};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -21,30 +21,23 @@ pub enum Seat {
 
 /// The seats that an object needs on a node. Objects may share one if they hold the same ticket for it.
 pub fn seats(object: &Object, node_name: &str) -> Vec<(Seat, Option<u64>)> {
-    let traffic = match &object.spec {
-        Ok(Spec::Translator(_)) => return vec![(Seat::Translator, None)],
-        Ok(Spec::BGPSpeaker(_)) => return vec![(Seat::Speaker, None)],
-        Ok(Spec::OnDemandPeering(_)) => return vec![(Seat::Peering, None)],
+    match &object.spec {
+        Ok(Spec::Translator(_)) => vec![(Seat::Translator, None)],
+        Ok(Spec::BGPSpeaker(_)) => vec![(Seat::Speaker, None)],
+        Ok(Spec::OnDemandPeering(_)) => vec![(Seat::Peering, None)],
         Ok(Spec::ExplicitAddressMapping(spec)) if spec.advertise.is_some() => {
-            return vec![(Seat::Announcement(spec.ipv4.0), None)];
+            vec![(Seat::Announcement(spec.ipv4.0), None)]
         }
         Ok(Spec::ExplicitAddressMapping(spec)) => {
-            return [spec.ipv4.0.into(), spec.ipv6.0.into()].map(|side| (Seat::MappingSide(side), None)).into();
+            [spec.ipv4.0.into(), spec.ipv6.0.into()].map(|side| (Seat::MappingSide(side), None)).into()
         }
-        Ok(Spec::UnidirectionalLink(spec)) => {
-            return vec![(Seat::OneWayDevice(spec.device_on(node_name)), None)];
+        Ok(Spec::UnidirectionalLink(spec)) => vec![(Seat::OneWayDevice(spec.device_on(node_name)), None)],
+        // Equal matches share a table. Different ones that happen to hash to the same table must not.
+        _ => {
+            let identity = Steered::of(object, node_name).map(|steered| steering::identity(steered.traffic));
+            Vec::from_iter(identity.map(|identity| (Seat::Table(steering::table(identity)), Some(identity))))
         }
-        Ok(Spec::StaticRoute(spec)) => &spec.traffic,
-        Ok(Spec::SRv6Route(spec)) => &spec.traffic,
-        Ok(Spec::StaticLSP(spec)) => &spec.traffic,
-        Ok(Spec::SRv6Node(_)) | Err(_) => &None,
-    };
-    // Equal matches share a table. Different ones that happen to hash to the same table must not.
-    traffic
-        .iter()
-        .map(steering::identity)
-        .map(|identity| (Seat::Table(steering::table(identity)), Some(identity)))
-        .collect()
+    }
 }
 
 impl fmt::Display for Seat {

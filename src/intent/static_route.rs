@@ -12,6 +12,9 @@ pub(super) fn describe(spec: &StaticRouteSpec, draft: &mut Draft<'_>) {
         None => spec.table,
     };
     let table = draft.steer(spec.traffic.as_ref(), named_table, &spec.destinations);
+    for prefix in &spec.except {
+        draft.route_as_usual(table, prefix.0);
+    }
     let kind = match spec.route_type.unwrap_or_default() {
         RouteType::Unicast => RouteKind::Unicast,
         RouteType::Blackhole => RouteKind::Blackhole,

@@ -1,9 +1,12 @@
 //! Answers to what an object's intent may ask about the node.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
 
-use super::model::{Device, Encap, Feature, Packet, Route, RouteKind, Sysctl};
+use ipnet::IpNet;
+
+use super::model::{Device, Encap, Feature, MAIN_TABLE, Packet, Route, RouteKind, Sysctl};
 use super::netlink::route;
 use super::{Kernel, sysctl};
 use crate::api::{DeviceName, SRv6Mode};
@@ -27,6 +30,16 @@ impl Host for Kernel {
             subnet: found.address,
             is_ours: found.protocol == Some(self.protocol),
         })
+    }
+
+    fn connected_subnets(&mut self) -> Vec<IpNet> {
+        let is_in_main = |index: u32| {
+            let device = self.devices.with_index(index).filter(|device| device.name != DeviceName::LOOPBACK);
+            device.is_some_and(|device| device.link.up && device.table == MAIN_TABLE)
+        };
+        let addresses = self.devices.addresses.iter().filter(|found| is_in_main(found.index));
+        let subnets = addresses.filter(|found| found.subnet != found.address.addr().into()).map(|found| found.subnet);
+        Vec::from_iter(subnets.collect::<BTreeSet<_>>())
     }
 
     fn device_towards(&mut self, neighbor: IpAddr, table: u32) -> Option<DeviceName> {

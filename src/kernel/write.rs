@@ -95,7 +95,8 @@ impl Kernel {
                 self.write_neighbor(*device, *address, Some(*mac))
             }
             (Key::Neighbor(device, address), _, _) => self.write_neighbor(*device, *address, None),
-            (Key::Rule(wanted), _, Some(_)) => Ok(self.socket.send(&rule::put(wanted, self.protocol).create(false))?),
+            // Asked to create it exclusively, the kernel takes a rule with no source for a twin of one that has one.
+            (Key::Rule(wanted), _, Some(_)) => Ok(self.socket.send(&rule::put(wanted, self.protocol).append())?),
             (Key::Rule(unwanted), _, None) => Ok(self.socket.send(&rule::delete(unwanted, self.protocol))?),
             (Key::Filter(_) | Key::Route(_) | Key::Label(_), _, _) => {
                 self.write_run(std::slice::from_ref(change)).pop().map_or(Ok(()), |(_, refusal)| Err(refusal))

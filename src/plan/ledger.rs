@@ -10,7 +10,9 @@ use smallvec::SmallVec;
 use super::setbacks::Setbacks;
 use crate::api::{DeviceName, Object, ObjectId};
 use crate::intent::Claim;
-use crate::kernel::model::{Change, Class, Interest, Key, MAIN_TABLE, Reading, RouteKey, Scope, Value};
+use crate::kernel::model::{
+    Change, Class, Family, Interest, Key, MAIN_TABLE, Reading, RouteKey, RouteKind, Scope, Value,
+};
 use crate::problem::{Problem, Reason};
 use crate::stable_hash;
 
@@ -81,7 +83,9 @@ impl Ledger {
     }
 
     pub fn claim(&mut self, key: Key, owner: &Arc<Object>, claim: Claim) {
-        if let Key::Route(route) = &key {
+        if let Key::Route(route) = &key
+            && !route.is_fallback()
+        {
             self.highest_metric = self.highest_metric.max(route.metric);
         }
         self.unwanted.remove(&key);
@@ -138,7 +142,8 @@ impl Ledger {
         self.dirty.extend(self.obstacles.extract_if(.., |key, _| scope.contains(key)).map(|(key, _)| key));
         for (place, description) in foreign {
             for key in self.claims_behind(&place).cloned().collect::<Vec<_>>() {
-                if self.obstacles.get(&key).is_none_or(|other| !other.occupies) {
+                let is_meant_to_yield = key != place && matches!(key, Key::Route(route) if route.is_fallback());
+                if !is_meant_to_yield && self.obstacles.get(&key).is_none_or(|other| !other.occupies) {
                     self.dirty.push(key.clone());
                     self.obstacles
                         .insert(key.clone(), Obstacle { occupies: key == place, description: description.clone() });
@@ -259,8 +264,13 @@ impl Ledger {
     pub fn removals(&self, may_be_owned: impl Fn(&Key, Option<&Value>) -> bool, now: Instant) -> Vec<Change> {
         let stalled = self.stalled_moves();
         let waits_for_successor = |key: &Key, owner: &Object| match key {
+            // Without its exceptions, a route that is being kept would take more than it did.
+            Key::Route(_) if matches!(self.observed(key), Some(Value::Route(route)) if route.kind == RouteKind::Throw) => {
+                stalled.contains(&(&owner.id, None))
+            }
             Key::Route(route) => stalled.contains(&(&owner.id, Some(route.destination))),
-            Key::Rule(_) => stalled.contains(&(&owner.id, None)),
+            // One that only moves to another priority must not linger, because it would spoil the order.
+            Key::Rule(rule) => stalled.contains(&(&owner.id, None)) && !self.has_rule_to(rule.family, rule.table),
             _ => false,
         };
         let removable = self.unwanted.iter().rev().filter(|(key, owner)| match owner {
@@ -278,6 +288,11 @@ impl Ledger {
             })
         };
         removable.filter_map(change).collect()
+    }
+
+    fn has_rule_to(&self, family: Family, table: u32) -> bool {
+        self.claimed(Class::Rule)
+            .any(|key| matches!(key, Key::Rule(rule) if (rule.family, rule.table) == (family, table)))
     }
 
     /// An edit that moves a route to another metric, table or match must not remove the old one while

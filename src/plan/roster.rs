@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::Ledger;
 use crate::api::{DeviceName, ExplicitAddressMappingSpec, Kind, Node, Object, ObjectId, Spec};
 use crate::dtcp::Tenancy;
-use crate::intent::{self, Chosen, Claim, Facts, HopInUse, Host, Intent, Question, Recorder, Seat};
+use crate::intent::{self, Chosen, Claim, Facts, HopInUse, Host, Intent, MatchTables, Question, Recorder, Seat};
 use crate::kernel::model::{Family, Key, Route};
 use crate::problem::{Problem, Reason};
 
@@ -66,6 +66,10 @@ pub struct Roster {
     pub srv6_revision: u64,
     /// Goes up whenever a one-way link comes, goes or changes.
     pub link_revision: u64,
+    /// The objects with a `match` that apply here.
+    steered: BTreeSet<ObjectId>,
+    has_steering_changed: bool,
+    match_tables: MatchTables,
     chosen: HashMap<ObjectId, Chosen>,
     tenancies: BTreeMap<DeviceName, Tenancy>,
     /// The old and the new last segment of each SRv6 route that changed, for the agent to collect.
@@ -251,7 +255,18 @@ impl Roster {
             self.to_place.extend(mappings);
         }
         std::mem::take(&mut self.to_place).into_iter().for_each(|id| self.place(id));
+        if std::mem::take(&mut self.has_steering_changed) {
+            self.order_matches();
+        }
         std::mem::take(&mut self.to_describe).into_iter().for_each(|id| self.describe(&id, host, ledger));
+    }
+
+    fn order_matches(&mut self) {
+        let mut tables = std::mem::take(&mut self.match_tables);
+        let seated = self.steered.iter().filter_map(|id| self.members.get(id)?.seated.as_deref());
+        let changed = tables.update(seated.filter(|object| self.lost_seat(object).is_none()), &self.node.name);
+        self.to_describe.extend(changed);
+        self.match_tables = tables;
     }
 
     fn place(&mut self, id: ObjectId) {
@@ -264,11 +279,16 @@ impl Roster {
         }
         let applies = member.good.clone().filter(|object| object.applies_to(&self.node, translator.as_deref()));
         let leaving = std::mem::replace(&mut member.seated, applies.clone());
+        self.has_steering_changed |= self.steered.remove(&id);
         for (object, joins) in [(leaving, false), (applies, true)] {
             let Some(object) = object else { continue };
             for (seat, ticket) in intent::seats(&object, &self.node.name) {
                 self.seat_revision += u64::from(!matches!(seat, Seat::Table(_) | Seat::OneWayDevice(_)));
                 self.link_revision += u64::from(matches!(seat, Seat::OneWayDevice(_)));
+                if matches!(seat, Seat::Table(_)) && joins {
+                    self.steered.insert(id.clone());
+                    self.has_steering_changed = true;
+                }
                 let queue = self.queues.entry(seat).or_default();
                 let first_before = queue.first().map(|(first, ticket)| ticket.ok_or_else(|| first.id.clone()));
                 match queue.binary_search_by(|(other, _)| other.rank().cmp(&object.rank())) {
@@ -349,6 +369,7 @@ impl Roster {
                         translator: self.translator().map(Arc::as_ref),
                         chosen: self.chosen.get(&object.id),
                         tenancies: &self.tenancies,
+                        match_tables: &self.match_tables,
                         host: &mut recorder,
                     },
                 ),

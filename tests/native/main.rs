@@ -11,6 +11,7 @@ mod command_line;
 mod drift;
 mod emergency;
 mod files;
+mod matches;
 mod missing_features;
 mod next_hops;
 mod packaging;

@@ -92,48 +92,6 @@ fn a_gateway_may_be_reached_through_another_object() {
 }
 
 #[test]
-fn each_field_of_a_match_steers_only_its_traffic() {
-    let (node, far) = two_uplinks();
-    let plain = route("plain", &format!("{BOTH}, nextHops: [{{via: '2001:db8:a::2'}}]"));
-    let cases = [
-        ("sources: [192.0.2.129, '2001:db8:b::/64']", "from 192.0.2.129", "from 192.0.2.1"),
-        ("protocol: UDP", "ipproto udp", "ipproto tcp"),
-        ("protocol: UDP, sourcePorts: [53, 6000-6010]", "ipproto udp sport 6010", "ipproto udp sport 6011"),
-        ("uids: [1000-1999]", "uid 1500", "uid 0"),
-        ("mark: 0x10", "mark 16", "mark 17"),
-        ("inputDevice: eth0", "from 192.0.2.2 iif eth0", "from 192.0.2.130 iif eth1"),
-        ("protocol: TCP, destinationPorts: [5201]", "ipproto tcp dport 5201", "ipproto udp dport 5201"),
-    ];
-    for (fields, steered, other) in cases {
-        node.apply(
-            &(plain.clone()
-                + &route("steered", &format!("{BOTH}, nextHops: [{{via: '2001:db8:b::2'}}], match: {{{fields}}}"))),
-        );
-        let device = |packet: &str| node.ip_json(&format!("route get 198.51.100.1 {packet}"))[0]["dev"].clone();
-        assert_eq!([device(steered), device(other)], ["eth1", "eth0"], "{fields}");
-    }
-    assert_eq!(tcp_to_port(&node, &far, "2001:db8:5::1", 5201), "2001:db8:b::1");
-    assert_eq!(tcp_to_port(&node, &far, "2001:db8:5::1", 5202), "2001:db8:a::1");
-    assert_eq!(node.run("ip rule").matches("proto 213").count(), 1, "earlier matches left no rule");
-}
-
-#[test]
-fn the_narrower_match_wins_and_equal_matches_conflict() {
-    let (node, _far) = two_uplinks();
-    let steer = |name: &str, via: &str, fields: &str| {
-        route(name, &format!("destinations: [198.51.100.0/24], nextHops: [{{via: {via}}}], match: {{{fields}}}"))
-    };
-    let both = steer("all-tcp", "192.0.2.2", "protocol: TCP")
-        + &steer("web", "192.0.2.130", "protocol: TCP, destinationPorts: [443]");
-    node.apply(&both);
-    assert_contains(&node.run("ip route get 198.51.100.1 ipproto tcp dport 443"), "eth1");
-    assert_contains(
-        &node.try_apply(&(both + &steer("more-tcp", "192.0.2.130", "protocol: TCP"))).exits(1),
-        "also claimed by StaticRoute/all-tcp",
-    );
-}
-
-#[test]
 fn the_first_by_name_wins_a_conflict_and_the_loser_keeps_its_other_routes() {
     let (node, _far) = two_uplinks();
     let loser = route("zebra", "destinations: [198.51.100.0/24, 203.0.113.0/24], nextHops: [{via: 192.0.2.130}]");

@@ -21,8 +21,10 @@ pub use filter::{Action, Filter, FilterKey, Hook, Selector, Traffic};
 pub use gate::Gate;
 pub use link::{Device, Link, LinkKind, is_reserved};
 pub use packet::Packet;
-pub use route::{Binding, Encap, LocalSid, MAIN_TABLE, NextHop, Resolution, Route, RouteKey, RouteKind};
-pub use rule::Rule;
+pub use route::{
+    Binding, Encap, FALLBACK_METRIC, LocalSid, MAIN_TABLE, NextHop, Resolution, Route, RouteKey, RouteKind,
+};
+pub use rule::{Mark, Rule};
 pub use sysctl::Sysctl;
 
 use crate::api::{DeviceName, MacAddress, Object};
@@ -39,6 +41,13 @@ impl Family {
 
     pub fn of(address: IpAddr) -> Self {
         if address.is_ipv4() { Self::Ipv4 } else { Self::Ipv6 }
+    }
+
+    pub fn default_route(self) -> IpNet {
+        match self {
+            Self::Ipv4 => Ipv4Net::default().into(),
+            Self::Ipv6 => Ipv6Net::default().into(),
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
+use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 
@@ -11,6 +12,10 @@ use crate::api::{Behavior, DeviceName, SRv6Mode};
 pub const MAIN_TABLE: u32 = 254;
 /// Higher than FRR's 20 and BIRD's 32, so that an IGP on the same node keeps its routes.
 const LEARNED_METRIC: u32 = 40;
+/// The first metric for a route that should give way to any other for its prefix. They end before 4278198272, which
+/// is the usual metric of the unreachable route that closes a VRF.
+pub const FALLBACK_METRIC: u32 = 4_000_000_000;
+const FALLBACK_METRICS: RangeInclusive<u32> = FALLBACK_METRIC..=4_099_999_999;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RouteKey {
@@ -33,6 +38,10 @@ impl RouteKey {
 
     pub fn is_learned(&self) -> bool {
         *self == Self::learned(self.destination)
+    }
+
+    pub fn is_fallback(&self) -> bool {
+        FALLBACK_METRICS.contains(&self.metric)
     }
 
     pub fn family(&self) -> Family {

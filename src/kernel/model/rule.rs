@@ -18,8 +18,24 @@ pub struct Rule {
     pub source_ports: Option<PortRange>,
     pub destination_ports: Option<PortRange>,
     pub uids: Option<UidRange>,
-    pub mark: Option<u32>,
+    pub mark: Option<Mark>,
     pub input_device: Option<DeviceName>,
+}
+
+/// The value that some bits of a packet's firewall mark must have.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Mark {
+    pub value: u32,
+    pub mask: u32,
+}
+
+impl fmt::Display for Mark {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.mask {
+            u32::MAX => self.value.fmt(formatter),
+            mask => write!(formatter, "{:#x}/{mask:#x}", self.value),
+        }
+    }
 }
 
 impl Rule {
@@ -50,7 +66,7 @@ impl Rule {
             && has_port(self.source_ports, packet.source_port)
             && has_port(self.destination_ports, packet.destination_port)
             && self.uids.is_none_or(|uids| (uids.first..=uids.last).contains(&packet.uid.unwrap_or_default()))
-            && self.mark.is_none_or(|mark| mark == packet.mark.unwrap_or_default())
+            && self.mark.is_none_or(|mark| mark.value == packet.mark.unwrap_or_default() & mark.mask)
             && self.input_device.is_none_or(|device| device == packet.input_device.unwrap_or(DeviceName::LOOPBACK))
     }
 }

@@ -42,7 +42,8 @@ fn encode(rule: &Rule, protocol: u8) -> RuleMessage {
         rule.source_ports.map(ports).map(RuleAttribute::SourcePortRange),
         rule.destination_ports.map(ports).map(RuleAttribute::DestinationPortRange),
         rule.uids.map(|uids| RuleAttribute::UidRange(RuleUidRange { start: uids.first, end: uids.last })),
-        rule.mark.map(RuleAttribute::FwMark),
+        rule.mark.map(|mark| RuleAttribute::FwMark(mark.value)),
+        rule.mark.map(|mark| RuleAttribute::FwMask(mark.mask)),
         rule.input_device.map(|device| RuleAttribute::Iifname(device.to_string())),
     ];
     message.attributes.extend(attributes.into_iter().flatten());
@@ -67,7 +68,8 @@ pub fn decode(payload: &[u8]) -> Result<Option<Rule>, Error> {
             RuleAttribute::SourcePortRange(range) => rule.source_ports = ports(range),
             RuleAttribute::DestinationPortRange(range) => rule.destination_ports = ports(range),
             RuleAttribute::UidRange(range) => rule.uids = Some(UidRange { first: range.start, last: range.end }),
-            RuleAttribute::FwMark(mark) => rule.mark = Some(mark),
+            RuleAttribute::FwMark(value) => rule.mark.get_or_insert_default().value = value,
+            RuleAttribute::FwMask(mask) => rule.mark.get_or_insert_default().mask = mask,
             RuleAttribute::Iifname(name) => rule.input_device = Some(DeviceName::from_bytes(name.as_bytes())),
             _ => {}
         }
