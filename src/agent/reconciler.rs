@@ -15,6 +15,7 @@ use crate::siit;
 /// A write can change an answer that an intent depends on, which can call for another write.
 const MOST_ROUNDS: usize = 16;
 const LEARNED_ROUTES_PER_WRITE: usize = 4096;
+const MAX_POLLED_DEVICES: usize = 32;
 
 /// The work done so far.
 #[derive(Clone, Copy, Default)]
@@ -75,6 +76,21 @@ impl Reconciler {
         if self.ledger.knows_any(class) {
             self.stale.add_class(class);
         }
+    }
+
+    /// Looks for lost carriers, and says whether that is worth doing: with one device there is no backup.
+    pub fn poll_carriers(&mut self, now: Instant) -> bool {
+        let devices = self.roster.devices().filter(|name| *name != DeviceName::LOOPBACK);
+        let devices: Vec<DeviceName> = devices.take(MAX_POLLED_DEVICES).collect();
+        if devices.len() < 2 {
+            return false;
+        }
+        for device in devices {
+            if let Some(event) = self.kernel.poll_carrier(device) {
+                self.notice(event, now);
+            }
+        }
+        true
     }
 
     pub fn notice(&mut self, event: Event, now: Instant) {
@@ -296,8 +312,10 @@ impl Reconciler {
             // Nothing was there and nothing is, so a route that keeps failing need not cost a dump each time.
             Key::Route(_)
                 if change.before.is_none() && refusal.is_some_and(|problem| problem.reason != Reason::Conflict) => {}
-            // Reading back a deletion would take a dump, and the acknowledgement says as much.
-            Key::Route(_) if was_accepted && change.after.is_none() => self.ledger.note(change.key.clone(), None, now),
+            // Reading back a deletion or a fallback would take a dump, and the acknowledgement says as much.
+            Key::Route(route) if was_accepted && (change.after.is_none() || route.is_fallback()) => {
+                self.ledger.note(change.key.clone(), change.after.clone(), now)
+            }
             Key::Mapping(_) => {
                 let reading = self.kernel.read_cheaply(&change.key).unwrap_or_default();
                 self.ledger.note(change.key.clone(), reading.ours.into_iter().next().map(|(_, value)| value), now);
@@ -367,6 +385,8 @@ impl Reconciler {
         // Others' routes vanish just as silently as ours.
         self.ledger.obstructed().filter(|_| !changed.is_empty()).for_each(|key| self.stale.add_key(key));
         [Class::Link, Class::NoArp, Class::Address].into_iter().for_each(|class| self.stale.add_class(class));
+        // These go even when a device only loses its carrier.
+        [Class::NextHop, Class::Neighbor].into_iter().for_each(|class| self.distrust(class));
         self.stale.answers = true;
         self.ledger.retry_refused();
         Ok(())

@@ -21,6 +21,7 @@ use crate::kernel::{self, Kernel, Watcher};
 use crate::{cluster, http, source};
 
 const SETTINGS_POLL: Duration = Duration::from_secs(5);
+const CARRIER_POLL: Duration = Duration::from_millis(50);
 const RETRY_UNREADABLE_KERNEL: Duration = Duration::from_secs(1);
 /// If a pass leaves work behind, this keeps the next from spinning.
 const SETTLING: Duration = Duration::from_millis(10);
@@ -136,6 +137,7 @@ impl Agent {
             // What the narrower filter dropped meanwhile may matter now.
             state.reconciler.distrust_everything();
         }
+        timers.carriers.get_or_insert(now + CARRIER_POLL);
         timers.again = state.has_work().then(|| now + if could_read { SETTLING } else { RETRY_UNREADABLE_KERNEL });
         Ok(())
     }
@@ -208,6 +210,8 @@ struct Timers {
     resync_interval: Duration,
     resync: Instant,
     settings: Instant,
+    /// None while there is nothing to poll.
+    carriers: Option<Instant>,
     report: Option<Instant>,
     /// There is unfinished work.
     again: Option<Instant>,
@@ -220,6 +224,7 @@ impl Timers {
             resync_interval,
             resync: now + resync_interval,
             settings: now + SETTINGS_POLL,
+            carriers: None,
             report: None,
             again: None,
         }
@@ -228,7 +233,7 @@ impl Timers {
     fn next(&self, state: &State) -> Instant {
         // While the kernel cannot be read, the tick stays overdue.
         let work = self.again.or(state.paths.next_tick);
-        [self.report, work, state.reconciler.ledger.next_retry()]
+        [self.report, self.carriers, work, state.reconciler.ledger.next_retry()]
             .into_iter()
             .flatten()
             .fold(self.resync.min(self.settings), Instant::min)
@@ -243,6 +248,9 @@ impl Timers {
         if self.resync <= now {
             self.resync = now + self.resync_interval;
             reconciler.distrust_everything();
+        }
+        if self.carriers.is_some_and(|due| due <= now) {
+            self.carriers = reconciler.poll_carriers(now).then_some(now + CARRIER_POLL);
         }
         if self.settings <= now {
             self.settings = now + SETTINGS_POLL;

@@ -51,6 +51,7 @@ pub struct Path {
 /// A call to a [`Host`], kept so that it can be made again to see whether the answer has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Question {
+    /// These sort first.
     Device(DeviceName),
     ForeignDevices,
     LocalAddress(IpAddr),

@@ -29,7 +29,7 @@ pub use steering::MatchTables;
 use crate::api::{DeviceName, Object, Spec};
 use crate::dtcp::Tenancy;
 use crate::kernel::model::{
-    Action, Device, Family, Feature, Filter, FilterKey, Key, Link, Route, RouteKey, Selector, Sysctl, Value,
+    Action, Device, Family, Feature, Filter, FilterKey, Key, Link, Route, RouteKey, Selector, Sysctl, Value, demoted,
 };
 use crate::problem::{Problem, Reason};
 use crate::stable_hash;
@@ -211,6 +211,10 @@ impl Draft<'_> {
     fn own_link(&mut self, name: DeviceName, link: Link) {
         self.share(Key::Link(name), Value::Link(link));
     }
+}
+
+fn metric_of(given: Option<u32>, is_alive: bool) -> Option<u32> {
+    if is_alive { given } else { Some(demoted(given.unwrap_or(DEFAULT_METRIC))) }
 }
 
 /// A device name that is the same in every run: a prefix of up to 7 characters, then a hash of `identity`.

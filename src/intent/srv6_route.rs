@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
-use super::{DEFAULT_METRIC, Draft, families};
+use super::{DEFAULT_METRIC, Draft, families, metric_of};
 use crate::api::{DeviceName, SRv6Mode, SRv6RouteSpec};
 use crate::kernel::model::{Encap, Family, Feature, Key, MAIN_TABLE, Route, RouteKey, RouteKind, Value};
 use crate::problem::{Problem, Reason};
@@ -78,7 +78,10 @@ pub(super) fn describe(spec: &SRv6RouteSpec, chosen: Option<&Chosen>, draft: &mu
         mtu: spec.mtu.into_iter().chain(mtu.map(|mtu| mtu.min(LARGEST_MTU))).min(),
         ..Route::through(device)
     });
-    draft.routes(destinations, table, spec.metric, route);
+    // The packet leaves by the route to its first segment, whichever device this route names.
+    let way_out = draft.host.path_to(first).and_then(|path| draft.host.device(path.device));
+    let is_alive = route.is_none() || way_out.is_none_or(|device| device.has_carrier);
+    draft.routes(destinations, table, metric_of(spec.metric, is_alive), route);
 }
 
 fn choose_device(

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::{Draft, families, of_family};
+use super::{Draft, families, metric_of, of_family};
 use crate::api::{Address, DeviceName, Hop, Label, StaticLSPSpec};
 use crate::kernel::model::{
     Action, Device, Encap, Family, Feature, FilterKey, Hook, Key, MAIN_TABLE, NextHop, Route, Selector, Sysctl, Value,
@@ -145,7 +145,7 @@ fn push(spec: &StaticLSPSpec, exits: &[Exit], later: &[Hop], draft: &mut Draft<'
         draft.routes(
             of_family(&spec.destinations, family),
             table,
-            spec.metric,
+            metric_of(spec.metric, exits.first().is_none_or(|exit| exit.device.has_carrier)),
             exits.first().map(|exit| route(exit, family)),
         );
     }

@@ -1,6 +1,6 @@
 //! StaticRoute.
 
-use super::{Draft, families, of_family};
+use super::{Draft, families, metric_of, of_family};
 use crate::api::{Address, RouteType, StaticRouteSpec};
 use crate::kernel::model::{Device, Family, MAIN_TABLE, NextHop, Route, RouteKind};
 use crate::problem::Reason;
@@ -21,14 +21,20 @@ pub(super) fn describe(spec: &StaticRouteSpec, draft: &mut Draft<'_>) {
         RouteType::Unreachable => RouteKind::Unreachable,
         RouteType::Prohibit => RouteKind::Prohibit,
     };
-    let hops = usable_hops(spec, named_table.unwrap_or(MAIN_TABLE), draft);
+    let (health, hops) = best_hops(spec, named_table.unwrap_or(MAIN_TABLE), draft);
     let source = spec.preferred_source.map(Address::get);
     // Asking makes the route come back as soon as the address does.
     source.map(|source| draft.host.local_address(source));
     for family in families(&spec.destinations) {
         let preferred_source = source.filter(|source| Family::of(*source) == family);
-        let route = hops.clone().map(|hops| Route { kind, hops, mtu: spec.mtu, preferred_source, ..Route::default() });
-        draft.routes(of_family(&spec.destinations, family), table, spec.metric, route);
+        let route = Route { kind, hops: hops.clone(), mtu: spec.mtu, preferred_source, ..Route::default() };
+        let route = (health > Health::DeviceUnusable).then_some(route);
+        draft.routes(
+            of_family(&spec.destinations, family),
+            table,
+            metric_of(spec.metric, health != Health::NoCarrier),
+            route,
+        );
     }
 }
 
@@ -44,7 +50,7 @@ enum Health {
 
 /// The healthiest next hops. The kernel would refuse a whole route over one dead hop, and would go on
 /// sending flows to one with no carrier.
-fn usable_hops(spec: &StaticRouteSpec, table: u32, draft: &mut Draft<'_>) -> Option<Vec<NextHop>> {
+fn best_hops(spec: &StaticRouteSpec, table: u32, draft: &mut Draft<'_>) -> (Health, Vec<NextHop>) {
     let mut rated = Vec::new();
     for hop in &spec.next_hops {
         let via = hop.via.map(Address::get);
@@ -66,10 +72,9 @@ fn usable_hops(spec: &StaticRouteSpec, table: u32, draft: &mut Draft<'_>) -> Opt
             Some(_) => Health::DeviceUnusable,
         };
         let device = device.flatten().map(|device| device.name);
-        rated.push((
-            health,
-            NextHop { via, device, weight: hop.weight.unwrap_or(1), on_link: hop.on_link == Some(true) },
-        ));
+        // Network managers take the addresses off a device that has no carrier.
+        let on_link = hop.on_link == Some(true) || (health == Health::NoCarrier && via.is_some());
+        rated.push((health, NextHop { via, device, weight: hop.weight.unwrap_or(1), on_link }));
     }
     let best = rated.iter().map(|(health, _)| *health).max().unwrap_or(Health::Working);
     if let Some(via) = rated
@@ -87,5 +92,5 @@ fn usable_hops(spec: &StaticRouteSpec, table: u32, draft: &mut Draft<'_>) -> Opt
     if let [only] = hops.as_mut_slice() {
         only.weight = 1;
     }
-    (best > Health::DeviceUnusable).then_some(hops)
+    (best, hops)
 }

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use super::model::{Device, is_reserved};
 use super::netlink::address::Address;
 use super::netlink::{self, link};
-use super::{Error, Kernel};
+use super::{Error, Event, Kernel};
 use crate::api::DeviceName;
 use crate::problem::{Problem, Reason};
 
@@ -90,6 +90,14 @@ impl Kernel {
     /// The subnets of this node's addresses.
     pub fn subnets(&self) -> BTreeSet<IpNet> {
         self.devices.addresses.iter().map(|found| found.address.trunc()).collect()
+    }
+
+    /// The event for a lost carrier, which the kernel itself may hold back for up to a second.
+    pub fn poll_carrier(&mut self, name: DeviceName) -> Option<Event> {
+        let known = *self.devices.get(name).filter(|device| device.has_carrier)?;
+        let group = self.link_group();
+        let now = self.socket.get(&link::get(known.name), |payload| link::decode(payload, group)).ok()?;
+        (!now.has_carrier).then_some(Event::Device { index: known.index, took_away: false })
     }
 
     pub fn packets_dropped_on_send(&mut self, device: DeviceName) -> Option<u64> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use libc::sock_filter;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use super::model::{Class, Key};
+use super::model::{Class, Device, Key};
 use super::netlink::route::{self, RouteMessage};
 use super::netlink::{Message, Socket, address, link, neighbor, nexthop, rule};
 use super::{Error, Kernel};
@@ -116,7 +116,14 @@ impl Watcher {
 fn decode(message: Message<'_>, kernel: &Kernel) -> Option<Event> {
     let Message { kind, payload, .. } = message;
     Some(match kind {
-        libc::RTM_NEWLINK | libc::RTM_DELLINK => Event::Device { index: link::decode_index(payload)?, took_away: true },
+        libc::RTM_NEWLINK | libc::RTM_DELLINK => {
+            let (index, now) = (link::decode_index(payload)?, link::decode(payload, kernel.link_group()));
+            // A change of carrier takes no route away, and a backup should not have to wait for a dump of them all.
+            let is_intact = now
+                .zip(kernel.devices.with_index(index))
+                .is_some_and(|(now, known)| now.link.up && Device { has_carrier: known.has_carrier, ..now } == *known);
+            Event::Device { index, took_away: kind == libc::RTM_DELLINK || !is_intact }
+        }
         libc::RTM_NEWADDR | libc::RTM_DELADDR => {
             Event::Device { index: address::decode(payload)?.index, took_away: kind == libc::RTM_DELADDR }
         }

@@ -187,10 +187,13 @@ impl Ledger {
         behind.filter(|(_, entry)| !entry.claims.is_empty()).map(|(key, _)| key)
     }
 
-    /// Whether an object's route to this very prefix is in the main table, or needs the place of a learned one.
+    /// Whether an object's working route to this very prefix is in the main table, or needs the place of a learned one.
     pub fn has_route_to(&self, destination: IpNet) -> bool {
         let mut claimed = self.claims_behind(&Key::Route(RouteKey { table: MAIN_TABLE, destination, metric: 0 }));
-        claimed.any(|key| self.observed(key).is_some() || matches!(key, Key::Route(route) if route.is_learned()))
+        claimed.any(|key| match key {
+            Key::Route(route) => route.is_learned() || (self.observed(key).is_some() && !route.is_fallback()),
+            _ => false,
+        })
     }
 
     /// The destinations of the routes that are waiting to be compared.

@@ -208,6 +208,11 @@ impl Roster {
         self.askers.keys().map(|(question, _)| *question)
     }
 
+    /// The devices that intents depend on.
+    pub fn devices(&self) -> impl Iterator<Item = DeviceName> {
+        self.questions().map_while(|question| if let Question::Device(name) = question { Some(name) } else { None })
+    }
+
     /// Whether an intent depends on the route to some address in `prefix`.
     pub fn asks_about(&self, prefix: IpNet) -> bool {
         let any_between =

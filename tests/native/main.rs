@@ -3,6 +3,7 @@
 #[path = "../lab/mod.rs"]
 mod lab;
 
+mod backups;
 mod bgp_interop;
 mod bgp_mappings;
 mod bgp_routes;

@@ -22,7 +22,7 @@ pub use gate::Gate;
 pub use link::{Device, Link, LinkKind, is_reserved};
 pub use packet::Packet;
 pub use route::{
-    Binding, Encap, FALLBACK_METRIC, LocalSid, MAIN_TABLE, NextHop, Resolution, Route, RouteKey, RouteKind,
+    Binding, Encap, FALLBACK_METRIC, LocalSid, MAIN_TABLE, NextHop, Resolution, Route, RouteKey, RouteKind, demoted,
 };
 pub use rule::{Mark, Rule};
 pub use sysctl::Sysctl;

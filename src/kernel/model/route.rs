@@ -17,6 +17,12 @@ const LEARNED_METRIC: u32 = 40;
 pub const FALLBACK_METRIC: u32 = 4_000_000_000;
 const FALLBACK_METRICS: RangeInclusive<u32> = FALLBACK_METRIC..=4_099_999_999;
 
+/// Where a dead route goes. Any other route to its prefix then beats it, whoever made that. With no other it still
+/// holds the prefix, so that nothing leaks to a shorter one.
+pub fn demoted(metric: u32) -> u32 {
+    FALLBACK_METRIC.saturating_add(metric).min(*FALLBACK_METRICS.end()).max(metric)
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RouteKey {
     pub table: u32,
