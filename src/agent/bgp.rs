@@ -14,6 +14,7 @@ use self::announce::Announced;
 use super::Reconciler;
 use super::keyring::Keyring;
 use crate::api::{Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, SecretKeyRef, Spec};
+use crate::bfd;
 use crate::bgp::peering::Settings;
 use crate::bgp::{Advertised, Config, Password, Running};
 use crate::plan::Roster;
@@ -27,6 +28,7 @@ const LONGEST_PASSWORD: usize = 80;
 #[derive(Default)]
 pub struct Bgp {
     running: Option<Running>,
+    bfd: bfd::Service,
     /// Rung when the speaker has something new.
     pub news: Arc<Notify>,
     /// It has rung since the last pass.
@@ -62,6 +64,10 @@ fn mapping_prefix(spec: &BGPSpeakerSpec, roster: &Roster) -> Option<Ipv6Net> {
 }
 
 impl Bgp {
+    pub fn new(bfd: bfd::Service) -> Self {
+        Self { bfd, ..Self::default() }
+    }
+
     /// Tells the speaker what a pass has changed.
     pub fn follow(&mut self, reconciler: &mut Reconciler, keyring: &Keyring) {
         self.has_news = false;
@@ -118,7 +124,7 @@ impl Bgp {
         };
         let running = match &mut self.running {
             Some(running) => running,
-            idle => idle.insert(Running::start(config.clone(), self.news.clone()).map_err(cannot_start)?),
+            idle => idle.insert(Running::start(config.clone(), &self.bfd, self.news.clone()).map_err(cannot_start)?),
         };
         if let Err(error) = running.configure(config, self.peering.clone().and_then(Result::ok)) {
             let advice = format_args!("cannot listen for Neighbor Advertisements: {error}: grant CAP_NET_RAW");

@@ -293,6 +293,14 @@ impl Peer {
 }
 
 impl Bfd {
+    pub(crate) fn interval(&self) -> std::time::Duration {
+        self.interval.map_or(std::time::Duration::from_millis(300), Duration::get)
+    }
+
+    pub(crate) fn multiplier(&self) -> u8 {
+        self.multiplier.unwrap_or(3)
+    }
+
     pub(super) fn check(&self) -> Checked {
         require(self.multiplier != Some(0), "bfd.multiplier", "use 1 or more")?;
         let is_sane = |interval: Duration| (20..=60_000).contains(&interval.get().as_millis());

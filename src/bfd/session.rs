@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::wire::{Packet, State};
+use crate::api;
 
 /// The fastest that a session which is not up may send.
 const SLOW: Duration = Duration::from_secs(1);
@@ -14,6 +15,12 @@ const ADMINISTRATIVELY_DOWN: u8 = 7;
 pub struct Timers {
     pub interval: Duration,
     pub multiplier: u8,
+}
+
+impl From<&api::Bfd> for Timers {
+    fn from(spec: &api::Bfd) -> Self {
+        Self { interval: spec.interval(), multiplier: spec.multiplier() }
+    }
 }
 
 pub struct Session {

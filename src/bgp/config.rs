@@ -148,13 +148,6 @@ fn default_router_id(node_name: &str) -> Ipv4Addr {
     Ipv4Addr::from((1 << 24) + (stable_hash(node_name) % (126 << 24)) as u32)
 }
 
-impl From<&api::Bfd> for bfd::Timers {
-    fn from(spec: &api::Bfd) -> Self {
-        let interval = spec.interval.map_or(Duration::from_millis(300), api::Duration::get);
-        Self { interval, multiplier: spec.multiplier.unwrap_or(3) }
-    }
-}
-
 impl Peer {
     pub fn is_range(&self) -> bool {
         self.link.dial_port.is_none() && self.link.relation != Relation::Guest

@@ -32,7 +32,7 @@ struct Inner {
     speaker: Speaker,
     wakers: HashMap<SessionId, Arc<Notify>>,
     listener: Listener,
-    bfd: bfd::Service,
+    bfd: bfd::Client,
     discovery: Option<Discovery>,
 }
 
@@ -64,7 +64,7 @@ impl Shared {
             match action {
                 Action::Wake(id) => inner.wakers.get(&id).into_iter().for_each(|waker| waker.notify_one()),
                 Action::Dial(address) => _ = self.runtime.spawn(connection::dial(self.clone(), address)),
-                Action::Bfd { local, peer, timers } => inner.bfd.set(local, peer, timers),
+                Action::Bfd { local, peer, timers } => inner.bfd.set(local, peer.into(), timers),
             }
         }
         if !had_changes && inner.speaker.has_changes() {
@@ -82,7 +82,7 @@ pub struct Running {
 }
 
 impl Running {
-    pub fn start(config: Config, news: Arc<Notify>) -> io::Result<Self> {
+    pub fn start(config: Config, bfd: &bfd::Service, news: Arc<Notify>) -> io::Result<Self> {
         // A reflector has a socket for each server.
         let (_, most_files) = nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE)?;
         nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, most_files, most_files)?;
@@ -95,7 +95,11 @@ impl Running {
             wakers: HashMap::new(),
             listener: Listener::default(),
             discovery: None,
-            bfd: bfd::Service::new(move |peer| _ = failures.send(peer)),
+            bfd: bfd.client(move |peer, has_failed| {
+                if has_failed {
+                    _ = failures.send(peer.address);
+                }
+            }),
         };
         let shared = Arc::new(Shared { inner: Mutex::new(inner), runtime: runtime.handle().clone(), news });
         let for_bfd = shared.clone();
@@ -140,7 +144,7 @@ impl Running {
     }
 
     pub fn bfd_state(&self, peer: std::net::IpAddr) -> Option<bfd::State> {
-        self.shared.with(|inner, _| inner.bfd.state(peer))
+        self.shared.with(|inner, _| inner.bfd.status(peer.into())).map(|status| status.state)
     }
 
     pub fn advertise(&mut self, prefix: Ipv4Net, advertised: Option<Advertised>) {
