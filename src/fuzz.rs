@@ -27,6 +27,14 @@ pub fn translator(input: &[u8]) {
     }
 }
 
+/// Any bytes as the answer to a probe.
+pub fn echo(input: &[u8]) {
+    if let Some(reply) = crate::probe::Echo::from_reply(input) {
+        let request = reply.request([192, 0, 2, 1].into(), [192, 0, 2, 2].into());
+        assert_eq!(crate::probe::Echo::from_reply(&request), None);
+    }
+}
+
 /// No fuzzer would guess the checksum that guards the translation of ICMP errors.
 fn with_right_icmp_checksum(input: &[u8]) -> Option<Vec<u8>> {
     let mut packet = Datagram::parse(input).ok().filter(|packet| packet.is_icmp() && packet.payload.len() >= 4)?;
@@ -276,6 +284,13 @@ mod tests {
         };
         mutations(&[[fields(0x80, 0, 1), fields(0, 1, 2), fields(0, 2, 2)].concat()], 1000)
             .for_each(|bytes| discovery(&bytes));
+    }
+
+    #[test]
+    fn damaged_echo_replies_never_panic() {
+        let reply = Datagram::new([192, 0, 2, 2].into(), [192, 0, 2, 1].into(), 1, vec![0; 16]).to_bytes();
+        assert!(crate::probe::Echo::from_reply(&reply).is_some());
+        mutations(&[reply], 2000).for_each(|packet| echo(&packet));
     }
 
     #[test]

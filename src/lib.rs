@@ -28,6 +28,7 @@ mod metrics;
 mod packet;
 mod paths;
 mod plan;
+mod probe;
 mod problem;
 mod siit;
 mod source;

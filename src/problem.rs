@@ -17,6 +17,8 @@ pub enum Reason {
     Conflict,
     DeviceNotFound,
     DeviceDown,
+    /// A next hop's probe or BFD session has failed.
+    NextHopDown,
     /// An address that the object needs cannot be reached.
     NoRoute,
     /// No path can be computed.

@@ -1,6 +1,7 @@
 //! The agent: one thread that owns the kernel, fed by a source, the kernel's events and timers.
 
 mod bgp;
+mod checks;
 mod explain;
 mod keyring;
 mod links;

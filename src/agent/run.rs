@@ -91,6 +91,7 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
                 state.links.collect(&mut state.reconciler);
                 timers.report_soon();
             }
+            () = state.checks.changed() => state.checks.collect(&mut state.reconciler.roster, Instant::now()),
             Some(()) = kernel_events.recv() => {}
             () = sleep_until(timers.next(state).into()) => {}
         }
@@ -243,7 +244,7 @@ impl Timers {
         self.report.get_or_insert_with(|| Instant::now() + REPORT_DELAY);
     }
 
-    fn fire(&mut self, now: Instant, State { reconciler, links, .. }: &mut State) {
+    fn fire(&mut self, now: Instant, State { reconciler, links, checks, .. }: &mut State) {
         self.again = None;
         if self.resync <= now {
             self.resync = now + self.resync_interval;
@@ -256,6 +257,7 @@ impl Timers {
             self.settings = now + SETTINGS_POLL;
             reconciler.distrust_settings();
             links.try_again();
+            checks.try_again(&mut reconciler.roster, now);
         }
     }
 }

@@ -6,6 +6,7 @@ use std::time::Instant;
 use serde::Serialize;
 
 use super::bgp::Bgp;
+use super::checks::Checks;
 use super::keyring::Keyring;
 use super::links::Links;
 use super::lockout::{self, Guard};
@@ -16,7 +17,7 @@ use crate::intent::Host;
 use crate::kernel::model::{Change, Key};
 use crate::siit::{self, SlowPath};
 use crate::source::Update;
-use crate::srv6;
+use crate::{bfd, srv6};
 
 /// The most changes of one batch that get a log line each.
 const MOST_LOGGED: usize = 20;
@@ -27,6 +28,7 @@ pub struct State {
     pub guard: Option<Guard>,
     keyring: Keyring,
     pub bgp: Bgp,
+    pub checks: Checks,
     pub links: Links,
     pub paths: Paths,
     /// What the source has yet to say for the first time. Nothing is written until it has said it all.
@@ -49,12 +51,14 @@ const NODE: &str = "Node";
 const ROLLBACKS: &str = "FibulaNode";
 
 impl State {
-    pub fn new(reconciler: Reconciler, guard: Option<Guard>, keyring: Keyring, paths: Paths) -> Self {
+    pub fn new(mut reconciler: Reconciler, guard: Option<Guard>, keyring: Keyring, paths: Paths) -> Self {
+        let bfd = bfd::Service::default();
         Self {
+            checks: Checks::new(&bfd, &mut reconciler.roster),
             reconciler,
             guard,
             keyring,
-            bgp: Bgp::default(),
+            bgp: Bgp::new(bfd),
             links: Links::default(),
             followed_keyring: None,
             paths,
@@ -195,6 +199,7 @@ impl State {
                 .map(|error| format!("cannot read the kernel's state, so nothing is changed: {error}")),
         );
         self.serve_packets();
+        self.checks.follow(&mut self.reconciler.roster, now);
         self.keyring.follow(&self.reconciler.roster);
         self.bgp.follow(&mut self.reconciler, &self.keyring);
         self.links.follow(&mut self.reconciler, &self.keyring);

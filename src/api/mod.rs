@@ -38,7 +38,7 @@ pub use srv6_node::{Behavior, Flavor, SRv6Link, SRv6Node, SRv6NodeSpec, Sid};
 pub use srv6_route::{PathRequest, SRv6Mode, SRv6Route, SRv6RouteSpec};
 pub use srv6_status::{ComputedPath, LinkUse, SRv6Report, SRv6RouteStatus};
 pub use static_lsp::{Backup, Hop, StaticLSP, StaticLSPSpec};
-pub use static_route::{NextHop, RouteType, StaticRoute, StaticRouteSpec};
+pub use static_route::{NextHop, Probe, RouteType, StaticRoute, StaticRouteSpec};
 pub use status::{Condition, ConditionStatus, NodeCounts, NodeFailure, Status, TranslatorStatus};
 pub use traffic_match::{Match, Protocol};
 pub use translator::{Role, Translator, TranslatorSpec, ZeroUdpChecksum};

@@ -6,10 +6,10 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::check::{self, Checked, each, require};
+use super::check::{self, Checked, FieldError, each, require};
 use super::placement::{PLACEMENT_RULE, Placement};
 use super::schema::rules;
-use super::{Address, DeviceName, LabelSelector, Match, Prefix, Status};
+use super::{Address, Bfd, DeviceName, Duration, LabelSelector, Match, Prefix, Status};
 
 const NEXT_HOPS_RULE: &str = "a Unicast route needs nextHops, and the other types take none";
 const FAMILY_RULE: &str = "IPv6 destinations cannot go via IPv4: move them to their own StaticRoute";
@@ -17,6 +17,9 @@ pub(super) const LOCAL_TABLE_RULE: (&str, &str) =
     ("!has(self.table) || self.table != 255", "table 255 is the kernel's own: use another, or 254 for main");
 const VRF_RULE: &str = "vrf takes the place of table and of match: set only one of the three";
 const EXCEPT_RULE: &str = "except needs match, or a table other than the main one";
+const ONE_CHECK_RULE: &str = "set probe or bfd, not both";
+const BFD_RULE: &str = "bfd needs via, the router to run it with";
+const PROBE_RULE: &str = "with no via, a probe needs an address";
 const ON_LINK_RULE: &str = "onLink needs via and device";
 const HOP_RULE: &str = "set via, device or both";
 pub(super) const LINK_LOCAL_RULE: &str = "a link-local next hop needs a device";
@@ -90,6 +93,9 @@ pub struct StaticRouteSpec {
 #[schemars(transform = rules(&[
     ("has(self.via) || has(self.device)", HOP_RULE),
     ("!has(self.onLink) || !self.onLink || has(self.via) && has(self.device)", ON_LINK_RULE),
+    ("!(has(self.probe) && has(self.bfd))", ONE_CHECK_RULE),
+    ("!has(self.bfd) || has(self.via)", BFD_RULE),
+    ("!has(self.probe) || has(self.via) || has(self.probe.address)", PROBE_RULE),
     ("has(self.device) || !has(self.via) || !self.via.lowerAscii().startsWith('fe80:')", LINK_LOCAL_RULE),
 ]))]
 #[non_exhaustive]
@@ -107,6 +113,47 @@ pub struct NextHop {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 256))]
     pub weight: Option<u16>,
+    /// Ping through this hop, and count it as dead while there is no answer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub probe: Option<Probe>,
+    /// Run BFD with `via`, and count this hop as dead while the session is down.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bfd: Option<Bfd>,
+}
+
+/// ICMP echo requests that always go through one next hop, whatever the routes say.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Probe {
+    /// What to ping. An address beyond the hop also tests the provider's network. The default is via.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub address: Option<Address>,
+    /// How often to ping. The default is 1s.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub interval: Option<Duration>,
+    /// How many lost pings in a row make the hop dead. As many answers in a row bring it back. The default is 3.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1))]
+    pub failures: Option<u8>,
+}
+
+impl Probe {
+    pub(crate) fn interval(&self) -> std::time::Duration {
+        self.interval.map_or(std::time::Duration::from_secs(1), Duration::get)
+    }
+
+    pub(crate) fn failures(&self) -> u8 {
+        self.failures.unwrap_or(3)
+    }
+
+    fn check(&self, via: Option<Address>) -> Checked {
+        let Address(address) = self.address.or(via).ok_or_else(|| FieldError::new("probe.address", PROBE_RULE))?;
+        let is_unicast = !address.is_unspecified() && !address.is_multicast() && !address.is_loopback();
+        require(is_unicast, "probe.address", "must be another host's unicast address")?;
+        require(self.failures() > 0, "probe.failures", "use 1 or more")?;
+        require((20..=60_000).contains(&self.interval().as_millis()), "probe.interval", "use 20ms to 1m")
+    }
 }
 
 /// What a route does with its traffic.
@@ -173,6 +220,10 @@ impl NextHop {
         require(self.on_link != Some(true) || (self.via.is_some() && self.device.is_some()), "onLink", ON_LINK_RULE)?;
         require(self.weight.is_none_or(|weight| (1..=256).contains(&weight)), "weight", "use 1 to 256")?;
         check_gateway(self.via.map(Address::get), self.device, "via")?;
+        require(self.probe.is_none() || self.bfd.is_none(), "bfd", ONE_CHECK_RULE)?;
+        require(self.bfd.is_none() || self.via.is_some(), "bfd", BFD_RULE)?;
+        self.bfd.iter().try_for_each(Bfd::check)?;
+        self.probe.iter().try_for_each(|probe| probe.check(self.via))?;
         let via_ipv4 = self.via.is_some_and(|via| via.0.is_ipv4());
         require(!(to_ipv6 && via_ipv4), "via", FAMILY_RULE)?;
         let by_device_only = self.via.is_none() && is_one_of_several;

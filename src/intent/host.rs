@@ -19,6 +19,8 @@ pub trait Host {
     }
     fn foreign_devices(&mut self) -> Vec<Device>;
     fn local_address(&mut self, address: IpAddr) -> Option<LocalAddress>;
+    /// The address to send from on `device`, so that an answer from `target` comes back the same way.
+    fn source_address(&mut self, device: DeviceName, target: IpAddr) -> Option<IpAddr>;
     /// The subnets of the devices that are up and in no VRF.
     fn connected_subnets(&mut self) -> Vec<IpNet>;
     /// The device on which `neighbor` is one hop away, for a route in `table`.
@@ -55,6 +57,7 @@ pub enum Question {
     Device(DeviceName),
     ForeignDevices,
     LocalAddress(IpAddr),
+    SourceAddress(DeviceName, IpAddr),
     ConnectedSubnets,
     DeviceTowards(IpAddr, u32),
     PathTo(IpAddr),
@@ -76,6 +79,7 @@ impl Question {
             Self::Device(name) => digest(&host.device(name)),
             Self::ForeignDevices => digest(&host.foreign_devices()),
             Self::LocalAddress(address) => digest(&host.local_address(address)),
+            Self::SourceAddress(device, target) => digest(&host.source_address(device, target)),
             Self::ConnectedSubnets => digest(&host.connected_subnets()),
             Self::DeviceTowards(neighbor, table) => digest(&host.device_towards(neighbor, table)),
             Self::PathTo(address) => digest(&host.path_to(address)),
@@ -117,6 +121,10 @@ impl Host for Recorder<'_> {
 
     fn local_address(&mut self, address: IpAddr) -> Option<LocalAddress> {
         self.note(Question::LocalAddress(address), |host| host.local_address(address))
+    }
+
+    fn source_address(&mut self, device: DeviceName, target: IpAddr) -> Option<IpAddr> {
+        self.note(Question::SourceAddress(device, target), |host| host.source_address(device, target))
     }
 
     fn connected_subnets(&mut self) -> Vec<IpNet> {
@@ -181,6 +189,10 @@ impl Host for IdealHost {
 
     fn local_address(&mut self, _: IpAddr) -> Option<LocalAddress> {
         None
+    }
+
+    fn source_address(&mut self, _: DeviceName, target: IpAddr) -> Option<IpAddr> {
+        Some(target)
     }
 
     fn connected_subnets(&mut self) -> Vec<IpNet> {

@@ -3,6 +3,7 @@
 mod explicit_address_mapping;
 mod gateway;
 mod host;
+mod liveness;
 mod seat;
 mod srv6_node;
 mod srv6_route;
@@ -21,6 +22,7 @@ use ipnet::{IpNet, Ipv4Net};
 pub use explicit_address_mapping::mapping_claims;
 pub use gateway::{IDS_PER_GATEWAY, gateway_claims};
 pub use host::{Host, IdealHost, LocalAddress, Path, Question, Recorder};
+pub use liveness::{HopCheck, Liveness, Method, Outcomes};
 pub use seat::{Seat, seats};
 pub use srv6_route::{Chosen, Tunnel};
 pub use static_lsp::{HopInUse, arrival_filter};
@@ -60,6 +62,8 @@ pub struct Intent {
     pub tunnel_exit: Option<Ipv6Addr>,
     /// This node's hops of a label-switched path.
     pub hops: Vec<HopInUse>,
+    /// What it wants to know about its next hops.
+    pub checks: Vec<HopCheck>,
     /// The route that would take over from the ingress's.
     pub standby: Option<Box<Route>>,
 }
@@ -74,11 +78,17 @@ pub struct Facts<'a> {
     /// What each dynamic one-way link has agreed, by its device.
     pub tenancies: &'a BTreeMap<DeviceName, Tenancy>,
     pub match_tables: &'a MatchTables,
+    pub outcomes: &'a Outcomes,
     pub host: &'a mut dyn Host,
 }
 
 pub fn of(object: &Object, facts: Facts<'_>) -> Intent {
-    let mut draft = Draft { intent: Intent::default(), match_tables: facts.match_tables, host: facts.host };
+    let mut draft = Draft {
+        intent: Intent::default(),
+        outcomes: facts.outcomes,
+        match_tables: facts.match_tables,
+        host: facts.host,
+    };
     match &object.spec {
         Ok(Spec::StaticRoute(spec)) => static_route::describe(spec, &mut draft),
         Ok(Spec::Translator(spec)) => translator::describe(spec, &mut draft),
@@ -105,6 +115,7 @@ pub fn of(object: &Object, facts: Facts<'_>) -> Intent {
 /// An intent in the making, with the steps that several kinds share.
 struct Draft<'a> {
     intent: Intent,
+    outcomes: &'a Outcomes,
     match_tables: &'a MatchTables,
     host: &'a mut dyn Host,
 }

@@ -1,8 +1,8 @@
 //! StaticRoute.
 
 use super::{Draft, families, metric_of, of_family};
-use crate::api::{Address, RouteType, StaticRouteSpec};
-use crate::kernel::model::{Device, Family, MAIN_TABLE, NextHop, Route, RouteKind};
+use crate::api::{self, Address, RouteType, StaticRouteSpec};
+use crate::kernel::model::{Family, MAIN_TABLE, NextHop, Route, RouteKind};
 use crate::problem::Reason;
 
 pub(super) fn describe(spec: &StaticRouteSpec, draft: &mut Draft<'_>) {
@@ -28,13 +28,16 @@ pub(super) fn describe(spec: &StaticRouteSpec, draft: &mut Draft<'_>) {
     for family in families(&spec.destinations) {
         let preferred_source = source.filter(|source| Family::of(*source) == family);
         let route = Route { kind, hops: hops.clone(), mtu: spec.mtu, preferred_source, ..Route::default() };
-        let route = (health > Health::DeviceUnusable).then_some(route);
-        draft.routes(
-            of_family(&spec.destinations, family),
-            table,
-            metric_of(spec.metric, health != Health::NoCarrier),
-            route,
-        );
+        let mut claim = |is_alive: bool, route: Option<Route>| {
+            draft.routes(of_family(&spec.destinations, family), table, metric_of(spec.metric, is_alive), route)
+        };
+        match health {
+            Health::Working | Health::Unplaced => claim(true, Some(route)),
+            Health::Silent | Health::NoCarrier => claim(false, Some(route)),
+            Health::DeviceUnusable => claim(true, None),
+            // So a restart neither brings back a dead route nor demotes a working one.
+            Health::Unknown => [true, false].into_iter().for_each(|is_alive| claim(is_alive, None)),
+        }
     }
 }
 
@@ -45,47 +48,22 @@ enum Health {
     /// No subnet holds its address. The kernel will probably refuse it, and says why better than we can.
     Unplaced,
     NoCarrier,
+    /// Its probe or its BFD session has failed.
+    Silent,
     Working,
+    /// Its check has only just started. Until that ends, nobody knows which hops the route should have.
+    Unknown,
 }
 
 /// The healthiest next hops. The kernel would refuse a whole route over one dead hop, and would go on
 /// sending flows to one with no carrier.
 fn best_hops(spec: &StaticRouteSpec, table: u32, draft: &mut Draft<'_>) -> (Health, Vec<NextHop>) {
-    let mut rated = Vec::new();
-    for hop in &spec.next_hops {
-        let via = hop.via.map(Address::get);
-        let device = draft.device_for(hop.device, via, table).map(|name| draft.device(name));
-        // The kernel would look for it in the main table next, and send the VRF's packets there.
-        let leaves_vrf = hop.device.is_none() && device.flatten().is_none_or(|device| device.table != table);
-        if let Some((vrf, via)) = spec.vrf.zip(via).filter(|_| leaves_vrf) {
-            let advice = format_args!(
-                "the next hop {via} is on no subnet of {vrf}: correct via, or set device to leave the VRF"
-            );
-            draft.fail(Reason::NoRoute, advice);
-            rated.push((Health::DeviceUnusable, NextHop::new(Some(via), None)));
-            continue;
-        }
-        let health = match device {
-            None => Health::Unplaced,
-            Some(Some(Device { has_carrier: true, .. })) => Health::Working,
-            Some(Some(device)) if device.link.up => Health::NoCarrier,
-            Some(_) => Health::DeviceUnusable,
-        };
-        let device = device.flatten().map(|device| device.name);
-        // Network managers take the addresses off a device that has no carrier.
-        let on_link = hop.on_link == Some(true) || (health == Health::NoCarrier && via.is_some());
-        rated.push((health, NextHop { via, device, weight: hop.weight.unwrap_or(1), on_link }));
-    }
+    let rated: Vec<(Health, NextHop)> = spec.next_hops.iter().map(|hop| rate(spec, hop, table, draft)).collect();
     let best = rated.iter().map(|(health, _)| *health).max().unwrap_or(Health::Working);
-    if let Some(via) = rated
-        .iter()
-        .find(|(health, _)| *health == Health::Unplaced && best > Health::Unplaced)
-        .and_then(|(_, hop)| hop.via)
-    {
-        draft.fail(
-            Reason::NoRoute,
-            format_args!("the next hop {via} is on none of this node's subnets, so only the others are used"),
-        );
+    let unplaced = rated.iter().find(|(health, _)| *health == Health::Unplaced && best > Health::Unplaced);
+    if let Some(via) = unplaced.and_then(|(_, hop)| hop.via) {
+        let advice = format_args!("the next hop {via} is on none of this node's subnets, so only the others are used");
+        draft.fail(Reason::NoRoute, advice);
     }
     let mut hops: Vec<NextHop> = rated.into_iter().filter(|(health, _)| *health == best).map(|(_, hop)| hop).collect();
     // The kernel keeps no weight for a lone next hop.
@@ -93,4 +71,31 @@ fn best_hops(spec: &StaticRouteSpec, table: u32, draft: &mut Draft<'_>) -> (Heal
         only.weight = 1;
     }
     (best, hops)
+}
+
+fn rate(spec: &StaticRouteSpec, hop: &api::NextHop, table: u32, draft: &mut Draft<'_>) -> (Health, NextHop) {
+    let via = hop.via.map(Address::get);
+    let name = draft.device_for(hop.device, via, table);
+    let device = name.and_then(|name| draft.device(name));
+    let health = match (spec.vrf.zip(via), device) {
+        // The kernel would look for it in the main table next, and send the VRF's packets there.
+        (Some((vrf, via)), _) if hop.device.is_none() && device.is_none_or(|device| device.table != table) => {
+            let advice = format_args!(
+                "the next hop {via} is on no subnet of {vrf}: correct via, or set device to leave the VRF"
+            );
+            draft.fail(Reason::NoRoute, advice);
+            Health::DeviceUnusable
+        }
+        (_, None) if name.is_none() => Health::Unplaced,
+        (_, Some(device)) if device.link.up => match draft.is_alive(hop, &device) {
+            _ if !device.has_carrier => Health::NoCarrier,
+            Some(true) => Health::Working,
+            Some(false) => Health::Silent,
+            None => Health::Unknown,
+        },
+        _ => Health::DeviceUnusable,
+    };
+    // Network managers take the addresses off a device that has no carrier.
+    let on_link = hop.on_link == Some(true) || (health == Health::NoCarrier && via.is_some());
+    (health, NextHop { via, device: device.map(|device| device.name), weight: hop.weight.unwrap_or(1), on_link })
 }

@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
-use super::model::{Device, Encap, Feature, MAIN_TABLE, Packet, Route, RouteKind, Sysctl};
+use super::model::{Device, Encap, Feature, LinkKind, MAIN_TABLE, Packet, Route, RouteKind, Sysctl};
 use super::netlink::route;
 use super::{Kernel, sysctl};
 use crate::api::{DeviceName, SRv6Mode};
@@ -30,6 +30,28 @@ impl Host for Kernel {
             subnet: found.address,
             is_ours: found.protocol == Some(self.protocol),
         })
+    }
+
+    fn source_address(&mut self, device: DeviceName, target: IpAddr) -> Option<IpAddr> {
+        let device = self.devices.get(device)?;
+        let scope = |address: IpAddr| {
+            let is_link_local = match address {
+                IpAddr::V4(address) => address.is_link_local(),
+                IpAddr::V6(address) => address.is_unicast_link_local(),
+            };
+            (address.is_ipv4(), is_link_local, address.is_loopback())
+        };
+        // An unnumbered link borrows the address of the loopback, or of its VRF.
+        let lends = |other: &Device| {
+            other.table == device.table
+                && (other.name == DeviceName::LOOPBACK || matches!(other.link.kind, LinkKind::Vrf { .. }))
+        };
+        let usable = self.devices.addresses.iter().filter(|found| {
+            scope(found.address.addr()) == scope(target)
+                && (found.index == device.index || self.devices.with_index(found.index).is_some_and(lends))
+        });
+        let best = usable.min_by_key(|found| (found.index != device.index, !found.subnet.contains(&target)));
+        best.map(|found| found.address.addr())
     }
 
     fn connected_subnets(&mut self) -> Vec<IpNet> {

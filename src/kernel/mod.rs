@@ -13,6 +13,7 @@ mod ipv6_edits;
 mod journal;
 mod links;
 pub mod model;
+mod neighbors;
 mod netlink;
 mod nexthops;
 mod read;
@@ -27,6 +28,7 @@ mod write;
 use std::collections::BTreeMap;
 use std::path::Path;
 
+pub use neighbors::Neighbors;
 pub use netlink::Error;
 pub use speed::speed;
 pub use watch::{Event, Watcher};

@@ -10,7 +10,10 @@ use smallvec::SmallVec;
 use super::Ledger;
 use crate::api::{DeviceName, ExplicitAddressMappingSpec, Kind, Node, Object, ObjectId, Spec};
 use crate::dtcp::Tenancy;
-use crate::intent::{self, Chosen, Claim, Facts, HopInUse, Host, Intent, MatchTables, Question, Recorder, Seat};
+use crate::intent::{
+    self, Chosen, Claim, Facts, HopCheck, HopInUse, Host, Intent, Liveness, MatchTables, Outcomes, Question, Recorder,
+    Seat,
+};
 use crate::kernel::model::{Family, Key, Route};
 use crate::problem::{Problem, Reason};
 
@@ -34,6 +37,7 @@ struct Installed {
     needs_agent: Option<&'static str>,
     tunnel_exit: Option<Ipv6Addr>,
     hops: Box<[HopInUse]>,
+    checks: Box<[HopCheck]>,
     standby: Option<Box<Route>>,
 }
 
@@ -70,6 +74,7 @@ pub struct Roster {
     steered: BTreeSet<ObjectId>,
     has_steering_changed: bool,
     match_tables: MatchTables,
+    outcomes: Outcomes,
     chosen: HashMap<ObjectId, Chosen>,
     tenancies: BTreeMap<DeviceName, Tenancy>,
     /// The old and the new last segment of each SRv6 route that changed, for the agent to collect.
@@ -187,6 +192,21 @@ impl Roster {
         let installed =
             self.ids(Kind::StaticLSP).filter_map(|id| Some((id, self.members.get(id)?.installed.as_ref()?)));
         installed.flat_map(|(id, installed)| installed.hops.iter().map(move |hop| (id, hop)))
+    }
+
+    pub fn checks(&self) -> impl Iterator<Item = (&ObjectId, &HopCheck)> {
+        let installed =
+            self.ids(Kind::StaticRoute).filter_map(|id| Some((id, self.members.get(id)?.installed.as_ref()?)));
+        installed.flat_map(|(id, installed)| installed.checks.iter().map(move |check| (id, check)))
+    }
+
+    pub fn set_outcomes(&mut self, outcomes: BTreeMap<HopCheck, Liveness>) {
+        let old = self.outcomes.take().unwrap_or_default();
+        let known = |all: &BTreeMap<HopCheck, Liveness>, check| all.get(check).cloned().unwrap_or_default();
+        let changed = self.checks().filter(|(_, check)| known(&old, *check) != known(&outcomes, *check));
+        let changed: Vec<ObjectId> = changed.map(|(id, _)| id.clone()).collect();
+        self.to_describe.extend(changed);
+        self.outcomes = Some(outcomes);
     }
 
     pub fn standby(&self, id: &ObjectId) -> Option<&Route> {
@@ -364,7 +384,7 @@ impl Roster {
         ledger: &mut Ledger,
     ) -> Installed {
         let mut recorder = Recorder { host, asked: Vec::new() };
-        let Intent { mut claims, keeps_earlier_claims, problem, needs_agent, tunnel_exit, hops, standby } =
+        let Intent { mut claims, keeps_earlier_claims, problem, needs_agent, tunnel_exit, hops, checks, standby } =
             match self.lost_seat(&object) {
                 Some(problem) => Intent { problem: Some(problem), ..Intent::default() },
                 None => intent::of(
@@ -375,6 +395,7 @@ impl Roster {
                         chosen: self.chosen.get(&object.id),
                         tenancies: &self.tenancies,
                         match_tables: &self.match_tables,
+                        outcomes: &self.outcomes,
                         host: &mut recorder,
                     },
                 ),
@@ -394,6 +415,7 @@ impl Roster {
             needs_agent,
             tunnel_exit,
             hops: hops.into(),
+            checks: checks.into(),
             standby,
         }
     }
