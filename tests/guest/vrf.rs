@@ -81,3 +81,23 @@ fn a_vrf_may_come_late_and_a_misspelt_one_removes_nothing() {
     net.edge.until_routes_contain("table 300");
     net.edge.until_routes_lack("table 100");
 }
+
+#[test]
+fn each_tenants_gateway_is_checked_on_its_own() {
+    let net = Tenants::new();
+    let checked = |tenant: &str, destination: &str, check: &str| {
+        let spec = format!("destinations: [{destination}], vrf: {tenant}, nextHops: [{{via: 192.0.2.2, {check}}}]");
+        object("StaticRoute", &format!("{tenant}-{}", &check[..3]), &spec)
+    };
+    let both = |tenant: &str| {
+        checked(tenant, "203.0.113.0/24", "bfd: {multiplier: 30}") + &checked(tenant, "198.51.100.0/24", "probe: {}")
+    };
+    let _bird = net.blue.bird("protocol bfd { interface \"*\" { multiplier 90; }; neighbor 192.0.2.1 dev \"eth0\"; }");
+    net.red.set("ipv4/icmp_echo_ignore_all", 1);
+    let agent = net.edge.start_agent(&(both("blue") + &both("red")), "");
+    for (name, reason) in
+        [("blue-bfd", "Ready"), ("blue-pro", "Ready"), ("red-bfd", "NextHopDown"), ("red-pro", "NextHopDown")]
+    {
+        agent.until_object(name, reason);
+    }
+}

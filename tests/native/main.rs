@@ -8,6 +8,7 @@ mod bgp_interop;
 mod bgp_mappings;
 mod bgp_routes;
 mod bgp_sessions;
+mod checks;
 mod command_line;
 mod drift;
 mod emergency;
