@@ -70,7 +70,7 @@ pub enum Command {
         kernel: KernelArguments,
         #[command(flatten)]
         format: FormatArgument,
-        /// Exit with 1 if anything would change
+        /// Exit with 1 if anything would change, or if an object cannot become ready
         #[arg(long)]
         exit_code: bool,
     },

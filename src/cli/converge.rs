@@ -100,11 +100,14 @@ pub(super) fn plan(
     paths.update(&mut reconciler, Instant::now());
     changes.add(&reconciler.plan(Instant::now()).map_err(unreadable)?);
     let mut report = Report { srv6: paths.report(), ..report(&reconciler) };
+    // No plan can mend these, so none may pass for all being well. What only an agent can tell does not count.
+    let undecided = [Reason::NeedsAgent, Reason::Verifying].map(|reason| Some(reason.to_string()));
+    let is_stuck = report.objects.iter().any(|object| !object.ready && !undecided.contains(&object.reason));
     if format == Format::Text {
         report.objects.retain(|object| !object.ready);
     }
     print(&changes, &report, format, "to make");
-    Ok(Outcome::ready_if(!exit_code || changes.count == 0))
+    Ok(Outcome::ready_if(!exit_code || (changes.count == 0 && !is_stuck)))
 }
 
 pub(super) fn cleanup(kernel: &KernelArguments, format: Format) -> Result<Outcome, Failure> {

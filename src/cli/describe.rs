@@ -30,7 +30,7 @@ fn write_crd(plural: &str, crd: &serde_json::Value, folder: Option<&Path>) -> Re
 pub(super) fn completions(shell: clap_complete::Shell) -> Outcome {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Arguments::command(), "fibula", &mut script);
-    // Unlike the generator, this takes a closed pipe calmly.
-    _ = std::io::Write::write_all(&mut std::io::stdout(), &script);
+    // The generator itself panics if it cannot write.
+    output::print(|stream| stream.write_all(&script));
     Outcome::Done
 }

@@ -51,14 +51,33 @@ impl Failure {
 
 /// Runs the `fibula` command. This is not part of the library's interface.
 pub fn main() -> ExitCode {
-    let arguments = Arguments::parse();
-    start_logging(&arguments);
-    output::set_colour(wants_colour(arguments.color, &std::io::stdout()));
-    let outcome = run(arguments.command).unwrap_or_else(|failure| {
+    let outcome = match Arguments::try_parse() {
+        Ok(arguments) => {
+            start_logging(&arguments);
+            output::set_colour(wants_colour(arguments.color, &std::io::stdout()));
+            run(arguments.command)
+        }
+        Err(error) if error.use_stderr() => error.exit(),
+        Err(help) => {
+            output::note_outcome(help.print());
+            Ok(Outcome::Done)
+        }
+    };
+    ExitCode::from(finish(outcome))
+}
+
+/// Says what went wrong, if anything did, and gives the exit code.
+fn finish(outcome: Result<Outcome, Failure>) -> u8 {
+    let outcome = match (outcome, output::write_error()) {
+        (Ok(Outcome::Done | Outcome::NotReady), Some(error)) => {
+            Err(Failure::not_ready(format_args!("cannot write the output: {error}")))
+        }
+        (outcome, _) => outcome,
+    };
+    outcome.unwrap_or_else(|failure| {
         output::errors(&failure.messages);
         failure.outcome
-    });
-    ExitCode::from(outcome as u8)
+    }) as u8
 }
 
 fn wants_colour(choice: ColorChoice, stream: &impl IsTerminal) -> bool {

@@ -1,6 +1,7 @@
 //! Printing. A closed pipe is no error, and no text can carry a terminal escape.
 
 use std::io::{self, BufWriter, Write};
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use clap::builder::styling::{AnsiColor, Style};
@@ -11,6 +12,24 @@ use crate::agent::{ObjectReport, Report};
 const MOST_ERRORS: usize = 50;
 
 static HAS_COLOUR: AtomicBool = AtomicBool::new(false);
+
+static WRITE_ERROR: OnceLock<io::Error> = OnceLock::new();
+
+/// The first failure to write to standard output. A command that changes the kernel finishes its work regardless.
+pub fn write_error() -> Option<&'static io::Error> {
+    WRITE_ERROR.get()
+}
+
+pub fn note_outcome(outcome: io::Result<()>) {
+    if let Some(error) = outcome.err().filter(|error| error.kind() != io::ErrorKind::BrokenPipe) {
+        _ = WRITE_ERROR.set(error);
+    }
+}
+
+pub fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) {
+    let mut stream = BufWriter::new(io::stdout().lock());
+    note_outcome(write(&mut stream).and_then(|()| stream.flush()));
+}
 
 pub fn set_colour(has_colour: bool) {
     HAS_COLOUR.store(has_colour, Ordering::Relaxed);
@@ -25,33 +44,35 @@ pub fn printable(line: &str) -> String {
     line.replace(is_unsafe, "\u{fffd}")
 }
 
-fn write_lines(stream: impl Write, lines: impl IntoIterator<Item = impl AsRef<str>>) {
-    let mut stream = BufWriter::new(stream);
-    _ = lines.into_iter().try_for_each(|line| writeln!(stream, "{}", printable(line.as_ref())));
+fn write_lines(stream: &mut dyn Write, lines: impl IntoIterator<Item = impl AsRef<str>>) -> io::Result<()> {
+    lines.into_iter().try_for_each(|line| writeln!(stream, "{}", printable(line.as_ref())))
 }
 
 /// Lines that start with `+`, `~` or `-` are green, yellow or red.
 pub fn diff(lines: impl IntoIterator<Item = String>) {
-    let mut stream = BufWriter::new(io::stdout().lock());
-    _ = lines.into_iter().try_for_each(|line| {
-        let colour = match line.chars().next().filter(|_| HAS_COLOUR.load(Ordering::Relaxed)) {
-            Some('+') => AnsiColor::Green.on_default(),
-            Some('~') => AnsiColor::Yellow.on_default(),
-            Some('-') => AnsiColor::Red.on_default(),
-            _ => Style::new(),
-        };
-        writeln!(stream, "{colour}{}{colour:#}", printable(&line))
+    let colour_of = |line: &str| match line.chars().next().filter(|_| HAS_COLOUR.load(Ordering::Relaxed)) {
+        Some('+') => AnsiColor::Green.on_default(),
+        Some('~') => AnsiColor::Yellow.on_default(),
+        Some('-') => AnsiColor::Red.on_default(),
+        _ => Style::new(),
+    };
+    print(|stream| {
+        lines.into_iter().try_for_each(|line| {
+            let colour = colour_of(&line);
+            writeln!(stream, "{colour}{}{colour:#}", printable(&line))
+        })
     });
 }
 
 pub fn lines(lines: impl IntoIterator<Item = impl AsRef<str>>) {
-    write_lines(io::stdout().lock(), lines);
+    print(|stream| write_lines(stream, lines));
 }
 
 pub fn errors(messages: &[String]) {
     let unlisted = messages.len().saturating_sub(MOST_ERRORS);
     let listed = messages.iter().take(MOST_ERRORS).map(|message| format!("fibula: {message}"));
-    write_lines(io::stderr().lock(), listed.chain((unlisted > 0).then(|| format!("fibula: … and {unlisted} more"))));
+    let all = listed.chain((unlisted > 0).then(|| format!("fibula: … and {unlisted} more")));
+    _ = write_lines(&mut io::stderr().lock(), all);
 }
 
 pub fn json(value: &impl Serialize) {

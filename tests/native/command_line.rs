@@ -211,3 +211,32 @@ fn explain_names_the_rule_the_route_and_their_objects() {
     assert_contains(&explain("192.0.2.2 198.51.100.7"), "does not forward");
     assert_contains(&explain("2001:db8:77::1 2001:db8:77::2 --input-device lo"), "dropped");
 }
+
+#[test]
+fn output_that_cannot_be_written_is_an_error_but_a_closed_pipe_is_not() {
+    let (node, manifest) = (Host::new("node"), route("drop", DROP));
+    std::fs::write(node.folder.path().join("objects"), manifest).unwrap();
+    let files = format!("-f {}/objects", node.folder.path().display());
+    let with_files = ["validate", "plan -o json", "apply"].map(|command| format!("{command} {files}"));
+    for command in ["crds", "--help", "--version", "completions bash"].map(str::to_owned).into_iter().chain(with_files)
+    {
+        let output = node.feed("bash", &format!("{FIBULA} {command} >/dev/full")).exits(1);
+        assert_contains(&output, "cannot write the output: No space left on device");
+    }
+    assert_contains(&node.our_routes(), "198.51.100.0/24");
+    node.feed("bash", &format!("set -o pipefail; {FIBULA} crds | true")).exits(0);
+}
+
+#[test]
+fn a_plan_with_nothing_to_do_fails_while_an_object_cannot_become_ready() {
+    let node = Host::new("node");
+    let manifest = route("drop", DROP) + &object("BGPSpeaker", "edge", "asn: 64500");
+    node.try_apply(&manifest).exits(1);
+    let plan = |manifest: &str| node.fibula("plan -f - --exit-code", manifest);
+    plan(&manifest).exits(0);
+    assert_contains(&plan(&(manifest.clone() + &route("twin", DROP))).exits(1), "Conflict");
+    let lost = route("lost", "destinations: [203.0.113.0/24], nextHops: [{device: none}]");
+    assert_contains(&plan(&(manifest.clone() + &lost)).exits(1), "DeviceNotFound");
+    node.ip("route replace prohibit 198.51.100.0/24 metric 10");
+    assert_contains(&plan(&manifest).exits(1), "No changes.");
+}
