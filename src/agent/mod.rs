@@ -5,6 +5,7 @@ mod checks;
 mod explain;
 mod keyring;
 mod links;
+mod lock;
 mod lockout;
 mod lsps;
 mod mappings;
@@ -20,6 +21,7 @@ mod stale;
 mod state;
 
 pub use explain::Explained;
+pub use lock::WriterLock;
 pub use lsps::LspRow;
 pub use paths::Paths;
 pub use reconciler::Reconciler;

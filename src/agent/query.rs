@@ -1,25 +1,22 @@
-//! The agent's socket: how `fibula status` finds it, and what keeps a second writer out.
-//!
-//! An abstract Unix socket belongs to one network namespace and goes away with its process, so
-//! agents in different namespaces never collide, and a crash leaves no stale lock. Queries change nothing.
+//! What the commands can ask a running Fibula. No query changes the kernel.
 
-use std::io::{self, BufRead, Write};
+use std::io::{self, BufRead, Read, Write};
 use std::net::{IpAddr, Ipv4Addr};
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use nix::sys::socket::{getsockopt, sockopt};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::sync::{mpsc, oneshot};
 
+use super::lock::{self, WriterLock};
 use crate::api::{DeviceName, PeerStatus, Prefix};
 use crate::http::{Answer, Page};
 use crate::kernel::model::Packet;
 
-const NAME: &[u8] = b"fibula";
+const MAX_QUERY_BYTES: u64 = 4096;
+pub const NOTHING_TO_CONFIRM: &str = "nothing waits to be confirmed: an earlier change has been confirmed or undone";
 const PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -37,8 +34,13 @@ pub enum Query {
     Leases,
     Paths,
     Topology,
+    /// Keep what `apply --revert-after` did.
+    Confirm,
     Explain(Packet),
-    ExplainLabel { label: u32, input_device: Option<DeviceName> },
+    ExplainLabel {
+        label: u32,
+        input_device: Option<DeviceName>,
+    },
 }
 
 /// One row of `fibula show mappings`.
@@ -90,52 +92,37 @@ pub struct RouteRow {
 /// A query, and where to send its answer: a `Result` in JSON.
 pub type Asked = (Query, oneshot::Sender<Vec<u8>>);
 
-fn connect() -> io::Result<UnixStream> {
-    UnixStream::connect_addr(&SocketAddr::from_abstract_name(NAME)?)
-}
-
-/// The right to write to this network namespace's kernel, for as long as it is held.
-pub struct WriterLock(UnixListener);
-
-impl WriterLock {
-    pub fn take() -> Result<Self, String> {
-        SocketAddr::from_abstract_name(NAME).and_then(|address| UnixListener::bind_addr(&address)).map(Self).map_err(
-            |error| {
-                if error.kind() != io::ErrorKind::AddrInUse {
-                    return format!("cannot open the agent's socket: {error}");
-                }
-                let holder = connect().ok().and_then(|stream| getsockopt(&stream, sockopt::PeerCredentials).ok());
-                let who = holder
-                    .map_or(String::new(), |holder| format!(" (process {}, user {})", holder.pid(), holder.uid()));
-                format!("another fibula{who} is already writing in this network namespace: stop it first")
-            },
-        )
-    }
-
-    /// Passes on queries from root and from our own user.
-    pub async fn serve(self, queries: mpsc::Sender<Asked>) -> io::Result<()> {
-        self.0.set_nonblocking(true)?;
-        let listener = tokio::net::UnixListener::from_std(self.0)?;
-        loop {
-            match listener.accept().await {
-                Ok((stream, _)) if stream.peer_cred().is_ok_and(|peer| is_trusted(peer.uid())) => {
-                    tokio::spawn(tokio::time::timeout(PATIENCE, answer(stream, queries.clone())));
-                }
-                Ok(_) => {}
-                // Giving up would give up the lock too.
-                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+/// Passes on queries from root and from our own user.
+pub async fn serve(lock: WriterLock, queries: mpsc::Sender<Asked>) -> io::Result<()> {
+    let listener = tokio::net::UnixListener::from_std(lock.into_listener())?;
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) if lock::may_ask(&stream) => {
+                tokio::spawn(tokio::time::timeout(PATIENCE, answer(stream, queries.clone())));
             }
+            Ok(_) => {}
+            // Giving up would give up the lock too.
+            Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
         }
     }
 }
 
-fn is_trusted(uid: u32) -> bool {
-    uid == 0 || uid == nix::unistd::geteuid().as_raw()
+/// The next query that is waiting, and where to write its answer, for a writer that is not an agent.
+pub fn accept(lock: &WriterLock) -> Option<(Query, UnixStream)> {
+    let (stream, _) = lock.listener().accept().ok().filter(|(stream, _)| lock::may_ask(stream))?;
+    stream.set_read_timeout(Some(Duration::from_secs(1))).ok()?;
+    let mut line = String::new();
+    io::BufReader::new((&stream).take(MAX_QUERY_BYTES)).read_line(&mut line).ok()?;
+    Some((serde_json::from_str(&line).ok()?, stream))
+}
+
+pub fn encode(answer: Result<impl Serialize, String>) -> Vec<u8> {
+    serde_json::to_vec(&answer).unwrap_or_default()
 }
 
 async fn answer(mut stream: tokio::net::UnixStream, queries: mpsc::Sender<Asked>) -> Option<()> {
     let mut line = String::new();
-    BufReader::new((&mut stream).take(4096)).read_line(&mut line).await.ok()?;
+    BufReader::new((&mut stream).take(MAX_QUERY_BYTES)).read_line(&mut line).await.ok()?;
     stream.write_all(&pass_on(serde_json::from_str(&line).ok()?, &queries).await?).await.ok()
 }
 
@@ -157,7 +144,14 @@ pub async fn page(page: Page, queries: mpsc::Sender<Asked>) -> Answer {
 }
 
 pub fn ask<T: DeserializeOwned>(query: Query) -> Result<T, String> {
-    let stream = connect().map_err(|_| "no agent is running in this network namespace: start `fibula agent`")?;
+    let absent = match query {
+        Query::Confirm => NOTHING_TO_CONFIRM,
+        Query::Status | Query::Routes(_) | Query::Explain(_) | Query::ExplainLabel { .. } => {
+            "no agent is running in this network namespace: start `fibula agent`, or give the files with -f"
+        }
+        _ => "no agent is running in this network namespace: start `fibula agent`",
+    };
+    let stream = lock::connect_to_writer().ok_or(absent)?;
     let exchange = || -> io::Result<Result<T, String>> {
         stream.set_read_timeout(Some(PATIENCE))?;
         writeln!(&stream, "{}", serde_json::to_string(&query)?)?;

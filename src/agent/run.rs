@@ -13,15 +13,16 @@ use super::keyring::Keyring;
 use super::lockout::Guard;
 use super::probe::Probe;
 use super::publish::Publisher;
-use super::query::{self, Asked, WriterLock};
+use super::query::{self, Asked};
 use super::state::State;
-use super::{Paths, Reconciler, Report};
+use super::{Paths, Reconciler, Report, WriterLock};
 use crate::api::{FibulaNodeStatus, Kind, Node};
 use crate::kernel::{self, Kernel, Watcher};
 use crate::{cluster, http, source};
 
 const SETTINGS_POLL: Duration = Duration::from_secs(5);
 const CARRIER_POLL: Duration = Duration::from_millis(50);
+const RETRY_METRICS_PORT: Duration = Duration::from_secs(2);
 const RETRY_UNREADABLE_KERNEL: Duration = Duration::from_secs(1);
 /// If a pass leaves work behind, this keeps the next from spinning.
 const SETTLING: Duration = Duration::from_millis(10);
@@ -50,8 +51,12 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
     let watcher = Watcher::open(&kernel).map_err(cannot_watch)?;
     let (ring, mut kernel_events) = mpsc::channel(1);
     watcher.on_events(move || ring.blocking_send(()).is_ok()).map_err(cannot_watch)?;
-    let mut queries = start_listening(lock, options.metrics_address).await?;
+    let (query_sender, mut queries) = mpsc::channel(16);
     let (update_sender, mut updates) = mpsc::unbounded_channel();
+    tokio::spawn(query::serve(lock, query_sender.clone()));
+    if let Some(address) = options.metrics_address {
+        serve_metrics(address, query_sender, update_sender.clone()).await;
+    }
     let (status, wanted_status) = watch::channel(None);
     let (secrets, wanted_secrets) = watch::channel(BTreeSet::new());
     let (network, wants_network) = watch::channel(false);
@@ -154,17 +159,24 @@ impl Agent {
     }
 }
 
-async fn start_listening(
-    lock: WriterLock,
-    metrics_address: Option<SocketAddr>,
-) -> Result<mpsc::Receiver<Asked>, String> {
-    let (sender, queries) = mpsc::channel(16);
-    if let Some(address) = metrics_address {
-        let sender = sender.clone();
-        http::start(address, move |page| query::page(page, sender.clone())).await?;
+/// Routing matters more than metrics, so a port that is taken is only a warning, until it is free.
+async fn serve_metrics(address: SocketAddr, queries: mpsc::Sender<Asked>, updates: source::Sender) {
+    let try_to_start = move || {
+        let (queries, updates) = (queries.clone(), updates.clone());
+        async move {
+            let message = http::start(address, move |page| query::page(page, queries.clone())).await.err();
+            let has_started = message.is_none();
+            _ = updates.send(vec![source::Update::Trouble { subject: "metrics".to_owned(), message }]);
+            has_started
+        }
+    };
+    if !try_to_start().await {
+        tokio::spawn(async move {
+            while !try_to_start().await {
+                tokio::time::sleep(RETRY_METRICS_PORT).await;
+            }
+        });
     }
-    tokio::spawn(lock.serve(sender));
-    Ok(queries)
 }
 
 /// What the agent wants written to the cluster, and followed there.

@@ -3,14 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Instant;
 
-use serde::Serialize;
-
 use super::bgp::Bgp;
 use super::checks::Checks;
 use super::keyring::Keyring;
 use super::links::Links;
 use super::lockout::{self, Guard};
-use super::query::Query;
+use super::query::{NOTHING_TO_CONFIRM, Query, encode};
 use super::{ObjectReport, Paths, Reconciler, Report, metrics};
 use crate::api::{Fingerprint, Kind, Object, ObjectId};
 use crate::intent::Host;
@@ -303,9 +301,6 @@ impl State {
     }
 
     pub fn answer(&mut self, query: Query) -> Vec<u8> {
-        fn encode(answer: Result<impl Serialize, String>) -> Vec<u8> {
-            serde_json::to_vec(&answer).unwrap_or_default()
-        }
         match query {
             Query::Status => encode(Ok(self.report_with_counters())),
             Query::Metrics => encode(Ok(metrics::render(
@@ -313,6 +308,7 @@ impl State {
                 &self.reconciler.lsp_rows().unwrap_or_default(),
                 self.reconciler.tally,
             ))),
+            Query::Confirm => encode(Err::<(), _>(NOTHING_TO_CONFIRM.to_owned())),
             Query::Liveness => encode(Ok("alive")),
             Query::Readiness => encode(self.readiness().map(|()| "ready")),
             Query::Peers => encode(self.bgp.peer_rows()),

@@ -7,8 +7,7 @@ use serde::Serialize;
 
 use super::arguments::{Format, KernelArguments};
 use super::{Failure, Outcome, output};
-use crate::agent::query::WriterLock;
-use crate::agent::{Paths, Reconciler, Report};
+use crate::agent::{Paths, Reconciler, Report, WriterLock};
 use crate::api::{Node, Object, Spec};
 use crate::kernel::model::Change;
 use crate::problem::{Problem, Reason};

@@ -7,8 +7,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::arguments::AgentArguments;
 use super::{Failure, Outcome};
-use crate::agent::query::WriterLock;
-use crate::agent::{self, Options, Origin};
+use crate::agent::{self, Options, Origin, WriterLock};
 use crate::controller;
 
 /// Runs `work` on this thread, and whatever it spawns on one other.

@@ -16,6 +16,7 @@ mod files;
 mod matches;
 mod missing_features;
 mod next_hops;
+mod other_users;
 mod packaging;
 mod prefixes;
 mod probes;

@@ -39,11 +39,16 @@ fn strangers_can_change_nothing_and_cannot_starve_a_probe() {
 }
 
 #[test]
-fn a_taken_port_is_a_clear_error() {
+fn a_taken_port_is_a_warning_until_it_is_free_and_never_stops_the_routing() {
     let node = Host::new("node");
-    let _taken = node.enter(|| std::net::TcpListener::bind(ADDRESS).unwrap());
-    let output = node.fibula(&format!("agent -f - {FLAGS}"), NOTHING).exits(2);
-    assert_contains(&output, "cannot serve metrics on 127.0.0.1:9213: Address already in use");
+    let taken = node.enter(|| std::net::TcpListener::bind(ADDRESS).unwrap());
+    let agent =
+        node.start_agent(&object("StaticRoute", "drop", "destinations: [192.0.2.0/24], type: Blackhole"), FLAGS);
+    agent.until_warning("cannot serve metrics on 127.0.0.1:9213: Address already in use");
+    node.until_routes_contain("192.0.2.0/24");
+    drop(taken);
+    agent.until_ready();
+    assert_contains(&node.http_get(ADDRESS, "/healthz"), "200 OK");
 }
 
 #[test]
