@@ -33,6 +33,8 @@ pub enum Reason {
     Shadowed,
     /// Another program keeps undoing it.
     Contested,
+    /// With no agent: the kernel differs from the files.
+    NotApplied,
     TranslatorNotReady,
     /// It does nothing at all under `fibula apply`.
     NeedsAgent,

@@ -19,6 +19,7 @@ mod report;
 mod run;
 mod stale;
 mod state;
+mod tables;
 
 pub use explain::Explained;
 pub use lock::WriterLock;

@@ -87,6 +87,19 @@ pub struct RouteRow {
     pub med: Option<u32>,
     pub best: bool,
     pub state: String,
+    /// None for a BGP route.
+    #[serde(flatten)]
+    pub declared: Option<DeclaredRoute>,
+}
+
+/// A route that an object lists.
+#[derive(Serialize, Deserialize)]
+pub struct DeclaredRoute {
+    pub object: String,
+    pub table: u32,
+    pub metric: u32,
+    /// Its next hops and options, in the style of `ip route`.
+    pub route: String,
 }
 
 /// A query, and where to send its answer: a `Result` in JSON.

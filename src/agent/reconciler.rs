@@ -346,7 +346,7 @@ impl Reconciler {
     }
 
     /// Brings both sides of the ledger up to date: first the claims, because they decide what is worth reading.
-    fn refresh(&mut self, now: Instant) -> Result<(), Error> {
+    pub fn refresh(&mut self, now: Instant) -> Result<(), Error> {
         if std::mem::take(&mut self.stale.devices) {
             self.read_devices()?;
         }

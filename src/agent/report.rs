@@ -31,6 +31,9 @@ pub struct Report {
     pub ready: bool,
     pub objects: Vec<ObjectReport>,
     pub warnings: Vec<String>,
+    /// Worth knowing, but no fault.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
     pub features: BTreeMap<String, bool>,
     pub drift_repairs: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -116,6 +119,8 @@ impl Report {
         let mut report =
             Self { node: roster.node().name.clone(), drift_repairs: ledger.drift_repairs(), ..Self::default() };
         report.ready = objects.iter().all(|object| object.ready);
+        report.note = (objects.is_empty() && !roster.is_empty())
+            .then(|| format!("none of the objects applies to the node {}: check its name and its labels", report.node));
         report.objects = objects;
         problems.leftover.into_iter().for_each(|problem| report.warn(problem.message.clone()));
         report

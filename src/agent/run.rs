@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::sleep_until;
@@ -18,6 +19,8 @@ use super::state::State;
 use super::{Paths, Reconciler, Report, WriterLock};
 use crate::api::{FibulaNodeStatus, Kind, Node};
 use crate::kernel::{self, Kernel, Watcher};
+use crate::source::Safeguard;
+use crate::source::follow::Follower;
 use crate::{cluster, http, source};
 
 const SETTINGS_POLL: Duration = Duration::from_secs(5);
@@ -30,7 +33,7 @@ const SETTLING: Duration = Duration::from_millis(10);
 const REPORT_DELAY: Duration = Duration::from_millis(100);
 
 pub enum Origin {
-    Files(Vec<PathBuf>),
+    Files(Vec<PathBuf>, Box<Safeguard>),
     Cluster { namespace: Option<String>, heartbeat: Duration },
 }
 
@@ -47,6 +50,7 @@ fn cannot_watch(error: kernel::Error) -> String {
 
 /// Runs until it is dropped, which leaves the kernel as it is.
 pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(), String> {
+    let mut hangups = signal(SignalKind::hangup()).map_err(|error| format!("cannot listen for signals: {error}"))?;
     // Opened before the first read, so that no change falls between the two.
     let watcher = Watcher::open(&kernel).map_err(cannot_watch)?;
     let (ring, mut kernel_events) = mpsc::channel(1);
@@ -61,7 +65,15 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
     let (secrets, wanted_secrets) = watch::channel(BTreeSet::new());
     let (network, wants_network) = watch::channel(false);
     let wishes = Wishes { status: wanted_status, secrets: wanted_secrets, network: wants_network };
-    let probe = start_source(options.origin, options.node.clone(), update_sender, wishes).await?;
+    let (probe, files) = match options.origin {
+        Origin::Files(paths, safeguard) => {
+            tracing::info!("following files as node {}", options.node.name);
+            (None, Some(Follower::start(paths, *safeguard, update_sender).map_err(|error| error.to_string())?))
+        }
+        Origin::Cluster { namespace, heartbeat } => {
+            (Some(follow_cluster(namespace, heartbeat, options.node.clone(), update_sender, wishes).await?), None)
+        }
+    };
 
     let (guard, paths) = probe.as_ref().map(|_| (Guard::default(), Paths::in_cluster(network))).unzip();
     let mut state = State::new(Reconciler::new(kernel), guard, Keyring::new(secrets), paths.unwrap_or_default());
@@ -97,6 +109,11 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
                 timers.report_soon();
             }
             () = state.checks.changed() => state.checks.collect(&mut state.reconciler.roster, Instant::now()),
+            Some(()) = hangups.recv() => {
+                tracing::info!("SIGHUP: reading {}the kernel again", files.as_ref().map_or("", |_| "the files and "));
+                files.iter().for_each(Follower::read_again);
+                state.reconciler.distrust_everything();
+            }
             Some(()) = kernel_events.recv() => {}
             () = sleep_until(timers.next(state).into()) => {}
         }
@@ -186,37 +203,27 @@ struct Wishes {
     network: watch::Receiver<bool>,
 }
 
-/// Returns a probe if there is an API server to be cut off from.
-async fn start_source(
-    origin: Origin,
+/// Returns the means to tell whether the API server can still be reached.
+async fn follow_cluster(
+    namespace: Option<String>,
+    heartbeat: Duration,
     node: Node,
     updates: source::Sender,
     wishes: Wishes,
-) -> Result<Option<Probe>, String> {
-    match origin {
-        Origin::Files(paths) => {
-            tracing::info!("following files as node {}", node.name);
-            let thread = std::thread::Builder::new().name("files".to_owned());
-            thread.spawn(move || source::follow::run(&paths, &node, &updates)).map_err(|error| error.to_string())?;
-            Ok(None)
-        }
-        Origin::Cluster { namespace, heartbeat } => {
-            let (client, config) = cluster::connect(namespace).await?;
-            tracing::info!("following {} as node {}", config.cluster_url, node.name);
-            let (uid_sender, node_uid) = watch::channel(None);
-            tokio::spawn(source::cluster::follow_node(client.clone(), node.name.clone(), uid_sender, updates.clone()));
-            tokio::spawn(source::cluster::follow_secrets(client.clone(), wishes.secrets, updates.clone()));
-            tokio::spawn(source::cluster::follow_network(client.clone(), wishes.network, updates.clone()));
-            for kind in Kind::ALL {
-                tokio::spawn(source::cluster::follow_kind(client.clone(), *kind, updates.clone()));
-            }
-            tokio::spawn(
-                Publisher { client: client.clone(), node_name: node.name, node_uid, wanted: wishes.status, updates }
-                    .run(heartbeat),
-            );
-            Ok(Some(Probe::new(client, &config)))
-        }
+) -> Result<Probe, String> {
+    let (client, config) = cluster::connect(namespace).await?;
+    tracing::info!("following {} as node {}", config.cluster_url, node.name);
+    let (uid_sender, node_uid) = watch::channel(None);
+    tokio::spawn(source::cluster::follow_node(client.clone(), node.name.clone(), uid_sender, updates.clone()));
+    tokio::spawn(source::cluster::follow_secrets(client.clone(), wishes.secrets, updates.clone()));
+    tokio::spawn(source::cluster::follow_network(client.clone(), wishes.network, updates.clone()));
+    for kind in Kind::ALL {
+        tokio::spawn(source::cluster::follow_kind(client.clone(), *kind, updates.clone()));
     }
+    let publisher =
+        Publisher { client: client.clone(), node_name: node.name, node_uid, wanted: wishes.status, updates };
+    tokio::spawn(publisher.run(heartbeat));
+    Ok(Probe::new(client, &config))
 }
 
 struct Timers {
@@ -277,7 +284,7 @@ impl Timers {
 /// Logs each object's problem when it appears or changes, and not again.
 fn log_problems(report: &Report, logged: &mut BTreeMap<String, String>) {
     let failing = report.objects.iter().filter(|object| object.reason.as_deref() != Some("Verifying"));
-    let now: BTreeMap<String, String> = failing
+    let mut now: BTreeMap<String, String> = failing
         .filter_map(|object| Some((object.message.clone()?, object)))
         .map(|(message, object)| (format!("{}/{}", object.kind, object.name), message))
         .collect();
@@ -285,5 +292,11 @@ fn log_problems(report: &Report, logged: &mut BTreeMap<String, String>) {
         .filter(|(id, message)| logged.get(*id) != Some(message))
         .take(100)
         .for_each(|(id, message)| tracing::warn!("{id} is not ready: {message}"));
+    if let Some(note) = &report.note {
+        if logged.get("note") != Some(note) {
+            tracing::info!("{note}");
+        }
+        now.insert("note".to_owned(), note.clone());
+    }
     *logged = now;
 }

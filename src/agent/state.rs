@@ -313,15 +313,16 @@ impl State {
             Query::Readiness => encode(self.readiness().map(|()| "ready")),
             Query::Peers => encode(self.bgp.peer_rows()),
             Query::Ignored => encode(Ok(self.bgp.ignored(&self.reconciler))),
-            Query::Routes(about) => encode(self.bgp.route_rows(about, &self.reconciler)),
-            Query::Lsps => encode(self.reconciler.lsp_rows()),
+            Query::Routes(about) => {
+                let mut rows = self.bgp.route_rows(about, &self.reconciler);
+                rows.extend(self.reconciler.route_rows(about));
+                encode(Ok(rows))
+            }
             Query::Leases => encode(Ok(self.links.rows())),
             Query::Paths => encode(Ok(self.paths.all())),
             Query::Topology => encode(Ok(self.paths.drawing())),
-            Query::Mappings => encode(self.reconciler.mapping_rows()),
-            Query::Explain(packet) => encode(self.reconciler.explain(packet)),
-            Query::ExplainLabel { label, input_device } => {
-                encode(Ok(self.reconciler.explain_label(label, input_device)))
+            Query::Lsps | Query::Mappings | Query::Explain(_) | Query::ExplainLabel { .. } => {
+                self.reconciler.answer(query).unwrap_or_default()
             }
         }
     }

@@ -7,8 +7,10 @@ use std::time::Duration;
 use clap::{Args, ColorChoice, Parser, Subcommand, ValueEnum};
 
 use super::Failure;
+use super::values::{duration, label, route_protocol, socket_address};
 use crate::api::{Address, DeviceName, Node, Prefix};
 use crate::kernel::Kernel;
+use crate::source::{NodeFlags, Safeguard};
 
 const EXIT_CODES: &str =
     "Exit codes: 0 done; 1 some object is not ready; 2 bad input or usage, and nothing was changed.";
@@ -47,7 +49,7 @@ pub enum Command {
     },
     /// Make this node match the files once. What Fibula made and they no longer list is removed
     #[command(
-        after_help = "Examples:\n  fibula apply -f routes.yaml\n  fibula apply -f network/ --node-label role=border-relay"
+        after_help = "Examples:\n  fibula apply -f routes.yaml\n  fibula apply -f network/ --node-label role=border-relay\n  fibula apply -f routes.yaml --revert-after 60s"
     )]
     Apply {
         #[command(flatten)]
@@ -58,7 +60,15 @@ pub enum Command {
         kernel: KernelArguments,
         #[command(flatten)]
         format: FormatArgument,
+        #[command(flatten)]
+        force: Force,
+        /// Return at once, and undo the changes after this long unless `fibula confirm` is run
+        #[arg(long, value_name = "DURATION", value_parser = duration)]
+        revert_after: Option<Duration>,
     },
+    /// Keep what `apply --revert-after` changed
+    #[command(after_help = "Examples:\n  fibula confirm")]
+    Confirm,
     /// Print what `apply` would change
     #[command(after_help = "Examples:\n  fibula plan -f network/ --exit-code")]
     Plan {
@@ -84,31 +94,37 @@ pub enum Command {
         #[command(flatten)]
         format: FormatArgument,
     },
-    /// Ask this node's agent how each object is doing
-    #[command(after_help = "Examples:\n  fibula status -o json")]
+    /// Say how each object is doing on this node
+    #[command(after_help = "Examples:\n  fibula status -o json\n  fibula status -f network/")]
     Status {
+        #[command(flatten)]
+        from: AskArguments,
         #[command(flatten)]
         format: FormatArgument,
     },
-    /// Ask this node's agent for one of its tables
+    /// Print one of this node's tables
     #[command(
         after_help = "Examples:\n  fibula show peers\n  fibula show routes 203.0.113.1\n  fibula show topology -o mermaid"
     )]
     Show {
         topic: Topic,
+        #[command(flatten)]
+        from: AskArguments,
         /// Only the routes that cover this prefix or address, or lie within it
         prefix: Option<Prefix>,
         /// The output's format. Only the topology can be drawn, and its text is Graphviz
         #[arg(short, long, value_name = "FORMAT", default_value = "text")]
         output: ShowFormat,
     },
-    /// Ask this node's agent what would happen to a packet, and which objects cause it
+    /// Say what would happen to a packet, and which objects cause it
     #[command(
         after_help = "Examples:\n  fibula explain 203.0.113.2 192.0.2.1\n  fibula explain 2001:db8:1::2 2001:db8:2::2 --protocol tcp --destination-port 5201\n  fibula explain --label 100 --input-device eth0"
     )]
     Explain {
         #[command(flatten)]
         packet: PacketArguments,
+        #[command(flatten)]
+        from: AskArguments,
         #[command(flatten)]
         format: FormatArgument,
     },
@@ -210,6 +226,8 @@ pub struct AgentArguments {
     #[command(flatten)]
     pub kernel: KernelArguments,
     #[command(flatten)]
+    pub force: Force,
+    #[command(flatten)]
     pub namespace: Namespace,
     /// How often to tell the cluster that this agent is alive. After four missed, the node is not ready
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration)]
@@ -229,7 +247,7 @@ pub enum Topic {
     Peers,
     /// BGP routes and mappings that were not taken, and why
     Ignored,
-    /// BGP routes, and which are in the kernel
+    /// Static and BGP routes, and which are in use
     Routes,
     /// This node's hops of label-switched paths, with their counters
     Lsps,
@@ -257,6 +275,26 @@ pub struct Files {
     pub paths: Vec<PathBuf>,
 }
 
+/// Whom to ask: the agent, or else the kernel beside some files.
+#[derive(Args)]
+#[command(next_help_heading = "With no agent")]
+pub struct AskArguments {
+    /// Compare the kernel with this file or folder instead of asking the agent. Repeat it for several
+    #[arg(short = 'f', long = "filename", value_name = "PATH")]
+    pub paths: Vec<PathBuf>,
+    #[command(flatten)]
+    pub node: NodeArguments,
+    #[command(flatten)]
+    pub kernel: KernelArguments,
+}
+
+#[derive(Args)]
+pub struct Force {
+    /// Go on although the files hold an empty list from kubectl, or a --node-label or --node-name was left out
+    #[arg(long)]
+    pub force: bool,
+}
+
 #[derive(Args)]
 pub struct Namespace {
     /// The namespace of the Leases, the same for agents and controllers [default: the pod's, or the kubeconfig's]
@@ -275,15 +313,16 @@ pub struct NodeArguments {
 }
 
 impl NodeArguments {
-    pub(super) fn node(self) -> Result<Node, Failure> {
+    pub(super) fn flags(&self) -> NodeFlags {
+        let name = self.node_name.clone().filter(|name| !name.is_empty());
+        NodeFlags { name, labels: self.labels.iter().cloned().collect() }
+    }
+
+    pub(super) fn node(&self) -> Result<Node, Failure> {
         // The kubelet lower-cases the host name too.
         let host_name = || nix::unistd::gethostname().ok().map(|name| name.to_string_lossy().to_lowercase());
-        let name = self
-            .node_name
-            .filter(|name| !name.is_empty())
-            .or_else(host_name)
-            .ok_or_else(|| Failure::bad_input("set --node-name"))?;
-        Ok(Node { name, labels: self.labels.into_iter().collect() })
+        let NodeFlags { name, labels } = self.flags();
+        Ok(Node { name: name.or_else(host_name).ok_or_else(|| Failure::bad_input("set --node-name"))?, labels })
     }
 }
 
@@ -302,9 +341,16 @@ pub struct KernelArguments {
 
 impl KernelArguments {
     pub(super) fn open(&self) -> Result<Kernel, Failure> {
-        Kernel::open(self.route_protocol, &self.state_dir, self.max_mappings)
-            .map_err(|error| Failure::bad_input(format_args!("cannot start: {error}")))
+        Kernel::open(self.route_protocol, &self.state_dir, self.max_mappings).map_err(cannot_start)
     }
+
+    pub(super) fn safeguard(&self, node: Node, flags: NodeFlags, is_forced: bool) -> Result<Safeguard, Failure> {
+        Safeguard::open(node, flags, is_forced, &self.state_dir, self.route_protocol).map_err(cannot_start)
+    }
+}
+
+fn cannot_start(error: crate::kernel::Error) -> Failure {
+    Failure::bad_input(format_args!("cannot start: {error}"))
 }
 
 #[derive(Args)]
@@ -318,34 +364,6 @@ pub struct FormatArgument {
 pub enum Format {
     Text,
     Json,
-}
-
-fn label(text: &str) -> Result<(String, String), &'static str> {
-    let (key, value) =
-        text.split_once('=').filter(|(key, _)| !key.is_empty()).ok_or("write it like role=border-relay")?;
-    Ok((key.to_owned(), value.to_owned()))
-}
-
-/// Brackets may go round either family, so that a manifest need not know which its pod has.
-fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
-    text.parse()
-        .or_else(|_| text.replace(['[', ']'], "").parse())
-        .map_err(|_| "write it like 127.0.0.1:9213 or [::1]:9213")
-}
-
-fn duration(text: &str) -> Result<Duration, String> {
-    let duration = text.parse::<crate::api::Duration>().map_err(|error| error.to_string())?.get();
-    if duration.as_millis() < 100 { Err("use 100ms or more".to_owned()) } else { Ok(duration) }
-}
-
-/// Sharing a number with the kernel, `ip route` or a routing daemon would mean deleting their routes.
-fn route_protocol(text: &str) -> Result<u8, &'static str> {
-    match text.parse() {
-        Ok(0..=18 | 42 | 80 | 84 | 99 | 186..=198) => {
-            Err("that number belongs to the kernel, to hand-made routes or to a routing daemon: choose another")
-        }
-        parsed => parsed.map_err(|_| "use a number from 19 to 255"),
-    }
 }
 
 #[cfg(test)]

@@ -1,21 +1,37 @@
-//! The commands that ask the running agent.
+//! The commands that ask about this node: its agent, or with files the kernel itself.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::arguments::{Format, PacketArguments, ShowFormat, Topic};
+use super::arguments::{AskArguments, Format, PacketArguments, ShowFormat, Topic};
+use super::one_pass::{OnePass, load};
 use super::{Failure, Outcome, output};
-use crate::agent::query::{self, MappingRow, PeerRow, Query, RouteRow};
+use crate::agent::query::{self, DeclaredRoute, MappingRow, PeerRow, Query, RouteRow};
 use crate::agent::{Explained, LspRow, Report};
 use crate::api::{ComputedPath, ExchangeMember, ExchangeReport, LinkEnd, Prefix, rough_rate};
 use crate::bgp::IgnoredRoute;
 use crate::dtcp::LeaseRow;
-use crate::kernel::model::Packet;
+use crate::kernel::model::{MAIN_TABLE, Packet};
 use crate::paths::Drawing;
 use crate::siit::Counters;
 
-pub(super) fn status(format: Format) -> Result<Outcome, Failure> {
-    let report: Report = query::ask(Query::Status).map_err(Failure::not_ready)?;
+fn ask<T: DeserializeOwned>(from: &AskArguments, query: Query) -> Result<T, Failure> {
+    if from.paths.is_empty() {
+        return query::ask(query).map_err(Failure::not_ready);
+    }
+    let mut pass = OnePass::new(from.node.node()?, load(&from.paths)?.objects, &from.kernel)?;
+    let pending = pass.plan()?;
+    let answer = match query {
+        Query::Status => query::encode(Ok(pass.report(&pending))),
+        query => {
+            pass.reconciler.answer(query).ok_or_else(|| Failure::bad_input("only an agent knows this: leave out -f"))?
+        }
+    };
+    serde_json::from_slice::<Result<T, String>>(&answer).map_err(Failure::not_ready)?.map_err(Failure::not_ready)
+}
+
+pub(super) fn status(from: &AskArguments, format: Format) -> Result<Outcome, Failure> {
+    let report: Report = ask(from, Query::Status)?;
     if format == Format::Json {
         output::json(&report);
     } else {
@@ -99,7 +115,12 @@ fn print_counters(counters: &Counters) {
     }
 }
 
-pub(super) fn show(topic: Topic, about: Option<Prefix>, output: ShowFormat) -> Result<Outcome, Failure> {
+pub(super) fn show(
+    from: &AskArguments,
+    topic: Topic,
+    about: Option<Prefix>,
+    output: ShowFormat,
+) -> Result<Outcome, Failure> {
     if about.is_some() && topic != Topic::Routes {
         return Err(Failure::bad_input("only `show routes` takes a prefix: leave it out"));
     }
@@ -111,25 +132,26 @@ pub(super) fn show(topic: Topic, about: Option<Prefix>, output: ShowFormat) -> R
         }
     };
     match topic {
-        Topic::Mappings => mappings(format()?),
-        Topic::Peers => peers(format()?),
-        Topic::Ignored => ignored(format()?),
-        Topic::Routes => routes(about, format()?),
-        Topic::Lsps => lsps(format()?),
-        Topic::Leases => leases(format()?),
-        Topic::Paths => paths(format()?),
-        Topic::Topology => topology(output),
+        Topic::Mappings => mappings(from, format()?),
+        Topic::Peers => peers(from, format()?),
+        Topic::Ignored => ignored(from, format()?),
+        Topic::Routes => routes(from, about, format()?),
+        Topic::Lsps => lsps(from, format()?),
+        Topic::Leases => leases(from, format()?),
+        Topic::Paths => paths(from, format()?),
+        Topic::Topology => topology(from, output),
     }
 }
 
 /// Asks for a list, and prints it as JSON or as a table.
 fn list<Row: Serialize + DeserializeOwned, const N: usize>(
+    from: &AskArguments,
     query: Query,
     format: Format,
     heading: [&str; N],
     cells: impl Fn(Row) -> [String; N],
 ) -> Result<Outcome, Failure> {
-    let rows: Vec<Row> = query::ask(query).map_err(Failure::not_ready)?;
+    let rows: Vec<Row> = ask(from, query)?;
     match format {
         Format::Json => output::json(&rows),
         Format::Text => output::table(heading, rows.into_iter().map(cells)),
@@ -145,15 +167,15 @@ fn clock(seconds: u64) -> String {
     format!("{}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
 }
 
-fn mappings(format: Format) -> Result<Outcome, Failure> {
-    list(Query::Mappings, format, ["IPV4", "IPV6", "SOURCE", "FROM"], |row: MappingRow| {
+fn mappings(from: &AskArguments, format: Format) -> Result<Outcome, Failure> {
+    list(from, Query::Mappings, format, ["IPV4", "IPV6", "SOURCE", "FROM"], |row: MappingRow| {
         [row.ipv4, row.ipv6, row.source, or_dash(row.name.or(row.originator.map(|originator| originator.to_string())))]
     })
 }
 
-fn peers(format: Format) -> Result<Outcome, Failure> {
+fn peers(from: &AskArguments, format: Format) -> Result<Outcome, Failure> {
     let heading = ["NAME", "ADDRESS", "STATE", "UPTIME", "BFD", "RECEIVED", "SENT", "IGNORED", "LAST ERROR"];
-    list(Query::Peers, format, heading, |PeerRow { peer, uptime_seconds, bfd }| {
+    list(from, Query::Peers, format, heading, |PeerRow { peer, uptime_seconds, bfd }| {
         let uptime = uptime_seconds.map(clock);
         let [received, sent, ignored] = [peer.received, peer.sent, peer.ignored].map(|count| count.to_string());
         [
@@ -170,42 +192,57 @@ fn peers(format: Format) -> Result<Outcome, Failure> {
     })
 }
 
-fn ignored(format: Format) -> Result<Outcome, Failure> {
-    list(Query::Ignored, format, ["PREFIX", "REASON", "FROM"], |route: IgnoredRoute| {
+fn ignored(from: &AskArguments, format: Format) -> Result<Outcome, Failure> {
+    list(from, Query::Ignored, format, ["PREFIX", "REASON", "FROM"], |route: IgnoredRoute| {
         [route.prefix, route.reason, route.from]
     })
 }
 
-fn routes(about: Option<Prefix>, format: Format) -> Result<Outcome, Failure> {
+fn routes(from: &AskArguments, about: Option<Prefix>, format: Format) -> Result<Outcome, Failure> {
+    let rows: Vec<RouteRow> = ask(from, Query::Routes(about))?;
+    if format == Format::Json {
+        output::json(&rows);
+        return Ok(Outcome::Done);
+    }
+    let (declared, learned): (Vec<_>, Vec<_>) = rows.into_iter().partition(|row| row.declared.is_some());
+    let (has_declared, has_learned) = (!declared.is_empty(), !learned.is_empty());
+    let learned = learned.into_iter().map(|row| {
+        let preference = row.local_preference.to_string();
+        [row.prefix, row.state, or_dash(row.next_hop), or_dash(row.peer), preference, or_dash(row.med), row.as_path]
+    });
+    if has_learned || !has_declared {
+        output::table(["PREFIX", "STATE", "NEXT HOP", "PEER", "PREFERENCE", "MED", "AS PATH"], learned);
+    }
+    let declared = declared.into_iter().filter_map(|row| {
+        let DeclaredRoute { object, table, metric, route } = row.declared?;
+        let table = if table == MAIN_TABLE { "main".to_owned() } else { table.to_string() };
+        Some([row.prefix, row.state, table, metric.to_string(), object, route])
+    });
+    if has_declared {
+        output::lines(has_learned.then_some(""));
+        output::table(["PREFIX", "STATE", "TABLE", "METRIC", "OBJECT", "ROUTE"], declared);
+    }
+    Ok(Outcome::Done)
+}
+
+fn lsps(from: &AskArguments, format: Format) -> Result<Outcome, Failure> {
     list(
-        Query::Routes(about),
+        from,
+        Query::Lsps,
         format,
-        ["PREFIX", "STATE", "NEXT HOP", "PEER", "PREFERENCE", "MED", "AS PATH"],
-        |row: RouteRow| {
-            [
-                row.prefix,
-                row.state,
-                or_dash(row.next_hop),
-                or_dash(row.peer),
-                row.local_preference.to_string(),
-                or_dash(row.med),
-                row.as_path,
-            ]
+        ["NAME", "ROLE", "IN", "OUT", "VIA", "PACKETS", "BYTES", "DROPPED"],
+        |row: LspRow| {
+            let labels = row.out_labels.iter().map(u32::to_string).reduce(|stack, label| format!("{stack}/{label}"));
+            let via = or_dash(row.via) + if row.on_backup { " (backup)" } else { "" };
+            let [packets, bytes, dropped] = [row.packets, row.bytes, row.dropped].map(|count| count.to_string());
+            [row.name, row.role, or_dash(row.in_label), or_dash(labels), via, packets, bytes, dropped]
         },
     )
 }
 
-fn lsps(format: Format) -> Result<Outcome, Failure> {
-    list(Query::Lsps, format, ["NAME", "ROLE", "IN", "OUT", "VIA", "PACKETS", "BYTES", "DROPPED"], |row: LspRow| {
-        let labels = row.out_labels.iter().map(u32::to_string).reduce(|stack, label| format!("{stack}/{label}"));
-        let via = or_dash(row.via) + if row.on_backup { " (backup)" } else { "" };
-        let [packets, bytes, dropped] = [row.packets, row.bytes, row.dropped].map(|count| count.to_string());
-        [row.name, row.role, or_dash(row.in_label), or_dash(labels), via, packets, bytes, dropped]
-    })
-}
-
-fn leases(format: Format) -> Result<Outcome, Failure> {
+fn leases(from: &AskArguments, format: Format) -> Result<Outcome, Failure> {
     list(
+        from,
         Query::Leases,
         format,
         ["LINK", "ADDRESS", "TYPE", "MAC", "FEED", "TUNNEL PEER", "TIME LEFT"],
@@ -216,9 +253,9 @@ fn leases(format: Format) -> Result<Outcome, Failure> {
     )
 }
 
-fn paths(format: Format) -> Result<Outcome, Failure> {
+fn paths(from: &AskArguments, format: Format) -> Result<Outcome, Failure> {
     let heading = ["ROUTE", "NODES", "SEGMENTS", "ASKS", "SENDS", "BOTTLENECK", "FREE", "LAST CHANGE"];
-    list(Query::Paths, format, heading, |path: ComputedPath| {
+    list(from, Query::Paths, format, heading, |path: ComputedPath| {
         let basis = (!path.measured).then(|| "from capacities alone".to_owned());
         let notes = [format!("{}: {}", path.reason, path.message)].into_iter().chain(path.shortfall()).chain(basis);
         let [asks, sends, free] =
@@ -228,8 +265,8 @@ fn paths(format: Format) -> Result<Outcome, Failure> {
     })
 }
 
-fn topology(output: ShowFormat) -> Result<Outcome, Failure> {
-    let drawing: Drawing = query::ask(Query::Topology).map_err(Failure::not_ready)?;
+fn topology(from: &AskArguments, output: ShowFormat) -> Result<Outcome, Failure> {
+    let drawing: Drawing = ask(from, Query::Topology)?;
     match output {
         ShowFormat::Text | ShowFormat::Dot => output::lines(drawing.graphviz()),
         ShowFormat::Mermaid => output::lines(drawing.mermaid()),
@@ -261,8 +298,8 @@ fn question(given: &PacketArguments) -> Result<Query, Failure> {
     }
 }
 
-pub(super) fn explain(packet: &PacketArguments, format: Format) -> Result<Outcome, Failure> {
-    let explained: Explained = query::ask(question(packet)?).map_err(Failure::not_ready)?;
+pub(super) fn explain(from: &AskArguments, packet: &PacketArguments, format: Format) -> Result<Outcome, Failure> {
+    let explained: Explained = ask(from, question(packet)?)?;
     if format == Format::Json {
         output::json(&explained);
         return Ok(Outcome::Done);

@@ -2,12 +2,16 @@
 
 mod arguments;
 mod ask;
+mod changes;
 mod converge;
 mod describe;
 mod doctor;
+mod one_pass;
 mod output;
+mod revert;
 mod serve;
 mod validate;
+mod values;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -28,6 +32,10 @@ enum Outcome {
 }
 
 impl Outcome {
+    fn from_code(code: u8) -> Self {
+        [Self::Done, Self::BadInput].into_iter().find(|outcome| *outcome as u8 == code).unwrap_or(Self::NotReady)
+    }
+
     fn ready_if(is_ready: bool) -> Self {
         if is_ready { Self::Done } else { Self::NotReady }
     }
@@ -105,16 +113,19 @@ fn run(command: Command) -> Result<Outcome, Failure> {
         Command::Controller { namespace, lease_duration, metrics } => {
             serve::controller(namespace.namespace, lease_duration, metrics.metrics_address)
         }
-        Command::Apply { files, node, kernel, format } => {
-            converge::apply(&files.paths, node.node()?, &kernel, format.output)
+        Command::Apply { files, node, kernel, format, force, revert_after } => {
+            let safeguard = kernel.safeguard(node.node()?, node.flags(), force.force)?;
+            converge::apply(&files.paths, safeguard, &kernel, format.output, revert_after)
         }
+        Command::Confirm => revert::confirm(),
         Command::Plan { files, node, kernel, format, exit_code } => {
-            converge::plan(&files.paths, node.node()?, &kernel, format.output, exit_code)
+            let safeguard = kernel.safeguard(node.node()?, node.flags(), false)?;
+            converge::plan(&files.paths, &safeguard, &kernel, format.output, exit_code)
         }
         Command::Validate { files, node, format } => validate::run(&files.paths, node.node()?, format.output),
-        Command::Status { format } => ask::status(format.output),
-        Command::Show { topic, prefix, output } => ask::show(topic, prefix, output),
-        Command::Explain { packet, format } => ask::explain(&packet, format.output),
+        Command::Status { from, format } => ask::status(&from, format.output),
+        Command::Show { topic, from, prefix, output } => ask::show(&from, topic, prefix, output),
+        Command::Explain { packet, from, format } => ask::explain(&from, &packet, format.output),
         Command::Doctor { kernel, format } => Ok(doctor::run(&kernel.state_dir, format.output)),
         Command::Cleanup { kernel, format, stay } => match converge::cleanup(&kernel, format.output)? {
             Outcome::Done if stay => serve::until_stopped(),

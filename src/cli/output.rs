@@ -75,6 +75,10 @@ pub fn errors(messages: &[String]) {
     _ = write_lines(&mut io::stderr().lock(), all);
 }
 
+pub fn warnings(messages: &[String]) {
+    errors(&Vec::from_iter(messages.iter().map(|message| format!("warning: {message}"))));
+}
+
 pub fn json(value: &impl Serialize) {
     lines(serde_json::to_string_pretty(value).unwrap_or_default().lines());
 }
@@ -107,4 +111,5 @@ pub fn report(report: &Report) {
         table(["OBJECT", "STATE", "MESSAGE"], report.objects.iter().map(row));
     }
     lines(report.warnings.iter().map(|warning| format!("warning: {warning}")));
+    lines(report.note.iter().map(|note| format!("note: {note}")));
 }

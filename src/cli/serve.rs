@@ -34,14 +34,14 @@ fn stop_signal() -> Result<impl Future<Output = ()>, String> {
 }
 
 pub(super) fn agent(arguments: AgentArguments) -> Result<Outcome, Failure> {
-    let AgentArguments { paths, node, kernel, namespace, heartbeat, resync, metrics } = arguments;
+    let AgentArguments { paths, node, kernel, force, namespace, heartbeat, resync, metrics } = arguments;
     if paths.is_empty() && !node.labels.is_empty() {
         return Err(Failure::bad_input("--node-label is for files: in a cluster, use `kubectl label node`"));
     }
     let origin = if paths.is_empty() {
         Origin::Cluster { namespace: namespace.namespace, heartbeat }
     } else {
-        Origin::Files(paths)
+        Origin::Files(paths, Box::new(kernel.safeguard(node.node()?, node.flags(), force.force)?))
     };
     let options = Options { node: node.node()?, origin, resync, metrics_address: metrics.metrics_address };
     let (lock, kernel) = (WriterLock::take().map_err(Failure::bad_input)?, kernel.open()?);

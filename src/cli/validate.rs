@@ -7,7 +7,7 @@ use std::time::Instant;
 use serde_json::json;
 
 use super::arguments::Format;
-use super::{Failure, Outcome, converge, output};
+use super::{Failure, Outcome, one_pass, output};
 use crate::agent::Report;
 use crate::api::{Node, Object};
 use crate::intent::IdealHost;
@@ -15,7 +15,7 @@ use crate::plan::{Ledger, Roster};
 use crate::problem::Reason;
 
 pub(super) fn run(paths: &[PathBuf], node: Node, format: Format) -> Result<Outcome, Failure> {
-    let (outcome, count, errors) = match converge::load(paths) {
+    let (outcome, count, errors) = match one_pass::load(paths).map(|loaded| loaded.objects) {
         Ok(objects) => {
             let (count, conflicts) = (objects.len(), conflicts(objects, node));
             (Outcome::ready_if(conflicts.is_empty()), count, conflicts)

@@ -28,6 +28,7 @@ mod write;
 use std::collections::BTreeMap;
 use std::path::Path;
 
+pub use journal::Journal;
 pub use neighbors::Neighbors;
 pub use netlink::Error;
 pub use speed::speed;
@@ -36,7 +37,7 @@ pub use watch::{Event, Watcher};
 use crate::siit;
 use devices::Devices;
 use gateways::Gateways;
-use journal::{Journal, Tenancies};
+use journal::Tenancies;
 use model::Feature;
 use netlink::Socket;
 

@@ -385,6 +385,14 @@ impl Ledger {
         self.entry(key)?.observed.as_ref()
     }
 
+    pub fn all_observed(&self) -> impl Iterator<Item = (&Key, &Value)> {
+        self.entries.iter().flatten().filter_map(|(key, entry)| Some((key, entry.observed.as_ref()?)))
+    }
+
+    pub fn wanted(&self, key: &Key) -> Option<&Value> {
+        self.entry(key)?.claims.first()?.1.value.as_ref()
+    }
+
     pub fn winner(&self, key: &Key) -> Option<&Object> {
         self.entry(key)?.claims.first().map(|(owner, _)| owner.as_ref())
     }

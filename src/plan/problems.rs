@@ -32,6 +32,11 @@ impl Ledger {
         self.entry(key).into_iter().flat_map(|entry| &entry.claims).map(|(owner, _)| owner.as_ref())
     }
 
+    /// What something foreign does to a key.
+    pub fn obstacle(&self, key: &Key) -> Option<Reason> {
+        self.obstacles.get(key).map(|obstacle| if obstacle.occupies { Reason::Conflict } else { Reason::Shadowed })
+    }
+
     /// The work is proportional to the trouble, not to the number of keys.
     pub fn problems(&self) -> Problems<'_> {
         let mut problems = Problems::default();

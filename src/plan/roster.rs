@@ -161,6 +161,10 @@ impl Roster {
         true
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.members.is_empty()
+    }
+
     pub fn ids(&self, kind: Kind) -> impl Iterator<Item = &ObjectId> {
         self.members.range(ObjectId { kind, name: "".into() }..).map(|(id, _)| id).take_while(move |id| id.kind == kind)
     }

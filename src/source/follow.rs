@@ -3,15 +3,15 @@
 use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use notify::event::{AccessKind, AccessMode};
 use notify::{EventKind, RecursiveMode, Watcher};
 
-use super::files::{Listing, STDIN, is_being_written};
-use super::{Sender, Update};
-use crate::api::Node;
+use super::files::{Listing, Loaded, STDIN, is_being_written};
+use super::{Safeguard, Sender, Update};
 
 /// How long the files must stay the same before they are read. Editors and git take several steps to save.
 const QUIET: Duration = Duration::from_millis(50);
@@ -41,21 +41,50 @@ impl Stamp {
     }
 }
 
-/// Sends the files' objects now and after every change, until nobody listens.
-pub fn run(paths: &[PathBuf], node: &Node, updates: &Sender) {
-    // A stream can be read only once.
-    if paths.iter().any(|path| path == Path::new(STDIN) || (path.exists() && !path.is_file() && !path.is_dir())) {
-        _ = updates.send(read(&Listing::of(paths), &Stamp::default(), node));
-        return;
+/// A handle on the thread that follows the files.
+pub struct Follower {
+    must_read: Arc<AtomicBool>,
+    wake: mpsc::SyncSender<()>,
+}
+
+impl Follower {
+    /// Sends the files' objects now and after every change, until nobody listens.
+    pub fn start(paths: Vec<PathBuf>, mut safeguard: Safeguard, updates: Sender) -> std::io::Result<Self> {
+        let (wake, woken) = mpsc::sync_channel(1);
+        let follower = Self { must_read: Arc::default(), wake: wake.clone() };
+        let must_read = follower.must_read.clone();
+        std::thread::Builder::new().name("files".to_owned()).spawn(move || {
+            // A stream can be read only once.
+            if paths.iter().any(|path| path == Path::new(STDIN) || (path.exists() && !path.is_file() && !path.is_dir()))
+            {
+                return send(read(&Listing::of(&paths), &Stamp::default(), &safeguard), &mut safeguard, &updates);
+            }
+            follow(&paths, safeguard, &updates, Notifier::new(wake), &woken, &must_read);
+        })?;
+        Ok(follower)
     }
-    let (wake, woken) = mpsc::sync_channel(1);
-    let mut notifier = Notifier::new(wake);
+
+    /// Even if they look the same.
+    pub fn read_again(&self) {
+        self.must_read.store(true, Ordering::Relaxed);
+        _ = self.wake.try_send(());
+    }
+}
+
+fn follow(
+    paths: &[PathBuf],
+    mut safeguard: Safeguard,
+    updates: &Sender,
+    mut notifier: Notifier,
+    woken: &mpsc::Receiver<()>,
+    must_read: &AtomicBool,
+) {
     let mut last: Option<Stamp> = None;
     while !updates.is_closed() {
         let listing = Listing::of(paths);
         notifier.watch(&listing.folders);
         let stamp = Stamp::of(&listing);
-        if last.as_ref() != Some(&stamp) {
+        if must_read.swap(false, Ordering::Relaxed) || last.as_ref() != Some(&stamp) {
             let still_there: BTreeSet<&PathBuf> = listing.files.iter().collect();
             let has_lost_file = last.iter().flat_map(|last| &last.files).any(|(path, _)| !still_there.contains(path));
             let is_steady = || Stamp::of(&Listing::of(paths)) == stamp;
@@ -64,10 +93,10 @@ pub fn run(paths: &[PathBuf], node: &Node, updates: &Sender) {
                 std::thread::sleep(QUIET);
             }
             // Checked again afterwards, so that a mixture of two versions is never used.
-            let Some(batch) = is_steady().then(|| read(&listing, &stamp, node)).filter(|_| is_steady()) else {
+            let Some(outcome) = is_steady().then(|| read(&listing, &stamp, &safeguard)).filter(|_| is_steady()) else {
                 continue;
             };
-            _ = updates.send(batch);
+            send(outcome, &mut safeguard, updates);
             last = Some(stamp);
         }
         _ = woken.recv_timeout(POLL);
@@ -76,18 +105,27 @@ pub fn run(paths: &[PathBuf], node: &Node, updates: &Sender) {
     }
 }
 
-fn read(listing: &Listing, stamp: &Stamp, node: &Node) -> Vec<Update> {
-    let trouble = |message: Option<String>| Update::Trouble { subject: "files".to_owned(), message };
-    let held = |cause: &str| vec![trouble(Some(format!("{cause}; nothing changes until that is mended")))];
+/// An error says why the files cannot be put into effect.
+fn read(listing: &Listing, stamp: &Stamp, safeguard: &Safeguard) -> Result<Loaded, String> {
     if let Some(path) = &stamp.being_written {
-        return held(&format!("{} is still open for writing", path.display()));
+        return Err(format!("{} is still open for writing", path.display()));
     }
     let loaded = listing.load();
-    if let Some(fault) = loaded.faults.first() {
-        return held(fault);
-    }
-    loaded.invalid.iter().for_each(|fault| tracing::error!("{fault}"));
-    Update::everything(node.clone(), loaded.objects, loaded.secrets).into_iter().chain([trouble(None)]).collect()
+    loaded.faults.first().cloned().or_else(|| safeguard.doubts(&loaded).into_iter().next()).map_or(Ok(loaded), Err)
+}
+
+fn send(outcome: Result<Loaded, String>, safeguard: &mut Safeguard, updates: &Sender) {
+    let trouble = |message: Option<String>| Update::Trouble { subject: "files".to_owned(), message };
+    let batch = match outcome {
+        Ok(loaded) => {
+            safeguard.remember_flags();
+            loaded.invalid.iter().for_each(|fault| tracing::error!("{fault}"));
+            let everything = Update::everything(safeguard.node.clone(), loaded.objects, loaded.secrets);
+            everything.into_iter().chain([trouble(None)]).collect()
+        }
+        Err(cause) => vec![trouble(Some(format!("{cause}; nothing changes until that is mended")))],
+    };
+    _ = updates.send(batch);
 }
 
 struct Notifier {

@@ -5,9 +5,11 @@ pub mod files;
 pub mod follow;
 pub mod manifest;
 mod position;
+mod safeguard;
 mod secret;
 mod syntax;
 
+pub use safeguard::{NodeFlags, Safeguard};
 pub use secret::{Keys, Secret, Secrets};
 
 use crate::api::{Kind, Node, Object, ObjectId, SRv6Report};

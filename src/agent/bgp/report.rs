@@ -84,8 +84,8 @@ impl Bgp {
             .collect())
     }
 
-    pub fn route_rows(&self, about: Option<Prefix>, reconciler: &Reconciler) -> Result<Vec<RouteRow>, String> {
-        let running = self.running.as_ref().ok_or("no BGPSpeaker is running on this node")?;
+    pub fn route_rows(&self, about: Option<Prefix>, reconciler: &Reconciler) -> Vec<RouteRow> {
+        let Some(running) = &self.running else { return Vec::new() };
         let routes = running.with_speaker(|speaker, _| speaker.routes(about.map(Prefix::get)));
         let rows = routes.into_iter().map(|(prefix, path, place)| RouteRow {
             prefix: prefix.to_string(),
@@ -104,8 +104,9 @@ impl Bgp {
                     .state(prefix, &reconciler.ledger)
                     .map_or("Installed".to_owned(), |why| format!("{why:?}")),
             },
+            declared: None,
         });
-        Ok(rows.collect())
+        rows.collect()
     }
 
     pub fn ignored(&self, reconciler: &Reconciler) -> Vec<IgnoredRoute> {

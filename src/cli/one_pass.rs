@@ -1,0 +1,124 @@
+//! Files and the kernel side by side, with no agent.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::arguments::KernelArguments;
+use super::{Failure, Outcome};
+use crate::agent::{Paths, Reconciler, Report};
+use crate::api::{Kind, Labels, Node, Object, ObjectId, Spec};
+use crate::intent::Claim;
+use crate::kernel::model::{Change, Key, Value};
+use crate::problem::{Problem, Reason};
+use crate::source::files::{Listing, Loaded};
+
+/// Reads the files, and refuses all of them over any fault.
+pub fn load(paths: &[PathBuf]) -> Result<Loaded, Failure> {
+    let mut loaded = Listing::of(paths).load();
+    loaded.faults.append(&mut loaded.invalid);
+    if loaded.faults.is_empty() {
+        Ok(loaded)
+    } else {
+        Err(Failure { outcome: Outcome::BadInput, messages: loaded.faults })
+    }
+}
+
+pub struct OnePass {
+    pub reconciler: Reconciler,
+    paths: Paths,
+}
+
+fn unreadable(error: crate::kernel::Error) -> Failure {
+    Failure::not_ready(format_args!("cannot read the kernel's state: {error}"))
+}
+
+fn needs_agent(object: &Object) -> Option<Problem> {
+    let protocol = match object.spec.as_ref().ok()? {
+        Spec::BGPSpeaker(_) | Spec::OnDemandPeering(_) => "BGP",
+        Spec::ExplicitAddressMapping(spec) if spec.advertise.is_some() => "BGP",
+        Spec::UnidirectionalLink(spec) if spec.dynamic.is_some() => "DTCP",
+        _ => return None,
+    };
+    let advice = format_args!("needs a running agent, which is what speaks {protocol}: run `fibula agent -f`");
+    Some(Problem::new(Reason::NeedsAgent, advice))
+}
+
+impl OnePass {
+    pub fn new(node: Node, objects: Vec<Object>, kernel: &KernelArguments) -> Result<Self, Failure> {
+        let mut reconciler = Reconciler::new(kernel.open()?);
+        reconciler.roster.set_node(node);
+        for object in objects {
+            reconciler.roster.put(object);
+        }
+        Ok(Self { reconciler, paths: Paths::default() })
+    }
+
+    /// Reads the kernel, and writes nothing.
+    pub fn plan(&mut self) -> Result<Vec<Change>, Failure> {
+        self.paths.update(&mut self.reconciler, Instant::now());
+        self.reconciler.plan(Instant::now()).map_err(unreadable)
+    }
+
+    pub fn converge(&mut self, mut made: impl FnMut(Vec<Change>)) -> Result<(), Failure> {
+        // Twice, because these same files may hold the routes that lead to the SIDs.
+        for _ in 0..2 {
+            self.paths.update(&mut self.reconciler, Instant::now());
+            self.reconciler.converge(Instant::now(), &mut made).map_err(unreadable)?;
+        }
+        Ok(())
+    }
+
+    /// All that is ours in the kernel now, for [`Self::restore`].
+    pub fn snapshot(&mut self) -> Result<Vec<(Key, Value)>, Failure> {
+        self.reconciler.refresh(Instant::now()).map_err(unreadable)?;
+        if self.reconciler.routes.installed() > 0 && !self.reconciler.is_relearning() {
+            return Err(Failure::bad_input(
+                "these files would remove routes learned over BGP, which cannot be put back: leave out --revert-after",
+            ));
+        }
+        Ok(self.reconciler.ledger.all_observed().map(|(key, value)| (key.clone(), value.clone())).collect())
+    }
+
+    /// Asks for the snapshot in place of the objects.
+    pub fn restore(&mut self, snapshot: Vec<(Key, Value)>) -> Result<(), Failure> {
+        let Reconciler { roster, ledger, .. } = &mut self.reconciler;
+        for id in Vec::from_iter(Kind::ALL.iter().flat_map(|kind| roster.ids(*kind)).cloned()) {
+            roster.delete(&id);
+        }
+        let owner = Arc::new(Object::new(Kind::StaticRoute, "(earlier state)", Labels::new(), serde_json::Value::Null));
+        for (key, value) in snapshot {
+            ledger.claim(key, &owner, Claim { value: Some(value), is_shared: false });
+        }
+        // Learned routes are in no snapshot, and were not changed.
+        self.reconciler.spares_orphans = true;
+        self.reconciler.distrust_everything();
+        self.reconciler.converge(Instant::now(), drop).map_err(unreadable)?;
+        let problem = self.reconciler.ledger.problems().by_object.remove(&owner.id);
+        problem.map_or(Ok(()), |problem| {
+            Err(Failure::not_ready(format_args!("the undo is not whole: {}", problem.message)))
+        })
+    }
+
+    /// An object that has a change in `pending` is not ready.
+    pub fn report(&self, pending: &[Change]) -> Report {
+        let with_cause = pending.iter().rev().filter_map(|change| Some((&change.cause.as_ref()?.id, change)));
+        let first_pending: HashMap<&ObjectId, &Change> = with_cause.collect();
+        let overrule = |object: &Object| {
+            let not_applied = first_pending.get(&object.id).map(|change| {
+                let advice =
+                    format_args!("the kernel does not have {} as the files ask: run `fibula apply`", change.key);
+                Problem::new(Reason::NotApplied, advice)
+            });
+            not_applied.or_else(|| needs_agent(object))
+        };
+        let Reconciler { roster, ledger, kernel, .. } = &self.reconciler;
+        let mut report = Report { srv6: self.paths.report(), ..Report::new(roster, ledger, false, overrule) };
+        report.set_features(kernel);
+        if let Some(leftover) = pending.iter().find(|change| change.cause.is_none()) {
+            report.warn(format!("no object asks for {}, so `fibula apply` would remove it", leftover.key));
+        }
+        report
+    }
+}
