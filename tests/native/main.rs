@@ -3,6 +3,7 @@
 #[path = "../lab/mod.rs"]
 mod lab;
 
+mod accidents;
 mod backups;
 mod bgp_interop;
 mod bgp_mappings;
@@ -16,11 +17,13 @@ mod files;
 mod matches;
 mod missing_features;
 mod next_hops;
+mod no_agent;
 mod other_users;
 mod packaging;
 mod prefixes;
 mod probes;
 mod released;
+mod revert;
 mod routes;
 mod shared_metric;
 mod siit;
