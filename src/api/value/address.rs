@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
-use super::{InvalidValue, invalid, text_value};
+use super::{InvalidValue, invalid, spelling, text_value};
 
 macro_rules! wrapper {
     ($(#[$doc:meta])* $name:ident($inner:ty)) => {
@@ -62,10 +62,12 @@ impl FromStr for Address {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        text.parse().map(Self).map_err(|_| match text.split_once('/') {
-            Some((address, _)) => invalid(text, format!("must be an address with no length: write {address:.45?}")),
-            None => invalid(text, "is not an IP address: write one like 192.0.2.1 or 2001:db8::1"),
-        })
+        let advice = || match text.split_once('/') {
+            Some((address, _)) => format!("must be an address with no length: write {:?}", format!("{address:.45}")),
+            None => spelling::of_address(text)
+                .unwrap_or_else(|| "is not an IP address: write one like 192.0.2.1 or 2001:db8::1".to_owned()),
+        };
+        text.parse().map(Self).map_err(|_| invalid(text, advice()))
     }
 }
 
@@ -94,26 +96,40 @@ impl FromStr for Ipv6Address {
 /// `ipnet`'s own parser reads `010.0.0.0/8` as decimal, where other tools read octal.
 fn address_and_length(text: &str) -> Result<IpNet, InvalidValue> {
     let (address, length) = text.split_once('/').map_or((text, None), |(address, length)| (address, Some(length)));
-    let address: IpAddr = address
-        .parse()
-        .map_err(|_| invalid(text, "is not an address or prefix: write one like 192.0.2.0/24 or 2001:db8::/32"))?;
+    let refusal = |general: fmt::Arguments<'_>| invalid(text, spelling::of_prefix(text).unwrap_or(general.to_string()));
+    let address: IpAddr = address.parse().map_err(|_| {
+        refusal(format_args!("is not an address or prefix: write one like 192.0.2.0/24 or 2001:db8::/32"))
+    })?;
     let host = IpNet::from(address);
     let Some(length) = length else { return Ok(host) };
     let length = length.parse().ok().filter(|_| !length.starts_with('+'));
     length
         .and_then(|length| IpNet::new(address, length).ok())
-        .ok_or_else(|| invalid(text, format!("needs a length from 0 to {}", host.prefix_len())))
+        .ok_or_else(|| refusal(format_args!("needs a length from 0 to {}", host.prefix_len())))
+}
+
+/// The API server refuses `/08` in a prefix, though not in a range of them.
+fn without_leading_zero(text: &str, prefix: IpNet) -> Result<IpNet, InvalidValue> {
+    match text.split_once("/0") {
+        Some((_, rest)) if !rest.is_empty() => Err(invalid(text, format!("has a leading zero: write {prefix}"))),
+        _ => Ok(prefix),
+    }
+}
+
+/// A prefix with no host bits set.
+pub(super) fn network(text: &str) -> Result<IpNet, InvalidValue> {
+    let prefix = address_and_length(text)?;
+    if prefix != prefix.trunc() {
+        return Err(invalid(text, format!("has host bits set: did you mean {}?", prefix.trunc())));
+    }
+    Ok(prefix)
 }
 
 impl FromStr for Prefix {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        let prefix = address_and_length(text)?;
-        if prefix != prefix.trunc() {
-            return Err(invalid(text, format!("has host bits set: did you mean {}?", prefix.trunc())));
-        }
-        Ok(Self(prefix))
+        without_leading_zero(text, network(text)?).map(Self)
     }
 }
 
@@ -143,7 +159,7 @@ impl FromStr for InterfaceAddress {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        match address_and_length(text)? {
+        match without_leading_zero(text, address_and_length(text)?)? {
             IpNet::V4(address) if address.prefix_len() < 32 => Ok(Self(address)),
             _ => Err(invalid(text, "must be an IPv4 address with its subnet's length, like 198.51.100.1/24")),
         }
@@ -215,6 +231,38 @@ mod tests {
     fn host_bits_are_refused_with_the_likely_prefix() {
         let error = "192.0.2.77/26".parse::<Prefix>().unwrap_err();
         assert_eq!(error.to_string(), r#""192.0.2.77/26" has host bits set: did you mean 192.0.2.64/26?"#);
+    }
+
+    #[test]
+    fn a_routers_spelling_is_answered_with_ours() {
+        for (text, right) in [
+            ("default", r#"0.0.0.0/0 for IPv4, or "::/0" for IPv6"#),
+            ("192.0.2.0/255.255.255.0", "192.0.2.0/24"),
+            ("192.0.2.0 255.255.255.128", "192.0.2.0/25"),
+            ("192.0.2.0 mask 255.255.255.0", "192.0.2.0/24"),
+            ("192.0.2.0 0.0.0.255", "192.0.2.0/24"),
+            ("0.0.0.0 0.0.0.0", "0.0.0.0/0"),
+            ("192.0.2.1 0.0.0.0", "192.0.2.1/32"),
+            ("192.0.2.1 255.255.255.255", "192.0.2.1/32"),
+            ("192.000.002.000/24", "192.0.2.0/24"),
+            ("192.0.2.0/024", "192.0.2.0/24"),
+            ("192.0.2/24", "192.0.2.0/24"),
+            ("0/0", "0.0.0.0/0"),
+            ("2001:db8:: /32", "2001:db8::/32"),
+            ("192.0.2.010", r#""192.0.2.10""#),
+            ("192.0.2.0/255.0.255.0", "a length from 0 to 32"),
+        ] {
+            let error = text.parse::<Prefix>().unwrap_err().to_string();
+            assert!(error.ends_with(&format!(" {right}")), "{error}");
+        }
+        for (text, right) in [
+            ("fe80::1%eth0", r#"write "fe80::1", and `device: eth0` beside it"#),
+            ("[2001:db8::1]", r#"write "2001:db8::1""#),
+            ("192.0.2.001", r#"write "192.0.2.1""#),
+        ] {
+            let error = text.parse::<Address>().unwrap_err().to_string();
+            assert!(error.ends_with(right), "{error}");
+        }
     }
 
     #[test]

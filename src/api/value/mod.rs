@@ -4,6 +4,7 @@ mod address;
 mod device;
 mod number;
 mod range;
+mod spelling;
 mod time;
 
 pub use address::{Address, InterfaceAddress, Ipv4Address, Ipv4Prefix, Ipv6Address, Ipv6Prefix, Prefix, short};

@@ -5,7 +5,8 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
-use super::{InvalidValue, Prefix, invalid, text_value};
+use super::address::network;
+use super::{InvalidValue, invalid, spelling, text_value};
 
 /// A prefix and those within it. `ge` and `le` bound their lengths, as in `0.0.0.0/0 ge 8 le 24`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -38,7 +39,7 @@ impl FromStr for PrefixRange {
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
         let mut words = text.split(' ').filter(|word| !word.is_empty());
-        let whole = Self::from(words.next().unwrap_or_default().parse::<Prefix>()?.0);
+        let whole = Self::from(network(words.next().unwrap_or_default())?);
         let bounds = match words.collect::<Vec<_>>().as_slice() {
             [] => return Ok(whole),
             ["ge", shortest] => shortest.parse().ok().zip(Some(whole.longest)),
@@ -47,10 +48,10 @@ impl FromStr for PrefixRange {
             _ => None,
         };
         let advice = || {
-            format!(
-                "needs rising bounds from {} to {}: write them like `0.0.0.0/0 ge 8 le 24`",
-                whole.shortest, whole.longest
-            )
+            let (shortest, longest) = (whole.shortest, whole.longest);
+            spelling::of_prefix(text).unwrap_or_else(|| {
+                format!("needs rising bounds from {shortest} to {longest}: write them like `0.0.0.0/0 ge 8 le 24`")
+            })
         };
         let bounds =
             bounds.filter(|(shortest, longest)| [whole.shortest, *shortest, *longest, whole.longest].is_sorted());
