@@ -192,7 +192,9 @@ pub fn http(input: &[u8]) {
 pub fn manifest(input: &[u8]) {
     let (mut roster, mut ledger) = (Roster::default(), Ledger::default());
     roster.set_node(Node { name: "r1".to_owned(), ..Node::default() });
-    crate::source::manifest::parse(input).objects.into_iter().for_each(|(_, object)| _ = roster.put(object));
+    for object in crate::source::manifest::parse(input).objects {
+        roster.put(object);
+    }
     roster.update(&mut IdealHost, &mut ledger);
     assert!(ledger.additions(Instant::now()).iter().all(|change| change.to_string().starts_with('+')));
 }

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::fmt::Display;
 use std::hash::Hash;
 
+use serde::Deserializer;
 use serde::de::DeserializeOwned;
 
 use super::Prefix;
@@ -80,7 +81,7 @@ pub fn table(table: Option<u32>) -> Checked {
 }
 
 /// Reads `value` as a `T`. An error names the field under `root`, and the likely word for a misspelt one.
-pub fn parse<T: DeserializeOwned>(value: serde_json::Value, root: &str) -> Result<T, FieldError> {
+pub fn parse<'de, T: DeserializeOwned>(value: impl Deserializer<'de>, root: &str) -> Result<T, FieldError> {
     serde_path_to_error::deserialize(value).map_err(|error| {
         let field = match error.path().to_string().as_str() {
             "." if root.is_empty() => "the object".to_owned(),
@@ -119,10 +120,12 @@ fn plain_words(message: &str) -> String {
 /// The known word that `given` most likely misspells.
 pub fn closest<'a>(given: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let given: String = given.chars().take(64).collect::<String>().to_lowercase();
+    let (length, tolerance) = (given.chars().count(), |word: &str| (word.len() / 3).max(1));
     known
         .into_iter()
+        .filter(|word| word.len().abs_diff(length) <= tolerance(word))
         .map(|word| (strsim::damerau_levenshtein(&given, &word.to_lowercase()), word))
-        .filter(|(distance, word)| *distance <= (word.len() / 3).max(1))
+        .filter(|(distance, word)| *distance <= tolerance(word))
         .min()
         .map(|(_, word)| word)
 }

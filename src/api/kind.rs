@@ -48,7 +48,7 @@ macro_rules! kinds {
         }
 
         impl Spec {
-            pub fn parse(kind: Kind, spec: serde_json::Value) -> Result<Self, FieldError> {
+            pub fn parse<'de>(kind: Kind, spec: impl serde::Deserializer<'de>) -> Result<Self, FieldError> {
                 match kind {
                     $(Kind::$kind => {
                         let spec: Box<super::$spec> = check::parse(spec, "spec")?;

@@ -34,16 +34,20 @@ pub struct Object {
 }
 
 impl Object {
-    /// An object from a file, which has no history.
+    /// An object with no history, from a spec in JSON.
     pub fn new(kind: Kind, name: &str, labels: Labels, mut spec: Value) -> Self {
         drop_nulls(&mut spec);
         let spec = match spec {
             Value::Null => Err(FieldError::new("spec", "is missing")),
             spec => Spec::parse(kind, spec),
         };
-        let id = ObjectId { kind, name: name.into() };
+        Self::with_spec(kind, name, labels, spec)
+    }
+
+    /// An object from a file, which has no history.
+    pub fn with_spec(kind: Kind, name: &str, labels: Labels, spec: Result<Spec, FieldError>) -> Self {
         Self {
-            id,
+            id: ObjectId { kind, name: name.into() },
             created: 0,
             generation: 0,
             fingerprint: Fingerprint::default(),
@@ -95,7 +99,7 @@ impl Object {
     }
 }
 
-/// The API server treats `field:` with nothing after it as absent, so files do too.
+/// The API server treats `field:` with nothing after it as absent.
 fn drop_nulls(value: &mut Value) {
     match value {
         Value::Object(fields) => {

@@ -1,29 +1,21 @@
 //! Reading the paths given with `-f`.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
-use super::syntax::{Fault, MAX_BYTES};
-use super::{Secrets, manifest};
-use crate::api::{Object, ObjectId};
+pub use super::loaded::Loaded;
+use super::manifest::{self, Manifest};
+use super::syntax::{MAX_BYTES, Message};
 
 pub const STDIN: &str = "-";
+const ENDINGS: [&str; 3] = [".yaml", ".yml", ".json"];
+/// Unlike `.bak` or `.disabled`, nobody gives a file one of these to have it skipped.
+const MISTAKEN_ENDINGS: [&str; 8] =
+    [".yaml.txt", ".yml.txt", ".json.txt", ".yam", ".ymal", ".yalm", ".jsonl", ".ndjson"];
 const F_SETSIG: libc::c_int = 10;
-
-/// Everything in the files. Each fault names its file and line.
-#[derive(Default)]
-pub struct Loaded {
-    /// Invalid objects included.
-    pub objects: Vec<Object>,
-    pub secrets: Secrets,
-    /// Faults that leave the set of objects unknown, so that nothing may be done with it.
-    pub faults: Vec<String>,
-    /// Faults within single objects.
-    pub invalid: Vec<String>,
-}
 
 /// The files to read, and the folders in which a change could alter them.
 #[derive(Default)]
@@ -31,6 +23,7 @@ pub struct Listing {
     pub files: Vec<PathBuf>,
     pub folders: BTreeSet<PathBuf>,
     faults: Vec<String>,
+    warnings: Vec<String>,
     seen: BTreeSet<PathBuf>,
 }
 
@@ -51,12 +44,14 @@ impl Listing {
     }
 
     fn try_add(&mut self, path: &Path, is_named: bool) -> io::Result<()> {
-        let is_manifest = path
-            .extension()
-            .is_some_and(|extension| ["yaml", "yml", "json"].iter().any(|known| extension.eq_ignore_ascii_case(known)));
+        let is_manifest = has_ending(path, &ENDINGS);
         // Hidden names are editors' drafts, .git, and the insides of a mounted ConfigMap.
         let is_hidden = path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
         if !is_named && (is_hidden || !(is_manifest || path.is_dir())) {
+            if !is_hidden && has_ending(path, &MISTAKEN_ENDINGS) {
+                let advice = "is skipped: to have it read, end its name in .yaml, .yml or .json";
+                self.warnings.push(format!("{}: {advice}", path.display()));
+            }
             return Ok(());
         }
         // Standard input and a shell's `<(command)` have no place in any folder.
@@ -78,7 +73,9 @@ impl Listing {
         self.folders.insert(real);
         let children: BTreeSet<PathBuf> =
             fs::read_dir(path)?.map(|entry| Ok(entry?.path())).collect::<io::Result<_>>()?;
-        children.iter().for_each(|child| self.add(child, false));
+        for child in children {
+            self.add(&child, false);
+        }
         Ok(())
     }
 
@@ -87,43 +84,23 @@ impl Listing {
     }
 
     pub fn load(&self) -> Loaded {
-        let mut loaded = Loaded { faults: self.faults.clone(), ..Loaded::default() };
-        let mut places: HashMap<ObjectId, (&Path, u64)> = HashMap::new();
-        let mut asks_for_nothing = false;
-        for path in &self.files {
-            let manifest = match read(path) {
-                Ok(bytes) => manifest::parse(&bytes),
-                Err(error) => manifest::Manifest { faults: vec![Fault::new(None, error)], ..Default::default() },
-            };
-            asks_for_nothing |= manifest.has_empty_list;
-            loaded.secrets.extend(manifest.secrets);
-            loaded
-                .faults
-                .extend(manifest.faults.iter().map(|fault| format!("{}: {}", place(path, fault.line), fault.message)));
-            for (line, object) in manifest.objects {
-                if let Some((other, other_line)) = places.insert(object.id.clone(), (path, line)) {
-                    let (here, there) = (place(path, Some(line)), place(other, Some(other_line)));
-                    loaded
-                        .faults
-                        .push(format!("{here}: {} is also defined at {there}: rename or remove one", object.id));
-                }
-                if let Err(error) = &object.spec {
-                    loaded.invalid.push(format!("{}: {}: {error}", place(path, Some(line)), object.id));
-                }
-                loaded.objects.push(object);
-            }
-        }
-        if loaded.objects.is_empty() && loaded.faults.is_empty() && !asks_for_nothing {
-            let advice = "to remove everything, run `fibula cleanup` or give `{apiVersion: v1, kind: List, items: []}`";
-            loaded.faults.push(format!("there is no Fibula object in the files: {advice}"));
-        }
-        loaded
+        let names: Vec<_> = self
+            .files
+            .iter()
+            .map(|path| if path == Path::new(STDIN) { "standard input".into() } else { path.to_string_lossy() })
+            .collect();
+        let manifests = self.files.iter().map(|path| match read(path) {
+            Ok(bytes) => manifest::parse(&bytes),
+            Err(error) => Manifest { faults: vec![Message::new(None, error)], ..Manifest::default() },
+        });
+        let listed = Loaded { faults: self.faults.clone(), warnings: self.warnings.clone(), ..Loaded::default() };
+        listed.with(names.iter().map(AsRef::as_ref).zip(manifests))
     }
 }
 
-fn place(path: &Path, line: Option<u64>) -> String {
-    let name = if path == Path::new(STDIN) { "standard input".into() } else { path.to_string_lossy() };
-    line.map_or_else(|| name.to_string(), |line| format!("{name}:{line}"))
+fn has_ending(path: &Path, endings: &[&str]) -> bool {
+    let name = path.as_os_str().as_encoded_bytes().to_ascii_lowercase();
+    endings.iter().any(|ending| name.ends_with(ending.as_bytes()))
 }
 
 /// Reads up to one byte more than the limit, so that the parser can refuse it.

@@ -1,196 +1,144 @@
 //! From the bytes of one file to objects. No I/O.
 
-use serde::Deserialize;
-use serde_json::Value;
+use std::fmt::Display;
 
-use super::syntax::{self, Documents, Fault};
-use super::{Secrets, position, secret};
-use crate::api::{API_VERSION, FieldError, GROUP, Kind, Labels, Object, closest};
+use super::identify::{Identity, check_not_object, check_unread, identify};
+use super::object;
+use super::secret_file::{self, Definition, Reference};
+use super::syntax::{self, Message};
+use super::tree::{Element, Shape};
+use crate::api::{API_VERSION, FieldError, Kind, Object};
 
-/// The most faults in one file that are traced to their very line, which takes a second parse each.
-const MAX_TRACED: usize = 20;
+/// A fault can be two bytes long and its message two hundred, so a file gets only so many of each sort.
+const MAX_MESSAGES: usize = 1000;
 
 #[derive(Debug, Default)]
 pub struct Manifest {
-    /// Each with its line, or if its spec is invalid then with the line of the field at fault.
-    pub objects: Vec<(u64, Object)>,
-    pub secrets: Secrets,
+    pub objects: Vec<Object>,
+    /// Each object's line, or if its spec is invalid then the line of the field at fault.
+    pub lines: Vec<u32>,
+    pub secrets: Vec<Definition>,
+    pub references: Vec<Reference>,
     /// Faults that hide which objects the file means.
-    pub faults: Vec<Fault>,
+    pub faults: Vec<Message>,
+    pub warnings: Vec<Message>,
     /// It has an empty `List`, which is how to ask for nothing.
     pub has_empty_list: bool,
+    /// Empty lists that kubectl printed, perhaps because it failed.
+    pub doubtful_lists: Vec<Message>,
 }
 
 pub fn parse(bytes: &[u8]) -> Manifest {
-    let parsed = syntax::decode(bytes).and_then(|text| Ok(syntax::documents::<Found>(&text)?.with_lines(&text)));
-    parsed.unwrap_or_else(|fault| Manifest { faults: vec![fault], ..Manifest::default() })
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-struct Envelope {
-    #[serde(rename = "apiVersion")]
-    _api_version: Value,
-    #[serde(rename = "kind")]
-    _kind: Value,
-    metadata: Value,
-    #[serde(default, rename = "spec")]
-    _spec: Value,
-    #[serde(default, rename = "status")]
-    _status: Value,
-}
-
-const METADATA_FIELDS: [&str; 15] = [
-    "name",
-    "labels",
-    "annotations",
-    "namespace",
-    "uid",
-    "generation",
-    "resourceVersion",
-    "creationTimestamp",
-    "deletionTimestamp",
-    "deletionGracePeriodSeconds",
-    "finalizers",
-    "generateName",
-    "managedFields",
-    "ownerReferences",
-    "selfLink",
-];
-
-/// What the documents hold, before any fault is traced to its line.
-#[derive(Default)]
-struct Found {
-    /// Each with its document's line, and its path within a `List`.
-    entries: Vec<(u64, Box<str>, Result<Object, FieldError>)>,
-    secrets: Secrets,
-    has_empty_list: bool,
-}
-
-impl Documents for Found {
-    fn add(&mut self, line: u64, document: Value) {
-        self.add_at(line, "", document);
+    let mut manifest = Manifest::default();
+    let read = |text: &str| syntax::read_documents(text, |document| manifest.add_document(document));
+    match syntax::decode(bytes).as_deref().map_err(Message::clone).and_then(read) {
+        Ok(()) => manifest,
+        Err(fault) => Manifest { faults: vec![fault], ..Manifest::default() },
     }
 }
 
-impl Found {
-    fn add_at(&mut self, line: u64, path: &str, mut document: Value) {
-        let kind = document["kind"].as_str().unwrap_or_default();
-        let entry = if kind == "List" || kind.strip_suffix("List").and_then(Kind::named).is_some() {
-            let Value::Array(items) = document["items"].take() else {
-                return self.entries.push((
-                    line,
-                    path.into(),
-                    Err(FieldError::new("items", "is missing: write `items: []` for none")),
-                ));
-            };
-            self.has_empty_list |= items.is_empty();
-            items
-                .into_iter()
-                .enumerate()
-                .for_each(|(at, item)| self.add_at(line, &format!("{path}items[{at}]."), item));
-            None
-        } else if kind == "Secret" && document["apiVersion"] == "v1" {
-            self.secrets.extend(
-                document["metadata"]["name"].as_str().map(|name| (name.to_owned(), secret::keys_of(&document))),
+fn add_message(messages: &mut Vec<Message>, line: u32, text: impl Display) {
+    if messages.len() < MAX_MESSAGES {
+        messages.push(Message::new(line, text));
+    } else if messages.len() == MAX_MESSAGES {
+        messages.push(Message::new(line, format_args!("there is more from here on: mend the first {MAX_MESSAGES}")));
+    }
+}
+
+impl Manifest {
+    fn add_document(&mut self, document: Element<'_>) {
+        let holds_nothing = document.is_collection() && document.items().len() == 0 && document.entries().count() == 0;
+        match document.shape() {
+            Shape::Empty if !document.has_tag() => {}
+            shape if shape == Shape::Null || holds_nothing => {
+                let text = "this document holds nothing: check the program that wrote it, or remove it";
+                add_message(&mut self.warnings, document.line(), text);
+            }
+            _ => self.add(document),
+        }
+    }
+
+    /// Takes a document, or an item of a list.
+    fn add(&mut self, document: Element<'_>) {
+        let added = identify(document).and_then(|identity| match identity {
+            Identity::Object(kind) => {
+                self.add_object(kind, document);
+                Ok(())
+            }
+            Identity::List => self.add_list(document),
+            Identity::Secret => {
+                self.secrets.push(secret_file::definition(document));
+                self.skip(document);
+                Ok(())
+            }
+            Identity::Other => {
+                self.skip(document);
+                Ok(())
+            }
+        });
+        if let Err(error) = added {
+            add_message(&mut self.faults, document.line_of(&error.field), error);
+        }
+    }
+
+    fn skip(&mut self, document: Element<'_>) {
+        if let Err(remark) = check_unread(document) {
+            add_message(&mut self.faults, remark.element.line(), remark.text);
+        }
+        if let Some(kind) = Kind::named(document.text_of("kind")) {
+            let text = format_args!(
+                "apiVersion: this {kind} is skipped as another tool's, from {:.64?}: if it is Fibula's, write {API_VERSION}",
+                document.text_of("apiVersion")
             );
-            None
-        } else {
-            our_kind(&document).transpose().map(|kind| object(kind?, document))
-        };
-        self.entries.extend(entry.map(|entry| (line, path.into(), entry)));
+            add_message(&mut self.warnings, document.line_of("apiVersion"), text);
+        }
     }
 
-    fn with_lines(self, text: &str) -> Manifest {
-        let mut manifest =
-            Manifest { secrets: self.secrets, has_empty_list: self.has_empty_list, ..Manifest::default() };
-        let mut traces_left = 0..MAX_TRACED;
-        for (line, path, entry) in self.entries {
-            let mut trace = |error: &FieldError| {
-                traces_left.next().map_or(line, |_| position::line_of(text, line, &format!("{path}{}", error.field)))
-            };
-            match entry {
-                Ok(object) => {
-                    manifest.objects.push((object.spec.as_ref().map_or_else(|error| trace(error), |_| line), object))
-                }
-                Err(error) => manifest.faults.push(Fault::new(trace(&error), error)),
+    fn add_list(&mut self, list: Element<'_>) -> Result<(), FieldError> {
+        let items = list.get("items").filter(|items| items.shape() == Shape::List);
+        let items = items.ok_or_else(|| FieldError::new("items", "is missing: write `items: []` for none"))?;
+        let metadata = list.get("metadata");
+        if metadata.is_some_and(|metadata| !metadata.text_of("continue").is_empty()) {
+            return Err(FieldError::new("metadata.continue", "this is one page of a longer list: fetch all of it"));
+        }
+        for (_, unread) in list.entries().filter(|(key, _)| key.text() != "items") {
+            check_not_object(unread).map_err(|remark| FieldError::new(list.field_of(remark.element), remark.text))?;
+        }
+        let version = metadata.and_then(|metadata| metadata.get("resourceVersion"));
+        if items.items().len() == 0 && version.is_some_and(|version| version.is_absent() || version.text().is_empty()) {
+            let cause = "this empty List is what `kubectl get` prints when it fails, as well as when it finds nothing";
+            add_message(&mut self.doubtful_lists, list.line(), cause);
+        } else {
+            self.has_empty_list |= items.items().len() == 0;
+        }
+        for item in items.items() {
+            self.add(item);
+        }
+        Ok(())
+    }
+
+    fn add_object(&mut self, kind: Kind, document: Element<'_>) {
+        let (object, warnings) = match object::read(kind, document) {
+            Ok(read) => read,
+            Err(error) => {
+                let name = document.get("metadata").map_or("", |metadata| metadata.text_of("name"));
+                let slash = if name.is_empty() { "" } else { "/" };
+                let text = format_args!("{kind}{slash}{name:.64}: {error}");
+                return add_message(&mut self.faults, document.line_of(&error.field), text);
+            }
+        };
+        self.references.extend(secret_file::references(&object.id, document));
+        if let Err(error) = &object.spec {
+            self.lines.push(document.line_of(&error.field));
+        } else {
+            self.lines.push(document.line());
+            for warning in warnings.0 {
+                let text = format_args!("{}: {}: {}", object.id, document.field_of(warning.element), warning.text);
+                add_message(&mut self.warnings, warning.element.line(), text);
             }
         }
-        manifest
+        self.objects.push(object);
     }
-}
-
-/// None for other tools' documents. A near miss is an error, because skipping it would delete its routes.
-fn our_kind(document: &Value) -> Result<Option<Kind>, FieldError> {
-    let (api_version, kind) =
-        (document["apiVersion"].as_str().unwrap_or_default(), document["kind"].as_str().unwrap_or_default());
-    if let Some(kind) = Kind::named(kind).filter(|_| api_version == API_VERSION) {
-        return Ok(Some(kind));
-    }
-    let group = api_version.split('/').next().unwrap_or_default();
-    let names = || Kind::ALL.iter().map(|kind| kind.name());
-    let is_near_miss = match closest(kind, names()) {
-        Some(_) => !group.contains('.') || strsim::damerau_levenshtein(&group.to_lowercase(), GROUP) <= 3,
-        None => false,
-    };
-    let is_cut_short = document.is_string() || (kind.is_empty() && !api_version.is_empty());
-    if group != GROUP && !is_near_miss {
-        return if is_cut_short {
-            Err(FieldError::new("kind", "is missing: this is not a whole Kubernetes object"))
-        } else {
-            Ok(None)
-        };
-    }
-    if api_version != API_VERSION {
-        return Err(FieldError::new(
-            "apiVersion",
-            format_args!("{api_version:.64?} is not known: write {API_VERSION}"),
-        ));
-    }
-    // `kubectl get fibula -o yaml` lists the nodes' reports too.
-    if kind == "FibulaNode" {
-        return Ok(None);
-    }
-    let advice = match closest(kind, names()) {
-        Some(meant) => format!("did you mean {meant}?"),
-        None => format!("use one of {}", names().collect::<Vec<_>>().join(", ")),
-    };
-    Err(FieldError::new("kind", format_args!("unknown kind {kind:.64?}: {advice}")))
-}
-
-fn object(kind: Kind, mut document: Value) -> Result<Object, FieldError> {
-    let spec = document.get_mut("spec").map(Value::take).unwrap_or_default();
-    let Envelope { mut metadata, .. } = crate::api::parse(document, "")?;
-    if let Some(unknown) = metadata
-        .as_object()
-        .into_iter()
-        .flat_map(|fields| fields.keys())
-        .find(|field| !METADATA_FIELDS.contains(&field.as_str()))
-    {
-        let advice = closest(unknown, METADATA_FIELDS)
-            .map_or("remove it".to_owned(), |meant| format!("did you mean `{meant}`?"));
-        return Err(FieldError::new(format_args!("metadata.{unknown}"), format_args!("unknown field: {advice}")));
-    }
-    let labels: Option<Labels> =
-        crate::api::parse(metadata.get_mut("labels").map(Value::take).unwrap_or_default(), "metadata.labels")?;
-    let name = metadata["name"].as_str().filter(|name| is_valid_name(name));
-    let advice =
-        "needs a string of up to 253 lower-case letters, digits, - and . that starts and ends with a letter or digit";
-    Ok(Object::new(
-        kind,
-        name.ok_or_else(|| FieldError::new("metadata.name", advice))?,
-        labels.unwrap_or_default(),
-        spec,
-    ))
-}
-
-/// The API server's rule, so that files which work alone also work in a cluster.
-fn is_valid_name(name: &str) -> bool {
-    let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
-    name.len() <= 253
-        && name
-            .split('.')
-            .all(|part| !part.is_empty() && part.bytes().all(is_allowed) && part.trim_matches('-') == part)
 }
 
 #[cfg(test)]

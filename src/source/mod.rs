@@ -1,13 +1,24 @@
 //! Where objects come from: the API server or files, as one stream of updates.
+//!
+//! A file goes through `syntax` to a `tree` for each document, through `identify` and `object` to a `manifest`,
+//! and with the other files into `loaded`.
 
+mod blanks;
 pub mod cluster;
 pub mod files;
 pub mod follow;
+mod identify;
+mod loaded;
 pub mod manifest;
-mod position;
+mod object;
+mod reader;
 mod safeguard;
+mod scalar;
 mod secret;
+mod secret_file;
+mod spelling;
 mod syntax;
+mod tree;
 
 pub use safeguard::{NodeFlags, Safeguard};
 pub use secret::{Keys, Secret, Secrets};

@@ -34,7 +34,7 @@ impl fmt::Debug for Secret {
     }
 }
 
-/// What cannot be read is left out rather than refused, because the Secret may be some other tool's.
+/// For a Secret from the API server, which has checked it.
 pub fn keys_of(secret: &Value) -> Keys {
     let entries = |field: &str| {
         secret[field].as_object().into_iter().flatten().filter_map(|(key, value)| Some((key.clone(), value.as_str()?)))

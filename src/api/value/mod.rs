@@ -20,8 +20,15 @@ pub use time::Duration;
 pub struct InvalidValue(String);
 
 /// Gives a type with `FromStr` and `Display` its JSON form, a string, and that string's schema.
+/// With `or_integer`, a bare number will do as well.
 macro_rules! text_value {
     ($name:ident, $expecting:literal, $schema:tt) => {
+        text_value!($name, $expecting, $schema, deserialize_str);
+    };
+    ($name:ident or_integer, $expecting:literal, $schema:tt) => {
+        text_value!($name, $expecting, $schema, deserialize_any);
+    };
+    ($name:ident, $expecting:literal, $schema:tt, $deserialize:ident) => {
         impl serde::Serialize for $name {
             fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)
@@ -30,7 +37,7 @@ macro_rules! text_value {
 
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                deserializer.deserialize_any($crate::api::value::Text($expecting, std::marker::PhantomData))
+                deserializer.$deserialize($crate::api::value::Text($expecting, std::marker::PhantomData))
             }
         }
 

@@ -108,11 +108,11 @@ fn range_rules(lowest: u32, highest: u32, message: &str) -> serde_json::Value {
     serde_json::json!([{"rule": rule, "message": message}])
 }
 
-text_value!(PortRange, "a port or a range of ports", {
+text_value!(PortRange or_integer, "a port or a range of ports", {
     "x-kubernetes-int-or-string": true, "maxLength": 11, "pattern": "^[0-9]{1,5}(-[0-9]{1,5})?$",
     "x-kubernetes-validations": range_rules(1, 65534, "must be a port from 1 to 65534, or a rising range like \"6000-6010\""),
 });
-text_value!(UidRange, "a user ID or a range of them", {
+text_value!(UidRange or_integer, "a user ID or a range of them", {
     "x-kubernetes-int-or-string": true, "maxLength": 21, "pattern": "^[0-9]{1,10}(-[0-9]{1,10})?$",
     "x-kubernetes-validations": range_rules(0, u32::MAX - 1, "must be a user ID, or a rising range like \"1000-1999\""),
 });
@@ -162,7 +162,7 @@ impl fmt::Display for Rate {
     }
 }
 
-text_value!(Rate, "a rate like 500M", {
+text_value!(Rate or_integer, "a rate like 500M", {
     "x-kubernetes-int-or-string": true, "maxLength": 20, "pattern": "^[0-9]+(\\.[0-9]+)?[kKMGT]?$",
 });
 
