@@ -14,6 +14,7 @@ mod command_line;
 mod drift;
 mod emergency;
 mod files;
+mod input;
 mod matches;
 mod missing_features;
 mod next_hops;
