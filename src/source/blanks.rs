@@ -1,5 +1,6 @@
 //! Keys with no value, nulls and empty lists. To take one for an absent field could widen what an object selects.
 
+use super::scalar::Meaning;
 use super::spelling;
 use super::tree::{Element, Shape};
 
@@ -76,6 +77,9 @@ pub fn check<'a>(element: Element<'a>, field: &str, part: Part, warnings: &mut W
                 return Err(Remark::new(key, "is an empty list: add an entry, or remove the key to match any"));
             }
             (_, Part::Labels) if !is_valid_label(key.text(), value.text()) => warnings.add(key, LABEL_RULE),
+            (_, Part::Labels) if Meaning::of(key) != Meaning::Text => {
+                warnings.add(key, format!("kubectl does not read this key as text: write {:?}", key.text()));
+            }
             _ if is_empty_list && defaults_to_all(field, key.text()) => {
                 warnings.add(key, "is an empty list, which means all and not none: add an entry, or remove the key");
             }

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 pub fn of_address(text: &str) -> Option<String> {
     if let Some((address, device)) = text.split_once('%') {
         let address: IpAddr = address.parse().ok()?;
-        return Some(format!("has a zone: write \"{address}\", and `device: {device:.15}` beside it"));
+        return Some(format!("has a zone: write \"{address}\", and give the next hop `device: {device:.15}`"));
     }
     Some(format!("is not in the usual form: write \"{}\"", loose_address(text)?))
 }
@@ -17,6 +17,9 @@ pub fn of_address(text: &str) -> Option<String> {
 pub fn of_prefix(text: &str) -> Option<String> {
     if ["default", "any", "all"].iter().any(|word| text.eq_ignore_ascii_case(word)) {
         return Some("is not a prefix: write 0.0.0.0/0 for IPv4, or \"::/0\" for IPv6".to_owned());
+    }
+    if let Some(address) = text.split_once('%').and_then(|(address, _)| address.parse::<IpAddr>().ok()) {
+        return Some(format!("has a zone: write \"{address}\""));
     }
     let words: Vec<&str> =
         text.split(['/', ' ', '\t']).filter(|word| !["", "mask", "netmask"].contains(word)).take(3).collect();

@@ -64,6 +64,7 @@ fn what_is_accepted_but_doubtful_has_a_warning() {
         |labels: &str| warnings(&route_with(&format!("type: Blackhole, nodeSelector: {{matchLabels: {labels}}}")));
     assert_eq!(labelled("{example.com/role: edge-1, spare: ''}"), [""; 0]);
     assert!(labelled("{role: edge core}")[0].contains("matchLabels.role: no label in a cluster can be like this"));
+    assert!(labelled("{on: call}")[0].ends_with(r#"kubectl does not read this key as text: write "on""#));
     let host = |field: &str, zero: &str| {
         format!("4: {field}: {zero} alone is a host route, to that one address: write {zero}/0 for every address")
     };
