@@ -6,6 +6,7 @@ mod lab;
 mod cluster;
 mod crowd;
 mod emergency;
+mod input;
 mod links;
 mod mappings;
 mod paths;
@@ -36,6 +37,7 @@ const PARTS: &[(&str, fn())] = &[
     ("million", tables::million),
     ("exchange", || in_guest("6.12", "exchange", tables::over_a_path)),
     ("emergency", emergency::run),
+    ("input", input::run),
 ];
 
 fn main() {
