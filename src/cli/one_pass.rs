@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::arguments::KernelArguments;
-use super::{Failure, Outcome};
+use super::{Failure, Outcome, output};
 use crate::agent::{Paths, Reconciler, Report};
 use crate::api::{Kind, Labels, Node, Object, ObjectId, Spec};
 use crate::intent::Claim;
@@ -17,6 +17,7 @@ use crate::source::files::{Listing, Loaded};
 /// Reads the files, and refuses all of them over any fault.
 pub fn load(paths: &[PathBuf]) -> Result<Loaded, Failure> {
     let mut loaded = Listing::of(paths).load();
+    output::warnings(&loaded.warnings);
     loaded.faults.append(&mut loaded.invalid);
     if loaded.faults.is_empty() {
         Ok(loaded)

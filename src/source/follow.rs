@@ -19,6 +19,7 @@ const QUIET: Duration = Duration::from_millis(50);
 const QUIET_AFTER_LOSS: Duration = Duration::from_secs(1);
 /// The net under the notifications, which some file systems do not send.
 const POLL: Duration = Duration::from_secs(2);
+const MAX_LOGGED_WARNINGS: usize = 50;
 
 /// What can be seen of the files without reading them.
 #[derive(Default, PartialEq)]
@@ -119,6 +120,7 @@ fn send(outcome: Result<Loaded, String>, safeguard: &mut Safeguard, updates: &Se
     let batch = match outcome {
         Ok(loaded) => {
             safeguard.remember_flags();
+            loaded.warnings.iter().take(MAX_LOGGED_WARNINGS).for_each(|warning| tracing::warn!("{warning}"));
             loaded.invalid.iter().for_each(|fault| tracing::error!("{fault}"));
             let everything = Update::everything(safeguard.node.clone(), loaded.objects, loaded.secrets);
             everything.into_iter().chain([trouble(None)]).collect()

@@ -65,3 +65,27 @@ fn sighup_rereads_the_files_even_if_they_look_the_same() {
     until("the fault is logged again", || agent.daemon.log().matches("objects.yaml:10").count() == 2);
     agent.until_object("drop-1", "Ready");
 }
+
+#[test]
+fn the_empty_list_of_a_failed_kubectl_removes_nothing_until_someone_insists() {
+    let node = Host::new("node");
+    let failed = "---\napiVersion: v1\nitems: []\nkind: List\nmetadata:\n  resourceVersion: \"\"\n";
+    let agent = node.agent(&(drop_route(1, "") + &drop_route(2, "")));
+    let whole = node.our_routes();
+    agent.edit(failed);
+    agent.until_warning("what `kubectl get` prints when it fails");
+    drop(agent);
+    for manifest in [failed.to_owned(), drop_route(1, "") + failed] {
+        assert_contains(&node.try_apply(&manifest).exits(2), "add --force");
+    }
+    assert_eq!(node.our_routes(), whole);
+    node.fibula("apply -f - --force", failed).exits(0);
+    assert_eq!(node.our_routes(), "");
+}
+
+#[test]
+fn a_doubtful_value_is_installed_with_a_warning() {
+    let (node, manifest) = (Host::new("node"), route("zero", "destinations: [0.0.0.0], type: Blackhole"));
+    assert_contains(&node.try_apply(&manifest).exits(0), "0.0.0.0 alone is a host route");
+    assert_contains(&node.agent(&manifest).daemon.log(), "0.0.0.0 alone is a host route");
+}
