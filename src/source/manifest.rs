@@ -83,7 +83,9 @@ impl Manifest {
 
     fn skip(&mut self, document: Element<'_>) {
         if let Err(remark) = check_unread(document) {
-            add_message(&mut self.faults, remark.element.line(), remark.text);
+            // Another tool's object may hold one of ours as a template.
+            let messages = if document.text_of("kind").is_empty() { &mut self.faults } else { &mut self.warnings };
+            add_message(messages, remark.element.line(), remark.text);
         }
         if let Some(kind) = Kind::named(document.text_of("kind")) {
             let text = format_args!(

@@ -108,28 +108,15 @@ fn address_and_length(text: &str) -> Result<IpNet, InvalidValue> {
         .ok_or_else(|| refusal(format_args!("needs a length from 0 to {}", host.prefix_len())))
 }
 
-/// The API server refuses `/08` in a prefix, though not in a range of them.
-fn without_leading_zero(text: &str, prefix: IpNet) -> Result<IpNet, InvalidValue> {
-    match text.split_once("/0") {
-        Some((_, rest)) if !rest.is_empty() => Err(invalid(text, format!("has a leading zero: write {prefix}"))),
-        _ => Ok(prefix),
-    }
-}
-
-/// A prefix with no host bits set.
-pub(super) fn network(text: &str) -> Result<IpNet, InvalidValue> {
-    let prefix = address_and_length(text)?;
-    if prefix != prefix.trunc() {
-        return Err(invalid(text, format!("has host bits set: did you mean {}?", prefix.trunc())));
-    }
-    Ok(prefix)
-}
-
 impl FromStr for Prefix {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        without_leading_zero(text, network(text)?).map(Self)
+        let prefix = address_and_length(text)?;
+        if prefix != prefix.trunc() {
+            return Err(invalid(text, format!("has host bits set: did you mean {}?", prefix.trunc())));
+        }
+        Ok(Self(prefix))
     }
 }
 
@@ -159,7 +146,7 @@ impl FromStr for InterfaceAddress {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        match without_leading_zero(text, address_and_length(text)?)? {
+        match address_and_length(text)? {
             IpNet::V4(address) if address.prefix_len() < 32 => Ok(Self(address)),
             _ => Err(invalid(text, "must be an IPv4 address with its subnet's length, like 198.51.100.1/24")),
         }
@@ -245,7 +232,6 @@ mod tests {
             ("192.0.2.1 0.0.0.0", "192.0.2.1/32"),
             ("192.0.2.1 255.255.255.255", "192.0.2.1/32"),
             ("192.000.002.000/24", "192.0.2.0/24"),
-            ("192.0.2.0/024", "192.0.2.0/24"),
             ("192.0.2/24", "192.0.2.0/24"),
             ("fe80::1%eth0", r#""fe80::1""#),
             ("0/0", "0.0.0.0/0"),

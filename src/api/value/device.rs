@@ -96,7 +96,7 @@ impl fmt::Debug for DeviceName {
     }
 }
 
-text_value!(DeviceName, "a device name", {"type": "string", "minLength": 1, "maxLength": 127, "pattern": "^[!-.0-9;-~]+$"});
+text_value!(DeviceName or_integer, "a device name", {"type": "string", "minLength": 1, "maxLength": 127, "pattern": "^[!-.0-9;-~]+$"});
 
 /// A unicast Ethernet address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -5,8 +5,7 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
-use super::address::network;
-use super::{InvalidValue, invalid, spelling, text_value};
+use super::{InvalidValue, Prefix, invalid, spelling, text_value};
 
 /// A prefix and those within it. `ge` and `le` bound their lengths, as in `0.0.0.0/0 ge 8 le 24`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -39,7 +38,7 @@ impl FromStr for PrefixRange {
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
         let mut words = text.split(' ').filter(|word| !word.is_empty());
-        let whole = Self::from(network(words.next().unwrap_or_default())?);
+        let whole = Self::from(words.next().unwrap_or_default().parse::<Prefix>()?.0);
         let bounds = match words.collect::<Vec<_>>().as_slice() {
             [] => return Ok(whole),
             ["ge", shortest] => shortest.parse().ok().zip(Some(whole.longest)),

@@ -99,7 +99,7 @@ fn a_value_of_the_wrong_type_is_shown_in_the_right_one() {
         ("match: {sourcePorts: [080]}", "4: spec.match.sourcePorts[0]: 080 has a leading zero"),
         ("nodeName: no", r#"4: spec.nodeName: YAML reads no as a boolean: write "no""#),
         ("nodeName: 007", r#"4: spec.nodeName: YAML reads 007 as a number: write "007""#),
-        ("nextHops: [{device: 0x10}]", r#"4: spec.nextHops[0].device: YAML reads 0x10 as a number: write "0x10""#),
+        ("nextHops: [{device: 1.10}]", r#"4: spec.nextHops[0].device: YAML reads 1.10 as a number: write "1.10""#),
         (
             "nodeSelector: {matchLabels: {version: 1.10}}",
             r#"4: spec.nodeSelector.matchLabels.version: YAML reads 1.10 as a number: write "1.10""#,

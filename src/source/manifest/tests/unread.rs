@@ -12,14 +12,21 @@ fn an_object_that_would_not_be_read_is_refused() {
         (format!("- {indented}"), 1),
         (format!("routes:\n  {indented}"), 2),
         (format!("items:\n- {indented}"), 2),
-        (format!("apiVersion: v1\nkind: ConfigMap\ndata:\n  {indented}"), 4),
-        (format!("apiVersion: v1\nkind: Secret\nextra:\n  {indented}"), 4),
         (format!("kind: List\nitems: []\nitem:\n- {indented}"), 4),
         (format!("{CLEAN}status:\n  {indented}"), 12),
     ] {
         let found = fault(&text);
         assert!(found.starts_with(&format!("{line}: ")) && found.contains(inside), "{text}\n{found}");
     }
+}
+
+/// The release took all of these, and read them right.
+#[test]
+fn a_template_in_another_tools_object_and_odd_but_clear_spellings_are_accepted() {
+    let template = format!("apiVersion: kyverno.io/v1\nkind: Policy\ngenerate:\n  {}", CLEAN.replace('\n', "\n  "));
+    assert!(warnings(&template)[0].starts_with("4: this StaticRoute is inside something else"));
+    assert_eq!(objects(CLEAN.replace("/24", "/024")), objects(CLEAN));
+    assert_eq!(objects(CLEAN.replace("eth0", "100")), objects(CLEAN.replace("eth0", "'100'")));
 }
 
 #[test]
