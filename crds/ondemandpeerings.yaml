@@ -70,7 +70,7 @@ spec:
                 description: >-
                   The device on the exchange. It needs a link-local address, and an IPv4 or a
                   global IPv6 address to peer from.
-                maxLength: 15
+                maxLength: 127
                 minLength: 1
                 pattern: ^[!-.0-9;-~]+$
                 type: string

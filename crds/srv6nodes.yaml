@@ -52,7 +52,7 @@ spec:
                   The devices on which packets to the node's own addresses may carry a segment routing header, as Inline
                   traffic does at its destination. The default is every device. SIDs work on any device.
                 items:
-                  maxLength: 15
+                  maxLength: 127
                   minLength: 1
                   pattern: ^[!-.0-9;-~]+$
                   type: string
@@ -72,7 +72,7 @@ spec:
                       x-kubernetes-int-or-string: true
                     device:
                       description: This node's device on the link.
-                      maxLength: 15
+                      maxLength: 127
                       minLength: 1
                       pattern: ^[!-.0-9;-~]+$
                       type: string
@@ -179,7 +179,7 @@ spec:
                       description: >-
                         The device that End.DX2 sends on. With any behaviour, the SID exists only while
                         this device is up.
-                      maxLength: 15
+                      maxLength: 127
                       minLength: 1
                       pattern: ^[!-.0-9;-~]+$
                       type: string
@@ -233,7 +233,7 @@ spec:
                       type: integer
                     vrf:
                       description: An existing VRF device whose table to look in, instead of `table`.
-                      maxLength: 15
+                      maxLength: 127
                       minLength: 1
                       pattern: ^[!-.0-9;-~]+$
                       type: string

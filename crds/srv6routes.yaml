@@ -66,7 +66,7 @@ spec:
                 type: array
               device:
                 description: The route's device. The default follows the route to the first segment.
-                maxLength: 15
+                maxLength: 127
                 minLength: 1
                 pattern: ^[!-.0-9;-~]+$
                 type: string
@@ -89,7 +89,7 @@ spec:
                     description: >-
                       The device that the packet arrived on. `lo` stands for locally generated
                       traffic.
-                    maxLength: 15
+                    maxLength: 127
                     minLength: 1
                     pattern: ^[!-.0-9;-~]+$
                     type: string
@@ -97,6 +97,18 @@ spec:
                     description: The packet's firewall mark.
                     maximum: 4294967295
                     minimum: 1
+                    type: integer
+                  markMask:
+                    description: The bits of the firewall mark to compare. The default is all of them.
+                    maximum: 4294967295
+                    minimum: 1
+                    type: integer
+                  priority:
+                    description: >-
+                      Of two matches that fit a packet, the lowest priority wins. Matches with none
+                      come after all that have one.
+                    maximum: 4294967295
+                    minimum: 0
                     type: integer
                   protocol:
                     description: The transport protocol. Ports need it.
@@ -153,6 +165,8 @@ spec:
                   rule: has(self.protocol) || !(has(self.sourcePorts) || has(self.destinationPorts))
                 - message: "uids match only local traffic and inputDevice only forwarded traffic: remove one"
                   rule: "!(has(self.uids) && has(self.inputDevice))"
+                - message: markMask needs mark
+                  rule: "!has(self.markMask) || has(self.mark)"
               metric:
                 description: >-
                   The lowest metric wins among routes to one prefix. The default, 10, beats FRR

@@ -74,7 +74,7 @@ spec:
                       properties:
                         device:
                           description: The outgoing device. The default is the one that `via` is on.
-                          maxLength: 15
+                          maxLength: 127
                           minLength: 1
                           pattern: ^[!-.0-9;-~]+$
                           type: string
@@ -101,7 +101,7 @@ spec:
                       type: object
                     device:
                       description: The outgoing device. The default is the one that `via` is on.
-                      maxLength: 15
+                      maxLength: 127
                       minLength: 1
                       pattern: ^[!-.0-9;-~]+$
                       type: string
@@ -110,7 +110,7 @@ spec:
                         The devices that this label may arrive on. On any other it is dropped and
                         counted. The default is every device.
                       items:
-                        maxLength: 15
+                        maxLength: 127
                         minLength: 1
                         pattern: ^[!-.0-9;-~]+$
                         type: string
@@ -183,7 +183,7 @@ spec:
                     description: >-
                       The device that the packet arrived on. `lo` stands for locally generated
                       traffic.
-                    maxLength: 15
+                    maxLength: 127
                     minLength: 1
                     pattern: ^[!-.0-9;-~]+$
                     type: string
@@ -191,6 +191,18 @@ spec:
                     description: The packet's firewall mark.
                     maximum: 4294967295
                     minimum: 1
+                    type: integer
+                  markMask:
+                    description: The bits of the firewall mark to compare. The default is all of them.
+                    maximum: 4294967295
+                    minimum: 1
+                    type: integer
+                  priority:
+                    description: >-
+                      Of two matches that fit a packet, the lowest priority wins. Matches with none
+                      come after all that have one.
+                    maximum: 4294967295
+                    minimum: 0
                     type: integer
                   protocol:
                     description: The transport protocol. Ports need it.
@@ -247,6 +259,8 @@ spec:
                   rule: has(self.protocol) || !(has(self.sourcePorts) || has(self.destinationPorts))
                 - message: "uids match only local traffic and inputDevice only forwarded traffic: remove one"
                   rule: "!(has(self.uids) && has(self.inputDevice))"
+                - message: markMask needs mark
+                  rule: "!has(self.markMask) || has(self.mark)"
               metric:
                 description: The metric of the ingress's routes. The default, 10, beats FRR and BIRD.
                 maximum: 4294967295

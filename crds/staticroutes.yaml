@@ -61,6 +61,19 @@ spec:
                 maxItems: 10000
                 minItems: 1
                 type: array
+              except:
+                description: "With match or table: prefixes within the destinations that are routed as usual."
+                items:
+                  maxLength: 49
+                  type: string
+                  x-kubernetes-validations:
+                  - message: must be an address or a prefix, like 192.0.2.0/24 or 2001:db8::/32
+                    rule: (isIP(self) || isCIDR(self))
+                  - message: has host bits set
+                    messageExpression: "'has host bits set: did you mean %s?'.format([string(cidr(self).masked())])"
+                    rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                maxItems: 1000
+                type: array
               match:
                 description: Steer only this traffic. Fibula allocates the table and the rules.
                 properties:
@@ -80,7 +93,7 @@ spec:
                     description: >-
                       The device that the packet arrived on. `lo` stands for locally generated
                       traffic.
-                    maxLength: 15
+                    maxLength: 127
                     minLength: 1
                     pattern: ^[!-.0-9;-~]+$
                     type: string
@@ -88,6 +101,18 @@ spec:
                     description: The packet's firewall mark.
                     maximum: 4294967295
                     minimum: 1
+                    type: integer
+                  markMask:
+                    description: The bits of the firewall mark to compare. The default is all of them.
+                    maximum: 4294967295
+                    minimum: 1
+                    type: integer
+                  priority:
+                    description: >-
+                      Of two matches that fit a packet, the lowest priority wins. Matches with none
+                      come after all that have one.
+                    maximum: 4294967295
+                    minimum: 0
                     type: integer
                   protocol:
                     description: The transport protocol. Ports need it.
@@ -144,6 +169,8 @@ spec:
                   rule: has(self.protocol) || !(has(self.sourcePorts) || has(self.destinationPorts))
                 - message: "uids match only local traffic and inputDevice only forwarded traffic: remove one"
                   rule: "!(has(self.uids) && has(self.inputDevice))"
+                - message: markMask needs mark
+                  rule: "!has(self.markMask) || has(self.mark)"
               metric:
                 description: >-
                   The lowest metric wins among routes to one prefix. The default, 10, beats FRR
@@ -161,12 +188,58 @@ spec:
                 items:
                   description: One way out.
                   properties:
+                    bfd:
+                      description: Run BFD with `via`, and count this hop as dead while the session is down.
+                      properties:
+                        interval:
+                          description: How often to send, and to expect, a packet. The default is 300ms.
+                          maxLength: 24
+                          pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                          type: string
+                        multiplier:
+                          description: How many of our packets the peer may miss. The default is 3.
+                          maximum: 255
+                          minimum: 1
+                          type: integer
+                      type: object
                     device:
-                      description: The outgoing device. The default is the one that `via` is on.
-                      maxLength: 15
+                      description: >-
+                        The outgoing device, by its name or an alternative name. The default is the one
+                        that the kernel would choose.
+                      maxLength: 127
                       minLength: 1
                       pattern: ^[!-.0-9;-~]+$
                       type: string
+                    onLink:
+                      description: >-
+                        True says that `via` is a neighbour on `device`, although it is outside the
+                        device's subnets.
+                      type: boolean
+                    probe:
+                      description: Ping through this hop, and count it as dead while there is no answer.
+                      properties:
+                        address:
+                          description: >-
+                            What to ping. An address beyond the hop also tests the provider's network. The
+                            default is via.
+                          maxLength: 45
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be an IP address with no length, like 192.0.2.1 or 2001:db8::1
+                            rule: isIP(self)
+                        failures:
+                          description: >-
+                            How many lost pings in a row make the hop dead. As many answers in a row bring
+                            it back. The default is 3.
+                          maximum: 255
+                          minimum: 1
+                          type: integer
+                        interval:
+                          description: How often to ping. The default is 1s.
+                          maxLength: 24
+                          pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                          type: string
+                      type: object
                     via:
                       description: The next router. IPv4 destinations may go via an IPv6 address.
                       maxLength: 45
@@ -183,6 +256,14 @@ spec:
                   x-kubernetes-validations:
                   - message: set via, device or both
                     rule: has(self.via) || has(self.device)
+                  - message: onLink needs via and device
+                    rule: "!has(self.onLink) || !self.onLink || has(self.via) && has(self.device)"
+                  - message: set probe or bfd, not both
+                    rule: "!(has(self.probe) && has(self.bfd))"
+                  - message: bfd needs via, the router to run it with
+                    rule: "!has(self.bfd) || has(self.via)"
+                  - message: with no via, a probe needs an address
+                    rule: "!has(self.probe) || has(self.via) || has(self.probe.address)"
                   - message: a link-local next hop needs a device
                     rule: has(self.device) || !has(self.via) || !self.via.lowerAscii().startsWith('fe80:')
                 maxItems: 64
@@ -259,6 +340,12 @@ spec:
                 - Unreachable
                 - Prohibit
                 type: string
+              vrf:
+                description: The VRF device whose table gets the routes, in place of table.
+                maxLength: 127
+                minLength: 1
+                pattern: ^[!-.0-9;-~]+$
+                type: string
             required:
             - destinations
             type: object
@@ -269,6 +356,10 @@ spec:
               rule: "!(has(self.table) && has(self.match))"
             - message: "table 255 is the kernel's own: use another, or 254 for main"
               rule: "!has(self.table) || self.table != 255"
+            - message: "vrf takes the place of table and of match: set only one of the three"
+              rule: "!has(self.vrf) || !(has(self.table) || has(self.match))"
+            - message: except needs match, or a table other than the main one
+              rule: "!has(self.except) || size(self.except) == 0 || has(self.match) || has(self.table) && self.table != 254"
             - message: "IPv6 destinations cannot go via IPv4: move them to their own StaticRoute"
               rule: "!has(self.nextHops) || self.nextHops.all(h, !has(h.via) || h.via.contains(':')) || self.destinations.all(d, !d.contains(':'))"
             - message: a Unicast route needs nextHops, and the other types take none

@@ -123,7 +123,7 @@ spec:
                         rule: isCIDR(self) && !self.contains(':') && !self.endsWith('/32')
                     device:
                       description: Its device on the one-way link.
-                      maxLength: 15
+                      maxLength: 127
                       minLength: 1
                       pattern: ^[!-.0-9;-~]+$
                       type: string
@@ -167,7 +167,7 @@ spec:
                       rule: isIP(self) && !self.contains(':')
                   device:
                     description: The receivers' device on the one-way link.
-                    maxLength: 15
+                    maxLength: 127
                     minLength: 1
                     pattern: ^[!-.0-9;-~]+$
                     type: string
