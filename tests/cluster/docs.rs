@@ -26,6 +26,10 @@ fn every_command_and_example_works() {
                 let runners = read("tests/full/kubelet.rs") + &read("tests/full/install.rs");
                 assert_contains(&runners, &format!("doc_block({words:?})"));
             }
+            "console two-uplinks" | "console revert" => {
+                let runners = read("tests/native/two_uplinks.rs") + &read("tests/native/revert.rs");
+                assert_contains(&runners, &format!("doc_block({words:?})"));
+            }
             "yaml" => _ = Host::new("any").fibula("validate -f -", &text).exits(0),
             // These are what runs this test.
             "sh" => text.lines().for_each(|line| {

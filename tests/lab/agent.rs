@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde_json::Value;
 
-use super::{Daemon, Host, Monitor, Ran, assert_contains, eventually};
+use super::{Daemon, Host, Monitor, Ran, assert_contains, eventually, repository};
 
 pub const FIBULA: &str = env!("CARGO_BIN_EXE_fibula");
 /// Runs a command with only what the chart and the systemd unit grant.
@@ -26,6 +26,21 @@ pub fn secret(name: &str, value: &str) -> String {
 impl Host {
     pub fn fibula(&self, arguments: &str, input: &str) -> Ran {
         self.feed(&format!("{FIBULA} {arguments}"), input)
+    }
+
+    /// Runs each `$ command` of a page's transcript in the repository, and compares all that they print.
+    #[track_caller]
+    pub fn assert_transcript(&self, transcript: &str) {
+        let commands = transcript.lines().filter_map(|line| line.strip_prefix("$ "));
+        let replay = |command: &str| {
+            let script = format!("cd {}; fibula() {{ {FIBULA} \"$@\"; }}; exec 2>&1; {command}", repository("."));
+            format!("$ {command}\n{}", self.feed("bash", &script).stdout)
+        };
+        // A process's number is the one thing that differs from run to run.
+        let masked =
+            |text: &str| text.split("`kill ").map(|part| part.trim_start_matches(char::is_numeric)).collect::<String>();
+        let printed: String = commands.map(replay).collect();
+        assert!(masked(printed.trim_end()) == masked(transcript), "the page should say:\n{printed}");
     }
 
     pub fn try_apply(&self, manifest: &str) -> Ran {

@@ -30,6 +30,7 @@ mod shared_metric;
 mod siit;
 mod siit_operation;
 mod siit_paths;
+mod two_uplinks;
 
 #[test]
 fn random_objects_edits_crashes_and_interference_settle() {

@@ -91,3 +91,8 @@ fn a_translator_that_was_removed_or_added_is_undone_whole() {
     assert_eq!(net.relay.our_routes(), installed);
     tcp(&net.client, &net.server, Relay::SERVER);
 }
+
+#[test]
+fn the_manuals_example_is_what_happens() {
+    two_uplinks().0.assert_transcript(&doc_block("console revert"));
+}
