@@ -3,6 +3,7 @@
 #[path = "../tests/lab/mod.rs"]
 mod lab;
 
+mod backups;
 mod cluster;
 mod crowd;
 mod emergency;
@@ -24,6 +25,7 @@ const PARTS: &[(&str, fn())] = &[
     ("routes", routes::cold_apply),
     ("encapsulated", || in_guest("6.12", "encapsulated", routes::encapsulated)),
     ("repair", routes::repair),
+    ("backup", backups::carrier_loss),
     ("change", cluster::one_change),
     ("idle", cluster::idle),
     ("scale", scale::run),

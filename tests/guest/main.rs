@@ -3,6 +3,7 @@
 #[path = "../lab/mod.rs"]
 mod lab;
 
+mod backups;
 mod dynamic_link;
 mod exchange;
 mod mpls;
