@@ -97,7 +97,6 @@ impl Advertise {
 }
 
 impl ExplicitAddressMappingSpec {
-    /// A static mapping has none of its own: it goes wherever a Translator uses it.
     pub(crate) fn placements(&self) -> Vec<Placement<'_>> {
         self.advertise.iter().map(|advertise| Placement::new(&advertise.node_name, &advertise.node_selector)).collect()
     }

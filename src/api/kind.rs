@@ -8,6 +8,7 @@ use kube::core::ApiResource;
 
 use super::check::{self, FieldError};
 use super::placement::{Node, Placement};
+use super::{Ipv4Prefix, Ipv6Prefix};
 
 pub const GROUP: &str = "fibula.dev";
 pub const API_VERSION: &str = "fibula.dev/v1alpha1";
@@ -22,7 +23,9 @@ macro_rules! kinds {
         /// A spec that has passed every check.
         #[derive(Clone, Debug, PartialEq)]
         pub enum Spec {
-            $($kind(Box<super::$spec>)),*
+            $($kind(Box<super::$spec>),)*
+            /// An ExplicitAddressMapping with no `advertise`. A node may have hundreds of thousands, so it is kept small.
+            StaticMapping(Ipv4Prefix, Ipv6Prefix),
         }
 
         impl Kind {
@@ -53,7 +56,7 @@ macro_rules! kinds {
                     $(Kind::$kind => {
                         let spec: Box<super::$spec> = check::parse(spec, "spec")?;
                         spec.check().map_err(|error| error.within("spec"))?;
-                        Ok(Self::$kind(spec))
+                        Ok(Self::$kind(spec).compacted())
                     })*
                 }
             }
@@ -61,7 +64,9 @@ macro_rules! kinds {
             /// The object applies to each node that any of these selects.
             pub fn placements(&self) -> Vec<Placement<'_>> {
                 match self {
-                    $(Self::$kind(spec) => spec.placements()),*
+                    $(Self::$kind(spec) => spec.placements(),)*
+                    // It goes wherever a Translator uses it.
+                    Self::StaticMapping(..) => Vec::new(),
                 }
             }
         }
@@ -81,6 +86,13 @@ impl fmt::Display for Kind {
 }
 
 impl Spec {
+    fn compacted(self) -> Self {
+        match self {
+            Self::ExplicitAddressMapping(spec) if spec.advertise.is_none() => Self::StaticMapping(spec.ipv4, spec.ipv6),
+            other => other,
+        }
+    }
+
     pub fn selects(&self, node: &Node) -> bool {
         self.placements().into_iter().any(|placement| placement.selects(node))
     }

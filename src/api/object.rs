@@ -75,7 +75,7 @@ impl Object {
     }
 
     pub fn is_static_mapping(&self) -> bool {
-        matches!(&self.spec, Ok(Spec::ExplicitAddressMapping(spec)) if spec.advertise.is_none())
+        matches!(self.spec, Ok(Spec::StaticMapping(..)))
     }
 
     /// A speaker as the owner of what it has learned, which gives way to every object.

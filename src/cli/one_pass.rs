@@ -37,8 +37,7 @@ fn unreadable(error: crate::kernel::Error) -> Failure {
 
 fn needs_agent(object: &Object) -> Option<Problem> {
     let protocol = match object.spec.as_ref().ok()? {
-        Spec::BGPSpeaker(_) | Spec::OnDemandPeering(_) => "BGP",
-        Spec::ExplicitAddressMapping(spec) if spec.advertise.is_some() => "BGP",
+        Spec::BGPSpeaker(_) | Spec::OnDemandPeering(_) | Spec::ExplicitAddressMapping(_) => "BGP",
         Spec::UnidirectionalLink(spec) if spec.dynamic.is_some() => "DTCP",
         _ => return None,
     };

@@ -4,7 +4,7 @@ use ipnet::IpNet;
 
 use super::translator::steering_route;
 use super::{Claim, Draft};
-use crate::api::{ExplicitAddressMappingSpec, Object, Role, Spec};
+use crate::api::{Object, Role, Spec};
 use crate::kernel::model::{Key, Value};
 use crate::problem::Reason;
 use crate::siit::Mapping;
@@ -23,14 +23,9 @@ pub fn mapping_claims(mapping: Mapping, role: Role) -> [(Key, Claim); 2] {
     [(Key::Mapping(mapping.ipv4), entry), steering_route(outer_side(mapping, role))]
 }
 
-/// An advertised mapping is the speaker's business, and needs nothing of the kernel.
-pub(super) fn describe(spec: &ExplicitAddressMappingSpec, translator: Option<&Object>, draft: &mut Draft<'_>) {
-    let (None, Some(Ok(Spec::Translator(translator)))) =
-        (&spec.advertise, translator.map(|translator| &translator.spec))
-    else {
-        return;
-    };
-    let (mapping, role) = (Mapping { ipv4: spec.ipv4.0, ipv6: spec.ipv6.0 }, translator.role.unwrap_or_default());
+pub(super) fn describe(mapping: Mapping, translator: Option<&Object>, draft: &mut Draft<'_>) {
+    let Some(Ok(Spec::Translator(translator))) = translator.map(|translator| &translator.spec) else { return };
+    let role = translator.role.unwrap_or_default();
     draft.intent.claims.extend(mapping_claims(mapping, role));
     let side = outer_side(mapping, role);
     if side.prefix_len() == side.max_prefix_len() && draft.host.local_address(side.addr()).is_some() {

@@ -1,5 +1,6 @@
 //! What an intent may ask about the node, and a record of what it did ask.
 
+use std::collections::BTreeSet;
 use std::hash::{BuildHasher, Hash};
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -19,6 +20,10 @@ pub trait Host {
     }
     fn foreign_devices(&mut self) -> Vec<Device>;
     fn local_address(&mut self, address: IpAddr) -> Option<LocalAddress>;
+    /// For the roster, and not for intents: it is not recorded.
+    fn local_addresses(&mut self) -> BTreeSet<IpAddr> {
+        BTreeSet::new()
+    }
     /// The address to send from on `device`, so that an answer from `target` comes back the same way.
     fn source_address(&mut self, device: DeviceName, target: IpAddr) -> Option<IpAddr>;
     /// The subnets of the devices that are up and in no VRF.

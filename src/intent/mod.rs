@@ -34,6 +34,7 @@ use crate::kernel::model::{
     Action, Device, Family, Feature, Filter, FilterKey, Key, Link, Route, RouteKey, Selector, Sysctl, Value, demoted,
 };
 use crate::problem::{Problem, Reason};
+use crate::siit::Mapping;
 use crate::stable_hash;
 
 /// Lower than FRR's 20 and BIRD's 32, so that a route which someone declared beats a learned one.
@@ -49,7 +50,7 @@ pub struct Claim {
     pub is_shared: bool,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq)]
 pub struct Intent {
     pub claims: Vec<(Key, Claim)>,
     /// Why the object cannot be ready even when all its claims are met.
@@ -92,11 +93,11 @@ pub fn of(object: &Object, facts: Facts<'_>) -> Intent {
     match &object.spec {
         Ok(Spec::StaticRoute(spec)) => static_route::describe(spec, &mut draft),
         Ok(Spec::Translator(spec)) => translator::describe(spec, &mut draft),
-        Ok(Spec::ExplicitAddressMapping(spec)) => {
-            explicit_address_mapping::describe(spec, facts.translator, &mut draft)
+        Ok(Spec::StaticMapping(ipv4, ipv6)) => {
+            explicit_address_mapping::describe(Mapping { ipv4: ipv4.0, ipv6: ipv6.0 }, facts.translator, &mut draft)
         }
-        // It asks nothing of the kernel itself. What it learns does, through `plan`.
-        Ok(Spec::BGPSpeaker(_)) => {}
+        // These ask nothing of the kernel themselves. What a speaker learns does, through `plan`.
+        Ok(Spec::BGPSpeaker(_) | Spec::ExplicitAddressMapping(_)) => {}
         Ok(Spec::OnDemandPeering(spec)) => _ = draft.device(spec.device),
         Ok(Spec::SRv6Node(spec)) => srv6_node::describe(spec, &mut draft),
         Ok(Spec::SRv6Route(spec)) => srv6_route::describe(spec, facts.chosen, &mut draft),

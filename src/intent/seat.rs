@@ -2,13 +2,14 @@
 //! whereas losing a single route leaves its other routes in place.
 
 use std::fmt;
+use std::num::NonZeroU64;
 
 use ipnet::{IpNet, Ipv4Net};
 
 use super::steering::{self, Steered};
 use crate::api::{DeviceName, Object, Spec};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Seat {
     Translator,
     Speaker,
@@ -20,22 +21,20 @@ pub enum Seat {
 }
 
 /// The seats that an object needs on a node. Objects may share one if they hold the same ticket for it.
-pub fn seats(object: &Object, node_name: &str) -> Vec<(Seat, Option<u64>)> {
+pub fn seats(object: &Object, node_name: &str) -> Vec<(Seat, Option<NonZeroU64>)> {
     match &object.spec {
         Ok(Spec::Translator(_)) => vec![(Seat::Translator, None)],
         Ok(Spec::BGPSpeaker(_)) => vec![(Seat::Speaker, None)],
         Ok(Spec::OnDemandPeering(_)) => vec![(Seat::Peering, None)],
-        Ok(Spec::ExplicitAddressMapping(spec)) if spec.advertise.is_some() => {
-            vec![(Seat::Announcement(spec.ipv4.0), None)]
-        }
-        Ok(Spec::ExplicitAddressMapping(spec)) => {
-            [spec.ipv4.0.into(), spec.ipv6.0.into()].map(|side| (Seat::MappingSide(side), None)).into()
+        Ok(Spec::ExplicitAddressMapping(spec)) => vec![(Seat::Announcement(spec.ipv4.0), None)],
+        Ok(Spec::StaticMapping(ipv4, ipv6)) => {
+            [ipv4.0.into(), ipv6.0.into()].map(|side| (Seat::MappingSide(side), None)).into()
         }
         Ok(Spec::UnidirectionalLink(spec)) => vec![(Seat::OneWayDevice(spec.device_on(node_name)), None)],
         // Equal matches share a table. Different ones that happen to hash to the same table must not.
         _ => {
             let identity = Steered::of(object, node_name).map(|steered| steering::identity(steered.traffic));
-            Vec::from_iter(identity.map(|identity| (Seat::Table(steering::table(identity)), Some(identity))))
+            Vec::from_iter(identity.map(|identity| (Seat::Table(steering::table(identity)), NonZeroU64::new(identity))))
         }
     }
 }

@@ -18,7 +18,7 @@ const FILTER_PRIORITY: u16 = 59_000;
 const DEEPEST_MATCH: usize = 7;
 
 /// One of this node's hops as it is now, and the filters that count its packets.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq)]
 pub struct HopInUse {
     pub in_label: Option<u32>,
     pub out_labels: Vec<u32>,

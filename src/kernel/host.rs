@@ -32,6 +32,10 @@ impl Host for Kernel {
         })
     }
 
+    fn local_addresses(&mut self) -> BTreeSet<IpAddr> {
+        self.devices.addresses.iter().map(|found| found.address.addr()).collect()
+    }
+
     fn source_address(&mut self, device: DeviceName, target: IpAddr) -> Option<IpAddr> {
         let device = self.devices.get(device)?;
         let scope = |address: IpAddr| {

@@ -7,6 +7,7 @@ use std::time::Instant;
 use ipnet::{IpNet, Ipv4Net};
 use smallvec::SmallVec;
 
+use super::packed::PackedMap;
 use super::setbacks::Setbacks;
 use crate::api::{DeviceName, Object, ObjectId};
 use crate::intent::Claim;
@@ -32,7 +33,7 @@ pub(super) struct Obstacle {
 
 #[derive(Default)]
 pub struct Ledger {
-    entries: [BTreeMap<Key, Entry>; Class::ALL.len()],
+    entries: [PackedMap<Key, Entry>; Class::ALL.len()],
     /// Keys to compare again.
     dirty: Vec<Key>,
     /// Keys that are installed and no longer wanted, with the object that last wanted each.
@@ -79,7 +80,7 @@ impl Ledger {
     /// Marks a key for comparing, and gives its entry.
     fn touch(&mut self, key: Key) -> &mut Entry {
         self.dirty.push(key.clone());
-        self.entries[key.class() as usize].entry(key).or_default()
+        self.entries[key.class() as usize].get_or_default(key)
     }
 
     pub fn claim(&mut self, key: Key, owner: &Arc<Object>, claim: Claim) {
@@ -386,7 +387,10 @@ impl Ledger {
     }
 
     pub fn all_observed(&self) -> impl Iterator<Item = (&Key, &Value)> {
-        self.entries.iter().flatten().filter_map(|(key, entry)| Some((key, entry.observed.as_ref()?)))
+        self.entries
+            .iter()
+            .flat_map(|class| class.iter())
+            .filter_map(|(key, entry)| Some((key, entry.observed.as_ref()?)))
     }
 
     pub fn wanted(&self, key: &Key) -> Option<&Value> {

@@ -7,6 +7,7 @@
 mod gateways;
 mod learned;
 mod ledger;
+mod packed;
 mod problems;
 mod roster;
 mod routes;

@@ -1,13 +1,15 @@
 //! Which objects apply to this node, and keeping their claims in the ledger current.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use ipnet::IpNet;
 use smallvec::SmallVec;
 
 use super::Ledger;
+use super::packed::PackedMap;
 use crate::api::{DeviceName, ExplicitAddressMappingSpec, Kind, Node, Object, ObjectId, Spec};
 use crate::dtcp::Tenancy;
 use crate::intent::{
@@ -17,6 +19,7 @@ use crate::intent::{
 use crate::kernel::model::{Family, Key, Route};
 use crate::problem::{Problem, Reason};
 
+#[derive(Default)]
 struct Member {
     /// None once it has been deleted.
     latest: Option<Arc<Object>>,
@@ -24,7 +27,7 @@ struct Member {
     good: Option<Arc<Object>>,
     /// The version that holds seats, if it applies here.
     seated: Option<Arc<Object>>,
-    installed: Option<Box<Installed>>,
+    installed: Option<Installed>,
 }
 
 /// What one version of an object has put into the ledger.
@@ -32,13 +35,26 @@ struct Installed {
     object: Arc<Object>,
     /// Sorted.
     keys: Box<[Key]>,
+    /// None if the object has nothing to say but its claims, as is so for most.
+    notes: Option<Box<Notes>>,
+}
+
+#[derive(Default, PartialEq)]
+struct Notes {
+    /// Sorted.
     asked: Box<[(Question, u64)]>,
-    problem: Option<Box<Problem>>,
-    needs_agent: Option<&'static str>,
-    tunnel_exit: Option<Ipv6Addr>,
-    hops: Box<[HopInUse]>,
-    checks: Box<[HopCheck]>,
-    standby: Option<Box<Route>>,
+    /// Less its claims.
+    intent: Intent,
+}
+
+impl Installed {
+    fn asked(&self) -> &[(Question, u64)] {
+        self.notes.as_ref().map_or(&[], |notes| &notes.asked)
+    }
+
+    fn intent(&self) -> Option<&Intent> {
+        Some(&self.notes.as_ref()?.intent)
+    }
 }
 
 /// An object that concerns this node, and any problem that its intent has.
@@ -49,15 +65,17 @@ pub struct Standing<'a> {
 }
 
 /// The objects that want a seat, in order of rank, each with its ticket.
-type Queue = SmallVec<[(Arc<Object>, Option<u64>); 1]>;
+type Queue = SmallVec<[(Arc<Object>, Option<NonZeroU64>); 1]>;
 
 #[derive(Default)]
 pub struct Roster {
     node: Node,
-    members: BTreeMap<ObjectId, Member>,
-    queues: HashMap<Seat, Queue>,
+    members: PackedMap<ObjectId, Member>,
+    queues: PackedMap<Seat, Queue>,
     /// Who got which answer to which question.
     askers: BTreeMap<(Question, u64), HashSet<ObjectId>>,
+    /// As of the last asking.
+    local_addresses: BTreeSet<IpAddr>,
     /// Invalid, with no good version known.
     unreadable: BTreeSet<ObjectId>,
     to_place: BTreeSet<ObjectId>,
@@ -100,12 +118,7 @@ impl Roster {
     /// Says whether that changed anything.
     pub fn put(&mut self, object: Object) -> bool {
         let id = object.id.clone();
-        let member = self.members.entry(id.clone()).or_insert(Member {
-            latest: None,
-            good: None,
-            seated: None,
-            installed: None,
-        });
+        let member = self.members.get_or_default(id.clone());
         if member.latest.as_deref() == Some(&object) {
             return false;
         }
@@ -192,16 +205,20 @@ impl Roster {
         seated.filter(|link| self.lost_seat(link).is_none())
     }
 
+    fn intent(&self, id: &ObjectId) -> Option<&Intent> {
+        self.members.get(id)?.installed.as_ref()?.intent()
+    }
+
+    fn intents(&self, kind: Kind) -> impl Iterator<Item = (&ObjectId, &Intent)> {
+        self.ids(kind).filter_map(|id| Some((id, self.intent(id)?)))
+    }
+
     pub fn hops(&self) -> impl Iterator<Item = (&ObjectId, &HopInUse)> {
-        let installed =
-            self.ids(Kind::StaticLSP).filter_map(|id| Some((id, self.members.get(id)?.installed.as_ref()?)));
-        installed.flat_map(|(id, installed)| installed.hops.iter().map(move |hop| (id, hop)))
+        self.intents(Kind::StaticLSP).flat_map(|(id, intent)| intent.hops.iter().map(move |hop| (id, hop)))
     }
 
     pub fn checks(&self) -> impl Iterator<Item = (&ObjectId, &HopCheck)> {
-        let installed =
-            self.ids(Kind::StaticRoute).filter_map(|id| Some((id, self.members.get(id)?.installed.as_ref()?)));
-        installed.flat_map(|(id, installed)| installed.checks.iter().map(move |check| (id, check)))
+        self.intents(Kind::StaticRoute).flat_map(|(id, intent)| intent.checks.iter().map(move |check| (id, check)))
     }
 
     pub fn set_outcomes(&mut self, outcomes: BTreeMap<HopCheck, Liveness>) {
@@ -214,7 +231,7 @@ impl Roster {
     }
 
     pub fn standby(&self, id: &ObjectId) -> Option<&Route> {
-        self.members.get(id)?.installed.as_ref()?.standby.as_deref()
+        self.intent(id)?.standby.as_deref()
     }
 
     pub fn static_mapping_sides(&self) -> impl Iterator<Item = IpNet> {
@@ -267,6 +284,12 @@ impl Roster {
     pub fn ask_again(&mut self, host: &mut dyn Host) {
         let outdated = self.askers.extract_if(.., |(question, answer), _| question.ask(host) != *answer);
         self.to_describe.extend(outdated.flat_map(|(_, askers)| askers));
+        let addresses = host.local_addresses();
+        for address in addresses.difference(&self.local_addresses) {
+            let mappings = self.queues.get(&Seat::MappingSide((*address).into())).into_iter().flatten();
+            self.to_describe.extend(mappings.map(|(mapping, _)| mapping.id.clone()));
+        }
+        self.local_addresses = addresses;
     }
 
     pub fn has_work(&self) -> bool {
@@ -318,7 +341,7 @@ impl Roster {
                     self.steered.insert(id.clone());
                     self.has_steering_changed = true;
                 }
-                let queue = self.queues.entry(seat).or_default();
+                let queue = self.queues.get_or_default(seat);
                 let first_before = queue.first().map(|(first, ticket)| ticket.ok_or_else(|| first.id.clone()));
                 match queue.binary_search_by(|(other, _)| other.rank().cmp(&object.rank())) {
                     Err(at) if joins => queue.insert(at, (object.clone(), ticket)),
@@ -365,18 +388,21 @@ impl Roster {
                 .iter()
                 .filter(|key| replaced.binary_search(key).is_err())
                 .for_each(|key| ledger.release(key, &old.object));
-            for asked in
-                old.asked.iter().filter(|asked| new.as_ref().is_none_or(|new| new.asked.binary_search(asked).is_err()))
+            for asked in old
+                .asked()
+                .iter()
+                .filter(|asked| new.as_ref().is_none_or(|new| new.asked().binary_search(asked).is_err()))
             {
                 if self.askers.get_mut(asked).is_some_and(|askers| askers.remove(id) && askers.is_empty()) {
                     self.askers.remove(asked);
                 }
             }
         }
-        let exits = (old.and_then(|old| old.tunnel_exit), new.as_ref().and_then(|new| new.tunnel_exit));
+        let exit = |installed: &Option<Installed>| installed.as_ref()?.intent()?.tunnel_exit;
+        let exits = (exit(&old), exit(&new));
         self.moved_exits.extend((exits.0 != exits.1).then_some(exits));
         if let Some(member) = self.members.get_mut(id) {
-            member.installed = new.map(Box::new);
+            member.installed = new;
         }
     }
 
@@ -388,54 +414,51 @@ impl Roster {
         ledger: &mut Ledger,
     ) -> Installed {
         let mut recorder = Recorder { host, asked: Vec::new() };
-        let Intent { mut claims, keeps_earlier_claims, problem, needs_agent, tunnel_exit, hops, checks, standby } =
-            match self.lost_seat(&object) {
-                Some(problem) => Intent { problem: Some(problem), ..Intent::default() },
-                None => intent::of(
-                    &object,
-                    Facts {
-                        node_name: &self.node.name,
-                        translator: self.translator().map(Arc::as_ref),
-                        chosen: self.chosen.get(&object.id),
-                        tenancies: &self.tenancies,
-                        match_tables: &self.match_tables,
-                        outcomes: &self.outcomes,
-                        host: &mut recorder,
-                    },
-                ),
-            };
-        if keeps_earlier_claims {
+        let mut intent = match self.lost_seat(&object) {
+            Some(problem) => Intent { problem: Some(problem), ..Intent::default() },
+            None => intent::of(
+                &object,
+                Facts {
+                    node_name: &self.node.name,
+                    translator: self.translator().map(Arc::as_ref),
+                    chosen: self.chosen.get(&object.id),
+                    tenancies: &self.tenancies,
+                    match_tables: &self.match_tables,
+                    outcomes: &self.outcomes,
+                    host: &mut recorder,
+                },
+            ),
+        };
+        let mut claims = std::mem::take(&mut intent.claims);
+        if intent.keeps_earlier_claims {
             claims.extend(earlier_keys.iter().map(|key| (key.clone(), Claim { value: None, is_shared: true })));
         }
         let keys = sorted_set(claims.iter().map(|(key, _)| key.clone()).collect());
         claims.into_iter().for_each(|(key, claim)| ledger.claim(key, &object, claim));
+        // A mapping asks only whether it is an address of this node. A no would take more memory than the mapping, so
+        // `ask_again` goes from each new address to its mapping instead.
+        if object.is_static_mapping() && intent.problem.is_none() {
+            recorder.asked.clear();
+        }
         let asked = sorted_set(recorder.asked);
         asked.iter().for_each(|asked| _ = self.askers.entry(*asked).or_default().insert(object.id.clone()));
-        Installed {
-            object,
-            keys,
-            asked,
-            problem: problem.map(Box::new),
-            needs_agent,
-            tunnel_exit,
-            hops: hops.into(),
-            checks: checks.into(),
-            standby,
-        }
+        let notes = Some(Notes { asked, intent }).filter(|notes| *notes != Notes::default());
+        Installed { object, keys, notes: notes.map(Box::new) }
     }
 
     /// Every object that applies here, and every invalid one that might, by kind and name.
     pub fn standings(&self) -> impl Iterator<Item = Standing<'_>> {
         self.members.values().filter_map(|member| {
-            let (object, installed) = (member.latest.as_deref()?, member.installed.as_deref());
+            let (object, installed) = (member.latest.as_deref()?, member.installed.as_ref());
+            let intent = installed.and_then(Installed::intent);
             let problem = match &object.spec {
                 Err(error) if installed.is_some() => {
                     Some(Problem::new(Reason::Invalid, format_args!("{error}; its last valid version stays in force")))
                 }
                 Err(error) => Some(Problem::new(Reason::Invalid, error)),
-                Ok(_) => installed?.problem.as_deref().cloned(),
+                Ok(_) => installed?.intent().and_then(|intent| intent.problem.clone()),
             };
-            Some(Standing { object, problem, needs_agent: installed.and_then(|installed| installed.needs_agent) })
+            Some(Standing { object, problem, needs_agent: intent.and_then(|intent| intent.needs_agent) })
         })
     }
 }

@@ -174,3 +174,15 @@ fn every_part_of_the_translator_is_repaired() {
         });
     }
 }
+
+#[test]
+fn a_mapping_is_in_conflict_for_as_long_as_the_node_has_its_address() {
+    let net = Relay::new();
+    let agent = net.relay.agent(&Relay::manifest(""));
+    for _ in 0..2 {
+        net.relay.ip("address add 192.0.2.1/32 dev lo");
+        assert_contains(&agent.until_object("web", "Conflict"), "is an address of this node");
+        net.relay.ip("address del 192.0.2.1/32 dev lo");
+        agent.until_ready();
+    }
+}

@@ -32,7 +32,6 @@ impl Bgp {
                     unreachable.filter(|_| spec.offer.is_some()).map(|why| Problem::new(Reason::PortUnavailable, why));
                 unreachable.or(peering::verdict(&running.as_ref()?.exchange()?))
             }),
-            (Ok(Spec::ExplicitAddressMapping(spec)), _) if spec.advertise.is_none() => None,
             (Ok(Spec::ExplicitAddressMapping(_)), None) => {
                 Some(Problem::new(Reason::NotAnnounced, "no BGPSpeaker is running on this node: create one"))
             }

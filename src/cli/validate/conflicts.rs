@@ -5,7 +5,6 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt::Display;
-use std::hash::BuildHasher;
 
 use super::nodes::{self, Index, Meeting, Scope};
 use super::scopes::{Claimant, Scopes};
@@ -71,11 +70,8 @@ impl<'a> Search<'a> {
             let seats = intent::seats(claimant.object, self.node_name(claimant));
             bids.extend(seats.into_iter().map(|(thing, terms)| Bid { thing, terms, claimant: at }));
         }
-        // Seats have no order of their own, so they go by their hash, and then by their names.
-        bids.sort_by_cached_key(|bid| fnv::FnvBuildHasher::default().hash_one(bid.thing));
-        let mut contests = Vec::from_iter(contests(&bids));
-        contests.sort_by_cached_key(|contest| contest[0].thing.to_string());
-        for contest in contests {
+        bids.sort_by_key(|bid| bid.thing);
+        for contest in contests(&bids) {
             self.settle(contest);
         }
     }
