@@ -50,7 +50,7 @@ impl Checks {
     }
 
     /// Starts and stops checks, if the objects have changed.
-    pub fn follow(&mut self, roster: &mut Roster, now: Instant) {
+    pub fn follow(&mut self, roster: &Roster, now: Instant) {
         if self.followed.replace(roster.revision) == Some(roster.revision) {
             return;
         }
@@ -62,11 +62,11 @@ impl Checks {
         self.follow_bfd(&wanted);
         self.running =
             wanted.into_iter().map(|check| (check, self.running.get(&check).copied().unwrap_or(now))).collect();
-        self.collect(roster, now);
+        self.changed.notify_one();
     }
 
     /// A port that was taken may be free by now, and an address that was tentative may be ready.
-    pub fn try_again(&mut self, roster: &mut Roster, now: Instant) {
+    pub fn try_again(&mut self, roster: &Roster, now: Instant) {
         let lacks_session = |peer: bfd::Peer| self.bfd.status(peer).is_none();
         if self.bfd.error.is_some() || self.running.keys().filter_map(bfd_peer).any(lacks_session) {
             self.followed = None;
@@ -117,7 +117,8 @@ impl Checks {
         }
     }
 
-    pub fn collect(&mut self, roster: &mut Roster, now: Instant) {
+    /// Says whether a check has had its first result, which an edit of its route may have been waiting for.
+    pub fn collect(&mut self, roster: &mut Roster, now: Instant) -> bool {
         let deadlines = self.running.iter().filter(|(check, _)| bfd_peer(check).is_some());
         self.deadline =
             deadlines.map(|(_, started)| *started + BFD_START_TIME).filter(|deadline| now < *deadline).min();
@@ -125,7 +126,7 @@ impl Checks {
             Some(peer) => (*check, self.bfd_outcome(check, peer, now < *started + BFD_START_TIME)),
             None => (*check, self.probe_outcome(check)),
         };
-        roster.set_outcomes(self.running.iter().map(outcome).collect());
+        roster.set_outcomes(self.running.iter().map(outcome).collect())
     }
 
     fn probe_outcome(&self, check: &HopCheck) -> Liveness {

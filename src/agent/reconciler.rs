@@ -69,7 +69,8 @@ impl Reconciler {
     pub fn distrust_settings(&mut self) {
         [Class::Sysctl, Class::TunnelSource, Class::Gate].into_iter().for_each(|class| self.distrust(class));
         self.routes.retry_refused();
-        self.stale.answers |= self.roster.questions().any(|question| matches!(question, Question::Supports(_)));
+        self.stale.answers |=
+            self.roster.answers().questions().any(|question| matches!(question, Question::Supports(_)));
     }
 
     fn distrust(&mut self, class: Class) {
@@ -80,7 +81,7 @@ impl Reconciler {
 
     /// Looks for lost carriers, and says whether that is worth doing: with one device there is no backup.
     pub fn poll_carriers(&mut self, now: Instant) -> bool {
-        let devices = self.roster.devices().filter(|name| *name != DeviceName::LOOPBACK);
+        let devices = self.roster.answers().devices().filter(|name| *name != DeviceName::LOOPBACK);
         let devices: Vec<DeviceName> = devices.take(MAX_POLLED_DEVICES).collect();
         if devices.len() < 2 {
             return false;
@@ -139,7 +140,7 @@ impl Reconciler {
 
     fn notice_route(&mut self, key: &Key) {
         let Key::Route(route) = key else { return };
-        if self.roster.asks_about(route.destination) {
+        if self.roster.answers().depend_on(route.destination) {
             self.kernel.forget_direct_routes(Some(route.table));
             self.stale.answers = true;
         }
@@ -149,7 +150,7 @@ impl Reconciler {
     /// For each family, the highest metric at which a foreign route could matter.
     pub fn relevant_metrics(&self) -> [u32; 2] {
         Family::BOTH.map(|family| {
-            if self.roster.follows_routes(family) || self.routes.has_gateways(family) {
+            if self.roster.answers().follow_routes(family) || self.routes.has_gateways(family) {
                 u32::MAX
             } else {
                 self.ledger.highest_metric().max(DEFAULT_METRIC)

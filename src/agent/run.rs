@@ -108,7 +108,7 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
                 state.links.collect(&mut state.reconciler);
                 timers.report_soon();
             }
-            () = state.checks.changed() => state.checks.collect(&mut state.reconciler.roster, Instant::now()),
+            () = state.checks.changed() => state.collect_checks(),
             Some(()) = hangups.recv() => {
                 tracing::info!("SIGHUP: reading {}the kernel again", files.as_ref().map_or("", |_| "the files and "));
                 files.iter().for_each(Follower::read_again);
@@ -276,7 +276,7 @@ impl Timers {
             self.settings = now + SETTINGS_POLL;
             reconciler.distrust_settings();
             links.try_again();
-            checks.try_again(&mut reconciler.roster, now);
+            checks.try_again(&reconciler.roster, now);
         }
     }
 }

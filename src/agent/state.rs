@@ -165,6 +165,10 @@ impl State {
         !(self.has_news || self.reconciler.roster.has_work()) || self.write(now)
     }
 
+    pub fn collect_checks(&mut self) {
+        self.has_news |= self.checks.collect(&mut self.reconciler.roster, Instant::now());
+    }
+
     fn choose_paths(&mut self) {
         let was_starting = self.paths.is_starting(&self.reconciler.roster);
         self.has_news |= self.paths.update(&mut self.reconciler, Instant::now());
@@ -197,7 +201,7 @@ impl State {
                 .map(|error| format!("cannot read the kernel's state, so nothing is changed: {error}")),
         );
         self.serve_packets();
-        self.checks.follow(&mut self.reconciler.roster, now);
+        self.checks.follow(&self.reconciler.roster, now);
         self.keyring.follow(&self.reconciler.roster);
         self.bgp.follow(&mut self.reconciler, &self.keyring);
         self.links.follow(&mut self.reconciler, &self.keyring);

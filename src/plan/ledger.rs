@@ -1,6 +1,6 @@
 //! Desired against observed, key by key. Only keys that something has touched are compared again.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -9,11 +9,9 @@ use smallvec::SmallVec;
 
 use super::packed::PackedMap;
 use super::setbacks::Setbacks;
-use crate::api::{DeviceName, Object, ObjectId};
+use crate::api::{DeviceName, Object};
 use crate::intent::Claim;
-use crate::kernel::model::{
-    Change, Class, Family, Interest, Key, MAIN_TABLE, Reading, RouteKey, RouteKind, Scope, Value,
-};
+use crate::kernel::model::{Change, Class, Interest, Key, MAIN_TABLE, Reading, RouteKey, Scope, Value};
 use crate::problem::{Problem, Reason};
 use crate::stable_hash;
 
@@ -37,9 +35,9 @@ pub struct Ledger {
     /// Keys to compare again.
     dirty: Vec<Key>,
     /// Keys that are installed and no longer wanted, with the object that last wanted each.
-    unwanted: BTreeMap<Key, Option<Arc<Object>>>,
+    pub(super) unwanted: BTreeMap<Key, Option<Arc<Object>>>,
     /// Keys whose owner cannot say what it wants, with nothing installed to keep.
-    vacant: BTreeSet<Key>,
+    pub(super) vacant: BTreeSet<Key>,
     pub(super) disputed: BTreeSet<Key>,
     pub(super) obstacles: BTreeMap<Key, Obstacle>,
     /// Keys held at an earlier value, or absent, whatever is claimed.
@@ -261,55 +259,6 @@ impl Ledger {
             }
         }
         None
-    }
-
-    /// What to remove, in the order to do it. Call it once the additions have been made.
-    /// `may_be_owned` picks what to keep of an earlier run's things, because their owner may still exist.
-    pub fn removals(&self, may_be_owned: impl Fn(&Key, Option<&Value>) -> bool, now: Instant) -> Vec<Change> {
-        let stalled = self.stalled_moves();
-        let waits_for_successor = |key: &Key, owner: &Object| match key {
-            // Without its exceptions, a route that is being kept would take more than it did.
-            Key::Route(_) if matches!(self.observed(key), Some(Value::Route(route)) if route.kind == RouteKind::Throw) => {
-                stalled.contains(&(&owner.id, None))
-            }
-            Key::Route(route) => stalled.contains(&(&owner.id, Some(route.destination))),
-            // One that only moves to another priority must not linger, because it would spoil the order.
-            Key::Rule(rule) => stalled.contains(&(&owner.id, None)) && !self.has_rule_to(rule.family, rule.table),
-            _ => false,
-        };
-        let removable = self.unwanted.iter().rev().filter(|(key, owner)| match owner {
-            _ if self.setbacks.must_wait(key, now) => false,
-            _ if self.pins.contains_key(key) => true,
-            Some(owner) => !waits_for_successor(key, owner),
-            None => !may_be_owned(key, self.observed(key)),
-        });
-        let change = |(key, owner): (&Key, &Option<Arc<Object>>)| {
-            Some(Change {
-                key: key.clone(),
-                before: Some(self.entry(key)?.observed.clone()?),
-                after: None,
-                cause: owner.clone(),
-            })
-        };
-        removable.filter_map(change).collect()
-    }
-
-    fn has_rule_to(&self, family: Family, table: u32) -> bool {
-        self.claimed(Class::Rule)
-            .any(|key| matches!(key, Key::Rule(rule) if (rule.family, rule.table) == (family, table)))
-    }
-
-    /// An edit that moves a route to another metric, table or match must not remove the old one while
-    /// the new one is missing. This lists such destinations by owner, and each owner again with none.
-    fn stalled_moves(&self) -> HashSet<(&ObjectId, Option<IpNet>)> {
-        let blocked = self.obstacles.iter().filter(|(_, obstacle)| obstacle.occupies).map(|(key, _)| key);
-        let missing =
-            self.setbacks.failed_keys().chain(&self.vacant).chain(blocked).filter(|_| !self.unwanted.is_empty());
-        let routes = missing.filter_map(|key| match (key, self.entry(key)?.claims.first()) {
-            (Key::Route(route), Some((owner, _))) => Some((&owner.id, route.destination)),
-            _ => None,
-        });
-        routes.flat_map(|(owner, destination)| [(owner, Some(destination)), (owner, None)]).collect()
     }
 
     pub fn failed(&mut self, key: Key, problem: Problem, now: Instant) {

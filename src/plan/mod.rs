@@ -4,13 +4,16 @@
 //! each key's claims beside what the kernel has, and knows the difference. What BGP learns comes in
 //! through [`LearnedMappings`] and [`LearnedRoutes`].
 
+mod answers;
 mod gateways;
 mod learned;
 mod ledger;
 mod packed;
 mod problems;
+mod removals;
 mod roster;
 mod routes;
+mod seats;
 mod setbacks;
 #[cfg(test)]
 mod tests;

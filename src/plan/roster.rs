@@ -1,22 +1,21 @@
 //! Which objects apply to this node, and keeping their claims in the ledger current.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::num::NonZeroU64;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use smallvec::SmallVec;
 
 use super::Ledger;
+use super::answers::{Answer, Answers};
 use super::packed::PackedMap;
+use super::seats::Seats;
 use crate::api::{DeviceName, ExplicitAddressMappingSpec, Kind, Node, Object, ObjectId, Spec};
 use crate::dtcp::Tenancy;
 use crate::intent::{
-    self, Chosen, Claim, Facts, HopCheck, HopInUse, Host, Intent, Liveness, MatchTables, Outcomes, Question, Recorder,
-    Seat,
+    self, Chosen, Claim, Facts, HopCheck, HopInUse, Host, Intent, Liveness, MatchTables, Outcomes, Recorder, Seat,
 };
-use crate::kernel::model::{Family, Key, Route};
+use crate::kernel::model::{Key, Route};
 use crate::problem::{Problem, Reason};
 
 #[derive(Default)]
@@ -42,13 +41,13 @@ struct Installed {
 #[derive(Default, PartialEq)]
 struct Notes {
     /// Sorted.
-    asked: Box<[(Question, u64)]>,
+    asked: Box<[Answer]>,
     /// Less its claims.
     intent: Intent,
 }
 
 impl Installed {
-    fn asked(&self) -> &[(Question, u64)] {
+    fn asked(&self) -> &[Answer] {
         self.notes.as_ref().map_or(&[], |notes| &notes.asked)
     }
 
@@ -64,16 +63,12 @@ pub struct Standing<'a> {
     pub needs_agent: Option<&'static str>,
 }
 
-/// The objects that want a seat, in order of rank, each with its ticket.
-type Queue = SmallVec<[(Arc<Object>, Option<NonZeroU64>); 1]>;
-
 #[derive(Default)]
 pub struct Roster {
     node: Node,
     members: PackedMap<ObjectId, Member>,
-    queues: PackedMap<Seat, Queue>,
-    /// Who got which answer to which question.
-    askers: BTreeMap<(Question, u64), HashSet<ObjectId>>,
+    seats: Seats,
+    answers: Answers,
     /// As of the last asking.
     local_addresses: BTreeSet<IpAddr>,
     /// Invalid, with no good version known.
@@ -156,8 +151,8 @@ impl Roster {
 
     pub fn set_tenancies(&mut self, all: &BTreeMap<DeviceName, Tenancy>) {
         let changed = all.iter().filter(|(device, new)| self.tenancies.get(device) != Some(new));
-        let holders = changed.filter_map(|(device, _)| self.queues.get(&Seat::OneWayDevice(*device))?.first());
-        self.to_describe.extend(holders.map(|(holder, _)| holder.id.clone()));
+        let holders = changed.filter_map(|(device, _)| self.seats.holder(Seat::OneWayDevice(*device)));
+        self.to_describe.extend(holders.map(|holder| holder.id.clone()));
         self.tenancies.clone_from(all);
     }
 
@@ -188,15 +183,15 @@ impl Roster {
     }
 
     pub fn translator(&self) -> Option<&Arc<Object>> {
-        self.queues.get(&Seat::Translator)?.first().map(|(winner, _)| winner)
+        self.seats.holder(Seat::Translator)
     }
 
     pub fn speaker(&self) -> Option<&Arc<Object>> {
-        self.queues.get(&Seat::Speaker)?.first().map(|(winner, _)| winner)
+        self.seats.holder(Seat::Speaker)
     }
 
     pub fn peering(&self) -> Option<&Arc<Object>> {
-        self.queues.get(&Seat::Peering)?.first().map(|(winner, _)| winner)
+        self.seats.holder(Seat::Peering)
     }
 
     /// Those that have won their devices.
@@ -221,13 +216,19 @@ impl Roster {
         self.intents(Kind::StaticRoute).flat_map(|(id, intent)| intent.checks.iter().map(move |check| (id, check)))
     }
 
-    pub fn set_outcomes(&mut self, outcomes: BTreeMap<HopCheck, Liveness>) {
+    /// Says whether one of them is a check's first.
+    pub fn set_outcomes(&mut self, outcomes: BTreeMap<HopCheck, Liveness>) -> bool {
         let old = self.outcomes.take().unwrap_or_default();
-        let known = |all: &BTreeMap<HopCheck, Liveness>, check| all.get(check).cloned().unwrap_or_default();
-        let changed = self.checks().filter(|(_, check)| known(&old, *check) != known(&outcomes, *check));
+        let known = |all: &BTreeMap<HopCheck, Liveness>, check: HopCheck| all.get(&check).cloned().unwrap_or_default();
+        let changed = self.checks().filter(|(_, check)| known(&old, **check) != known(&outcomes, **check));
         let changed: Vec<ObjectId> = changed.map(|(id, _)| id.clone()).collect();
         self.to_describe.extend(changed);
+        let is_first = |check: &HopCheck| {
+            known(&old, *check) == Liveness::Unknown && known(&outcomes, *check) != Liveness::Unknown
+        };
+        let has_first = outcomes.keys().any(is_first);
         self.outcomes = Some(outcomes);
+        has_first
     }
 
     pub fn standby(&self, id: &ObjectId) -> Option<&Route> {
@@ -235,44 +236,18 @@ impl Roster {
     }
 
     pub fn static_mapping_sides(&self) -> impl Iterator<Item = IpNet> {
-        self.queues.keys().filter_map(|seat| if let Seat::MappingSide(side) = seat { Some(*side) } else { None })
+        self.seats.holders().filter_map(|(seat, _)| if let Seat::MappingSide(side) = seat { Some(side) } else { None })
     }
 
     pub fn advertised_mappings(&self) -> impl Iterator<Item = &ExplicitAddressMappingSpec> {
-        self.queues.iter().filter_map(|(seat, queue)| match (seat, &queue.first()?.0.spec) {
+        self.seats.holders().filter_map(|(seat, holder)| match (seat, &holder.spec) {
             (Seat::Announcement(_), Ok(Spec::ExplicitAddressMapping(spec))) => Some(spec.as_ref()),
             _ => None,
         })
     }
 
-    pub fn questions(&self) -> impl Iterator<Item = Question> {
-        self.askers.keys().map(|(question, _)| *question)
-    }
-
-    /// The devices that intents depend on.
-    pub fn devices(&self) -> impl Iterator<Item = DeviceName> {
-        self.questions().map_while(|question| if let Question::Device(name) = question { Some(name) } else { None })
-    }
-
-    /// Whether an intent depends on the route to some address in `prefix`.
-    pub fn asks_about(&self, prefix: IpNet) -> bool {
-        let any_between =
-            |first: Question, last: Question| self.askers.range((first, 0)..=(last, u64::MAX)).next().is_some();
-        let (first, last) = (prefix.network(), prefix.broadcast());
-        any_between(Question::PathTo(first), Question::PathTo(last))
-            || any_between(Question::DeviceTowards(first, 0), Question::DeviceTowards(last, u32::MAX))
-    }
-
-    /// Whether an intent depends on others' routes of this family, whatever their metric.
-    pub fn follows_routes(&self, family: Family) -> bool {
-        let paths =
-            self.askers.range((Question::PathTo(Ipv4Addr::UNSPECIFIED.into()), 0)..).map_while(|((question, _), _)| {
-                match question {
-                    Question::PathTo(address) => Some(Family::of(*address)),
-                    _ => None,
-                }
-            });
-        paths.into_iter().any(|followed| followed == family)
+    pub fn answers(&self) -> &Answers {
+        &self.answers
     }
 
     /// Whether the object exists and applies to this node.
@@ -282,12 +257,11 @@ impl Roster {
 
     /// Asks each question again, and marks the objects that would now get another answer.
     pub fn ask_again(&mut self, host: &mut dyn Host) {
-        let outdated = self.askers.extract_if(.., |(question, answer), _| question.ask(host) != *answer);
-        self.to_describe.extend(outdated.flat_map(|(_, askers)| askers));
+        self.to_describe.extend(self.answers.take_outdated(host));
         let addresses = host.local_addresses();
         for address in addresses.difference(&self.local_addresses) {
-            let mappings = self.queues.get(&Seat::MappingSide((*address).into())).into_iter().flatten();
-            self.to_describe.extend(mappings.map(|(mapping, _)| mapping.id.clone()));
+            let mapping = self.seats.holder(Seat::MappingSide((*address).into()));
+            self.to_describe.extend(mapping.map(|mapping| mapping.id.clone()));
         }
         self.local_addresses = addresses;
     }
@@ -314,11 +288,9 @@ impl Roster {
     }
 
     fn order_matches(&mut self) {
-        let mut tables = std::mem::take(&mut self.match_tables);
         let seated = self.steered.iter().filter_map(|id| self.members.get(id)?.seated.as_deref());
-        let changed = tables.update(seated.filter(|object| self.lost_seat(object).is_none()), &self.node.name);
-        self.to_describe.extend(changed);
-        self.match_tables = tables;
+        let holders = seated.filter(|object| self.seats.conflict(object, &self.node.name).is_none());
+        self.to_describe.extend(self.match_tables.update(holders, &self.node.name));
     }
 
     fn place(&mut self, id: ObjectId) {
@@ -341,34 +313,14 @@ impl Roster {
                     self.steered.insert(id.clone());
                     self.has_steering_changed = true;
                 }
-                let queue = self.queues.get_or_default(seat);
-                let first_before = queue.first().map(|(first, ticket)| ticket.ok_or_else(|| first.id.clone()));
-                match queue.binary_search_by(|(other, _)| other.rank().cmp(&object.rank())) {
-                    Err(at) if joins => queue.insert(at, (object.clone(), ticket)),
-                    Ok(at) if !joins => _ = queue.remove(at),
-                    _ => {}
-                }
-                if first_before != queue.first().map(|(first, ticket)| ticket.ok_or_else(|| first.id.clone())) {
-                    self.to_describe.extend(queue.iter().map(|(other, _)| other.id.clone()));
-                }
-                if queue.is_empty() {
-                    self.queues.remove(&seat);
-                }
+                self.to_describe.extend(self.seats.set(seat, &object, ticket, joins));
             }
         }
         self.to_describe.insert(id);
     }
 
     fn lost_seat(&self, object: &Object) -> Option<Problem> {
-        intent::seats(object, &self.node.name).into_iter().find_map(|(seat, ticket)| {
-            let (winner, winning_ticket) = self.queues.get(&seat)?.first()?;
-            let message = format_args!(
-                "{seat} is also claimed by {}, which comes first: change or delete one of them",
-                winner.id
-            );
-            (winner.id != object.id && (ticket.is_none() || ticket != *winning_ticket))
-                .then(|| Problem::new(Reason::Conflict, message))
-        })
+        self.seats.conflict(object, &self.node.name)
     }
 
     fn describe(&mut self, id: &ObjectId, host: &mut dyn Host, ledger: &mut Ledger) {
@@ -388,16 +340,12 @@ impl Roster {
                 .iter()
                 .filter(|key| replaced.binary_search(key).is_err())
                 .for_each(|key| ledger.release(key, &old.object));
-            for asked in old
-                .asked()
-                .iter()
-                .filter(|asked| new.as_ref().is_none_or(|new| new.asked().binary_search(asked).is_err()))
-            {
-                if self.askers.get_mut(asked).is_some_and(|askers| askers.remove(id) && askers.is_empty()) {
-                    self.askers.remove(asked);
-                }
-            }
         }
+        self.answers.replace(
+            id,
+            old.as_ref().map_or(&[], Installed::asked),
+            new.as_ref().map_or(&[], Installed::asked),
+        );
         let exit = |installed: &Option<Installed>| installed.as_ref()?.intent()?.tunnel_exit;
         let exits = (exit(&old), exit(&new));
         self.moved_exits.extend((exits.0 != exits.1).then_some(exits));
@@ -441,7 +389,6 @@ impl Roster {
             recorder.asked.clear();
         }
         let asked = sorted_set(recorder.asked);
-        asked.iter().for_each(|asked| _ = self.askers.entry(*asked).or_default().insert(object.id.clone()));
         let notes = Some(Notes { asked, intent }).filter(|notes| *notes != Notes::default());
         Installed { object, keys, notes: notes.map(Box::new) }
     }

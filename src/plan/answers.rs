@@ -1,0 +1,63 @@
+//! Which objects got which answer to which question about the node.
+
+use std::collections::{BTreeMap, HashSet};
+use std::net::Ipv4Addr;
+
+use ipnet::IpNet;
+
+use crate::api::{DeviceName, ObjectId};
+use crate::intent::{Host, Question};
+use crate::kernel::model::Family;
+
+/// A question, and the digest of its answer.
+pub(super) type Answer = (Question, u64);
+
+#[derive(Default)]
+pub struct Answers(BTreeMap<Answer, HashSet<ObjectId>>);
+
+impl Answers {
+    /// Both lists are sorted.
+    pub(super) fn replace(&mut self, id: &ObjectId, old: &[Answer], new: &[Answer]) {
+        for answer in new {
+            self.0.entry(*answer).or_default().insert(id.clone());
+        }
+        for answer in old.iter().filter(|answer| new.binary_search(answer).is_err()) {
+            if self.0.get_mut(answer).is_some_and(|askers| askers.remove(id) && askers.is_empty()) {
+                self.0.remove(answer);
+            }
+        }
+    }
+
+    /// Asks each question again, and returns the objects that would now get another answer.
+    pub(super) fn take_outdated(&mut self, host: &mut dyn Host) -> impl Iterator<Item = ObjectId> {
+        self.0.extract_if(.., |(question, digest), _| question.ask(host) != *digest).flat_map(|(_, askers)| askers)
+    }
+
+    pub fn questions(&self) -> impl Iterator<Item = Question> {
+        self.0.keys().map(|(question, _)| *question)
+    }
+
+    /// The devices that intents depend on.
+    pub fn devices(&self) -> impl Iterator<Item = DeviceName> {
+        self.questions().map_while(|question| if let Question::Device(name) = question { Some(name) } else { None })
+    }
+
+    /// Whether an intent depends on the route to some address in `prefix`.
+    pub fn depend_on(&self, prefix: IpNet) -> bool {
+        let any_between =
+            |first: Question, last: Question| self.0.range((first, 0)..=(last, u64::MAX)).next().is_some();
+        let (first, last) = (prefix.network(), prefix.broadcast());
+        any_between(Question::PathTo(first), Question::PathTo(last))
+            || any_between(Question::DeviceTowards(first, 0), Question::DeviceTowards(last, u32::MAX))
+    }
+
+    /// Whether an intent depends on others' routes of this family, whatever their metric.
+    pub fn follow_routes(&self, family: Family) -> bool {
+        let onwards = self.0.range((Question::PathTo(Ipv4Addr::UNSPECIFIED.into()), 0)..);
+        let mut families = onwards.map_while(|((question, _), _)| match question {
+            Question::PathTo(address) => Some(Family::of(*address)),
+            _ => None,
+        });
+        families.any(|followed| followed == family)
+    }
+}
