@@ -90,3 +90,15 @@ fn an_unrelated_outage_leaves_nothing_rolled_back() {
     kubectl.until_status("sroute/drop-2", "Ready", "1/1");
     assert_contains(&node.our_routes(), "198.51.100.2");
 }
+
+#[test]
+fn a_route_that_waited_for_its_probe_is_undone_too() {
+    let cluster = Cluster::start();
+    let (node, dead_end) = (cluster.node("one", ""), Host::new("dead-end"));
+    wire(&node, "eth0 2001:db8:a::1/64", &dead_end, "eth0 2001:db8:a::2/64");
+    let agent = node.cluster_agent("");
+    let spec = format!("destinations: ['{}'], nextHops: [{{via: '2001:db8:a::2', probe: {{}}}}]", Cluster::ADDRESS);
+    cluster.kubectl().apply(&object("StaticRoute", "detour", &spec));
+    agent.until_object("detour", "RolledBack");
+    assert_eq!(node.our_routes(), "");
+}
