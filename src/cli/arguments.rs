@@ -98,9 +98,9 @@ pub enum Command {
     #[command(after_help = "Examples:\n  fibula status -o json\n  fibula status -f network/")]
     Status {
         #[command(flatten)]
-        from: AskArguments,
-        #[command(flatten)]
         format: FormatArgument,
+        #[command(flatten)]
+        from: AskArguments,
     },
     /// Print one of this node's tables
     #[command(
@@ -108,13 +108,13 @@ pub enum Command {
     )]
     Show {
         topic: Topic,
-        #[command(flatten)]
-        from: AskArguments,
         /// Only the routes that cover this prefix or address, or lie within it
         prefix: Option<Prefix>,
         /// The output's format. Only the topology can be drawn, and its text is Graphviz
         #[arg(short, long, value_name = "FORMAT", default_value = "text")]
         output: ShowFormat,
+        #[command(flatten)]
+        from: AskArguments,
     },
     /// Say what would happen to a packet, and which objects cause it
     #[command(
@@ -124,9 +124,9 @@ pub enum Command {
         #[command(flatten)]
         packet: PacketArguments,
         #[command(flatten)]
-        from: AskArguments,
-        #[command(flatten)]
         format: FormatArgument,
+        #[command(flatten)]
+        from: AskArguments,
     },
     /// Say what this kernel and host lack or have set against Fibula. It changes nothing
     #[command(after_help = "Examples:\n  fibula doctor")]

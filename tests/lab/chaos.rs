@@ -169,7 +169,7 @@ pub fn assert_settles(seed: u64, steps: usize, has_full_kernel: bool) {
             eventually(&format!("step {step} of seed {seed} gives\n{expected}\nfor{manifest}"), || {
                 Some(state(&node)).filter(|now| *now == expected).ok_or_else(|| state(&node))
             });
-            node.fibula("plan -f - --exit-code", &manifest).exits(0);
+            super::assert_contains(&node.fibula("plan -f -", &manifest).exits(0), "No changes.");
             agent.status();
             let monitor = Monitor::start(&node);
             agent.status();
