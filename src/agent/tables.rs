@@ -31,8 +31,8 @@ impl Reconciler {
             }
             let (observed, wanted) = (self.ledger.observed(key), self.ledger.wanted(key));
             let route = match observed.or(wanted) {
+                _ if place.is_fallback() && observed.is_none() => continue,
                 Some(Value::Route(route)) => Some(route.as_ref()),
-                _ if place.is_fallback() => continue,
                 _ => None,
             };
             // The keys of one prefix come together, from the lowest metric.

@@ -26,6 +26,8 @@ pub trait Host {
     }
     /// The address to send from on `device`, so that an answer from `target` comes back the same way.
     fn source_address(&mut self, device: DeviceName, target: IpAddr) -> Option<IpAddr>;
+    /// Whether `device` alone, of those in no VRF, has a subnet that holds `neighbor`.
+    fn is_only_way_to(&mut self, device: DeviceName, neighbor: IpAddr) -> bool;
     /// The subnets of the devices that are up and in no VRF.
     fn connected_subnets(&mut self) -> Vec<IpNet>;
     /// The device on which `neighbor` is one hop away, for a route in `table`.
@@ -63,6 +65,7 @@ pub enum Question {
     ForeignDevices,
     LocalAddress(IpAddr),
     SourceAddress(DeviceName, IpAddr),
+    IsOnlyWayTo(DeviceName, IpAddr),
     ConnectedSubnets,
     DeviceTowards(IpAddr, u32),
     PathTo(IpAddr),
@@ -85,6 +88,7 @@ impl Question {
             Self::ForeignDevices => digest(&host.foreign_devices()),
             Self::LocalAddress(address) => digest(&host.local_address(address)),
             Self::SourceAddress(device, target) => digest(&host.source_address(device, target)),
+            Self::IsOnlyWayTo(device, neighbor) => digest(&host.is_only_way_to(device, neighbor)),
             Self::ConnectedSubnets => digest(&host.connected_subnets()),
             Self::DeviceTowards(neighbor, table) => digest(&host.device_towards(neighbor, table)),
             Self::PathTo(address) => digest(&host.path_to(address)),
@@ -130,6 +134,10 @@ impl Host for Recorder<'_> {
 
     fn source_address(&mut self, device: DeviceName, target: IpAddr) -> Option<IpAddr> {
         self.note(Question::SourceAddress(device, target), |host| host.source_address(device, target))
+    }
+
+    fn is_only_way_to(&mut self, device: DeviceName, neighbor: IpAddr) -> bool {
+        self.note(Question::IsOnlyWayTo(device, neighbor), |host| host.is_only_way_to(device, neighbor))
     }
 
     fn connected_subnets(&mut self) -> Vec<IpNet> {
@@ -198,6 +206,10 @@ impl Host for IdealHost {
 
     fn source_address(&mut self, _: DeviceName, target: IpAddr) -> Option<IpAddr> {
         Some(target)
+    }
+
+    fn is_only_way_to(&mut self, _: DeviceName, _: IpAddr) -> bool {
+        true
     }
 
     fn connected_subnets(&mut self) -> Vec<IpNet> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::Draft;
 use crate::api::{self, Address, DeviceName};
-use crate::kernel::model::{Device, MAIN_TABLE};
+use crate::kernel::model::{Device, have_same_scope};
 use crate::problem::{Problem, Reason};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -59,7 +59,12 @@ impl fmt::Display for HopCheck {
 }
 
 /// None if the hop asks for no check.
-fn check_for(hop: &api::NextHop, device: &Device, draft: &mut Draft<'_>) -> Option<HopCheck> {
+fn check_for(
+    hop: &api::NextHop,
+    device: &Device,
+    preferred_source: Option<IpAddr>,
+    draft: &mut Draft<'_>,
+) -> Option<HopCheck> {
     let via = hop.via.map(Address::get);
     let (method, target, interval, failures) = match (&hop.probe, &hop.bfd) {
         (Some(probe), _) => {
@@ -68,13 +73,17 @@ fn check_for(hop: &api::NextHop, device: &Device, draft: &mut Draft<'_>) -> Opti
             (Method::Probe { neighbor }, target, probe.interval(), probe.failures())
         }
         (_, Some(bfd)) => {
-            let is_link_local = matches!(via?, IpAddr::V6(via) if via.is_unicast_link_local());
-            let needs_device = is_link_local || hop.on_link == Some(true) || device.table != MAIN_TABLE;
+            let needs_device = hop.on_link == Some(true) || !draft.host.is_only_way_to(device.name, via?);
             (Method::Bfd { needs_device }, via?, bfd.interval(), bfd.multiplier())
         }
         (None, None) => return None,
     };
-    let Some(source) = draft.host.source_address(device.name, target) else {
+    // An answer from beyond the gateway finds its way back to an address that the gateway's provider knows.
+    let is_alike = |address: &IpAddr| have_same_scope(*address, target);
+    let preferred = preferred_source.filter(|source| is_alike(source) && via != Some(target));
+    let Some(source) =
+        preferred.or_else(|| draft.host.source_address(device.name, via.filter(is_alike).unwrap_or(target)))
+    else {
         let advice = format_args!("{} has no address from which to check {target}: give it one", device.name);
         draft.fail(Reason::Mismatch, advice);
         return None;
@@ -84,8 +93,8 @@ fn check_for(hop: &api::NextHop, device: &Device, draft: &mut Draft<'_>) -> Opti
 
 impl Draft<'_> {
     /// Whether the hop passes its check, or None while that is not known. Anything short of a pass is the object's problem.
-    pub(super) fn is_alive(&mut self, hop: &api::NextHop, device: &Device) -> Option<bool> {
-        let Some(check) = check_for(hop, device, self) else { return Some(true) };
+    pub(super) fn is_alive(&mut self, hop: &api::NextHop, device: &Device, source: Option<IpAddr>) -> Option<bool> {
+        let Some(check) = check_for(hop, device, source, self) else { return Some(true) };
         self.intent.checks.push(check);
         let Some(outcomes) = self.outcomes else {
             self.intent.needs_agent = Some("only an agent runs probes and BFD");
@@ -98,8 +107,11 @@ impl Draft<'_> {
                 Some(true)
             }
             Liveness::Down => {
-                let advice = "any other route to the prefix is used until it answers";
-                self.fail(Reason::NextHopDown, format_args!("{check} fails: {advice}"));
+                let advice = match check.method {
+                    Method::Probe { .. } => format!("check that {} answers pings from {}", check.target, check.source),
+                    Method::Bfd { .. } => "check that the gateway runs BFD, and that UDP port 3784 is open".to_owned(),
+                };
+                self.fail(Reason::NextHopDown, format_args!("{check} fails, so that hop is dead: {advice}"));
                 Some(false)
             }
             Liveness::Unknown => {

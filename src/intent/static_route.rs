@@ -35,8 +35,12 @@ pub(super) fn describe(spec: &StaticRouteSpec, draft: &mut Draft<'_>) {
             Health::Working | Health::Unplaced => claim(true, Some(route)),
             Health::Silent | Health::NoCarrier => claim(false, Some(route)),
             Health::DeviceUnusable => claim(true, None),
-            // So a restart neither brings back a dead route nor demotes a working one.
-            Health::Unknown => [true, false].into_iter().for_each(|is_alive| claim(is_alive, None)),
+            // So a restart neither brings back a dead route nor demotes a working one. The ledger writes the demoted one
+            // only if the other is missing.
+            Health::Unknown => {
+                claim(true, None);
+                claim(false, Some(route));
+            }
         }
     }
 }
@@ -87,12 +91,14 @@ fn rate(spec: &StaticRouteSpec, hop: &api::NextHop, table: u32, draft: &mut Draf
             Health::DeviceUnusable
         }
         (_, None) if name.is_none() => Health::Unplaced,
-        (_, Some(device)) if device.link.up => match draft.is_alive(hop, &device) {
-            _ if !device.has_carrier => Health::NoCarrier,
-            Some(true) => Health::Working,
-            Some(false) => Health::Silent,
-            None => Health::Unknown,
-        },
+        (_, Some(device)) if device.link.up => {
+            match draft.is_alive(hop, &device, spec.preferred_source.map(Address::get)) {
+                _ if !device.has_carrier => Health::NoCarrier,
+                Some(true) => Health::Working,
+                Some(false) => Health::Silent,
+                None => Health::Unknown,
+            }
+        }
         _ => Health::DeviceUnusable,
     };
     // Network managers take the addresses off a device that has no carrier.

@@ -6,7 +6,9 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
-use super::model::{Device, Encap, Feature, LinkKind, MAIN_TABLE, Packet, Route, RouteKind, Sysctl};
+use super::model::{
+    Device, Encap, Feature, LinkKind, MAIN_TABLE, Packet, Route, RouteKind, Sysctl, have_same_scope, is_link_local,
+};
 use super::netlink::route;
 use super::{Kernel, sysctl};
 use crate::api::{DeviceName, SRv6Mode};
@@ -38,24 +40,24 @@ impl Host for Kernel {
 
     fn source_address(&mut self, device: DeviceName, target: IpAddr) -> Option<IpAddr> {
         let device = self.devices.get(device)?;
-        let scope = |address: IpAddr| {
-            let is_link_local = match address {
-                IpAddr::V4(address) => address.is_link_local(),
-                IpAddr::V6(address) => address.is_unicast_link_local(),
-            };
-            (address.is_ipv4(), is_link_local, address.is_loopback())
-        };
         // An unnumbered link borrows the address of the loopback, or of its VRF.
         let lends = |other: &Device| {
             other.table == device.table
                 && (other.name == DeviceName::LOOPBACK || matches!(other.link.kind, LinkKind::Vrf { .. }))
         };
         let usable = self.devices.addresses.iter().filter(|found| {
-            scope(found.address.addr()) == scope(target)
+            have_same_scope(found.address.addr(), target)
                 && (found.index == device.index || self.devices.with_index(found.index).is_some_and(lends))
         });
         let best = usable.min_by_key(|found| (found.index != device.index, !found.subnet.contains(&target)));
         best.map(|found| found.address.addr())
+    }
+
+    fn is_only_way_to(&mut self, device: DeviceName, neighbor: IpAddr) -> bool {
+        let holding = self.devices.addresses.iter().filter(|found| found.subnet.contains(&neighbor));
+        let in_main =
+            holding.filter_map(|found| self.devices.with_index(found.index)).filter(|found| found.table == MAIN_TABLE);
+        !is_link_local(neighbor) && in_main.map(|found| found.name).collect::<BTreeSet<_>>() == BTreeSet::from([device])
     }
 
     fn connected_subnets(&mut self) -> Vec<IpNet> {

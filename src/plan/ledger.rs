@@ -227,12 +227,33 @@ impl Ledger {
         changes
     }
 
+    /// An object that cannot yet say whether its route is alive keeps whatever is at the route's own metric, and claims
+    /// the demoted route too. That only has to hold the prefix if the other is missing.
+    fn is_needless_stand_in(&self, key: &Key) -> bool {
+        let Key::Route(route) = key else { return false };
+        let is_kept_for_owner = |other: &Key| {
+            let kept =
+                self.entry(other).filter(|entry| entry.observed.is_some()).and_then(|entry| entry.claims.first());
+            kept.is_some_and(|(owner, claim)| {
+                claim.value.is_none() && self.winner(key).is_some_and(|winner| winner.id == owner.id)
+            })
+        };
+        route.is_fallback()
+            && !self.pins.contains_key(key)
+            && self.claims_behind(&Key::Route(RouteKey { metric: 0, ..*route })).any(is_kept_for_owner)
+    }
+
     fn compare(&mut self, key: Key, now: Instant) -> Option<Change> {
+        let is_needless = self.is_needless_stand_in(&key);
         let entries = &mut self.entries[key.class() as usize];
         let entry = entries.get(&key)?;
-        let wanted = wanted(entry, self.pins.get(&key));
+        let wanted = if is_needless { Wanted::WhateverIsThere } else { wanted(entry, self.pins.get(&key)) };
         set_member(&mut self.disputed, &key, entry.losers().next().is_some());
-        set_member(&mut self.vacant, &key, matches!(wanted, Wanted::WhateverIsThere) && entry.observed.is_none());
+        set_member(
+            &mut self.vacant,
+            &key,
+            matches!(wanted, Wanted::WhateverIsThere) && entry.observed.is_none() && !is_needless,
+        );
         match wanted {
             Wanted::Value(value) if !is_met(entry.observed.as_ref(), value) => {
                 let is_blocked = self.obstacles.get(&key).is_some_and(|obstacle| obstacle.occupies)

@@ -42,7 +42,7 @@ fn a_probe_goes_through_its_hop_whatever_the_routes_and_filters_say() {
         let agent = node.agent(&(primary(&format!("{hop}, probe: {{{target} {QUICK}}}")) + &backup("")));
         until_leaves_by(&node, "eth0");
         drop_arrivals(&far, "iif eth0");
-        assert_contains(&agent.until_object("primary", "NextHopDown"), "on eth0 fails");
+        assert_contains(&agent.until_object("primary", "NextHopDown"), "on eth0 fails, so that hop is dead");
         until_leaves_by(&node, "eth1");
         tcp(&node, &far, "198.51.100.1");
         mend(&far);
@@ -166,4 +166,44 @@ fn routes_and_a_bgp_peer_share_one_session_until_the_last_has_gone() {
     agent.until_object("one", "NextHopDown");
     agent.edit(NOTHING);
     until("the port is free", || node.enter(|| UdpSocket::bind("[::]:3784").is_ok()));
+}
+
+#[test]
+fn two_gateways_with_one_address_have_a_bfd_session_each() {
+    let [node, first, second] = ["node", "first", "second"].map(Host::new);
+    let mut birds = [(&first, "eth0"), (&second, "eth1")].map(|(gateway, device)| {
+        wire(&node, &format!("{device} 192.0.2.2/24"), gateway, "eth0 192.0.2.1/24");
+        gateway.bird(&format!("protocol bfd {{ {BIRD_TIMERS} neighbor 192.0.2.2 dev \"eth0\"; }}"))
+    });
+    let by = |device: &str, metric: u8| {
+        let hop = format!("{{via: 192.0.2.1, device: {device}, {BFD}}}");
+        route(device, &format!("destinations: [0.0.0.0/0], metric: {metric}, nextHops: [{hop}]"))
+    };
+    let agent = node.agent(&(by("eth0", 10) + &by("eth1", 20)));
+    birds[0].daemon.kill();
+    agent.until_object("eth0", "NextHopDown");
+    agent.until_object("eth1", "Ready");
+    assert_contains(&node.run("ip route get 203.0.113.1"), "dev eth1");
+}
+
+#[test]
+fn a_probe_comes_from_the_gateways_subnet_or_from_the_preferred_source() {
+    let (node, far) = (Host::new("node"), Host::new("far"));
+    wire(&node, "eth0 203.0.113.200/29 192.0.2.2/30", &far, "eth0 192.0.2.1/30 198.51.100.1/32");
+    let manifest = |source: &str| {
+        let hop = format!("{{via: 192.0.2.1, probe: {{address: 198.51.100.1, {QUICK}}}}}");
+        route("far", &format!("destinations: [0.0.0.0/0], nextHops: [{hop}], {source}"))
+    };
+    let agent = node.agent(&manifest(""));
+    agent.edit(&manifest("preferredSource: 203.0.113.200"));
+    assert_contains(&agent.until_object("far", "NextHopDown"), "answers pings from 203.0.113.200");
+}
+
+#[test]
+fn nothing_leaks_while_a_new_check_has_no_result() {
+    let (node, _far) = two_uplinks();
+    node.ip("route add default via 192.0.2.130; route add default via 2001:db8:b::2");
+    let agent = node.start_agent(&primary("via: '2001:db8:a::9', probe: {interval: 1m}"), "");
+    agent.until_object("primary", "Verifying");
+    until_leaves_by(&node, "eth0");
 }
