@@ -38,7 +38,12 @@ impl Reconciler {
             // The keys of one prefix come together, from the lowest metric.
             let prefix = Some((place.table, place.destination));
             let is_first = observed.is_some() && std::mem::replace(&mut in_use, prefix) != prefix;
-            let obstacle = self.ledger.obstacle(key);
+            let of_match = self
+                .roster
+                .problem(&owner.id)
+                .map(|problem| problem.reason)
+                .filter(|reason| *reason == Reason::Shadowed);
+            let obstacle = self.ledger.obstacle(key).or(of_match);
             let is_as_asked = observed.is_some_and(|found| wanted.is_none_or(|wanted| found.satisfies(wanted)));
             rows.push(RouteRow {
                 prefix: place.destination.to_string(),

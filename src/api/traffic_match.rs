@@ -10,7 +10,7 @@ use super::{DeviceName, PortRange, Prefix, UidRange};
 /// The kernel walks its rules for every packet, and a match takes one for each combination of its lists.
 const MAX_RULES: usize = 256;
 
-const NOT_EMPTY: &str = "set at least one field, or remove match to steer all traffic";
+const NOT_EMPTY: &str = "set at least one field besides priority, or remove match to steer all traffic";
 const PORTS_NEED_PROTOCOL: &str = "ports need a protocol: TCP, UDP or SCTP";
 const MASK_NEEDS_MARK: &str = "markMask needs mark";
 const UIDS_ARE_LOCAL: &str = "uids match only local traffic and inputDevice only forwarded traffic: remove one";

@@ -13,7 +13,7 @@ pub(super) fn describe(spec: &StaticRouteSpec, draft: &mut Draft<'_>) {
     };
     let table = draft.steer(spec.traffic.as_ref(), named_table, &spec.destinations);
     for prefix in &spec.except {
-        draft.route_as_usual(table, prefix.0);
+        draft.except(table, prefix.0);
     }
     let kind = match spec.route_type.unwrap_or_default() {
         RouteType::Unicast => RouteKind::Unicast,

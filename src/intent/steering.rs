@@ -15,9 +15,10 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
+use self::contents::Exception;
 pub use self::order::MatchTables;
-use super::{Draft, families};
-use crate::api::{DeviceName, Match, Object, Prefix, RouteType, Spec};
+use super::{DEFAULT_METRIC, Draft, families};
+use crate::api::{DeviceName, Match, Object, ObjectId, Prefix, RouteType, Spec};
 use crate::kernel::model::{FALLBACK_METRIC, Family, Key, MAIN_TABLE, Route, RouteKey, RouteKind, Rule, Value};
 use crate::problem::Reason;
 use crate::stable_hash;
@@ -30,26 +31,29 @@ pub(super) struct Steered<'a> {
     pub traffic: &'a Match,
     destinations: &'a [Prefix],
     except: &'a [Prefix],
+    id: &'a ObjectId,
+    metric: u32,
     /// It sends the traffic on, rather than dropping it.
     forwards: bool,
 }
 
 impl<'a> Steered<'a> {
     pub fn of(object: &'a Object, node_name: &str) -> Option<Self> {
-        let (traffic, destinations, except, forwards) = match object.spec.as_ref().ok()? {
+        let (traffic, destinations, metric, except, forwards) = match object.spec.as_ref().ok()? {
             Spec::StaticRoute(spec) => {
                 let forwards = spec.route_type.unwrap_or_default() == RouteType::Unicast;
-                (&spec.traffic, &spec.destinations, spec.except.as_slice(), forwards)
+                (&spec.traffic, &spec.destinations, spec.metric, spec.except.as_slice(), forwards)
             }
-            Spec::SRv6Route(spec) => (&spec.traffic, &spec.destinations, &[][..], true),
+            Spec::SRv6Route(spec) => (&spec.traffic, &spec.destinations, spec.metric, &[][..], true),
             Spec::StaticLSP(spec)
                 if spec.hops.iter().any(|hop| hop.node_name == node_name && hop.in_label.is_none()) =>
             {
-                (&spec.traffic, &spec.destinations, &[][..], true)
+                (&spec.traffic, &spec.destinations, spec.metric, &[][..], true)
             }
             _ => return None,
         };
-        Some(Self { traffic: traffic.as_ref()?, destinations, except, forwards })
+        let metric = metric.unwrap_or(DEFAULT_METRIC);
+        Some(Self { traffic: traffic.as_ref()?, id: &object.id, destinations, metric, except, forwards })
     }
 }
 
@@ -97,10 +101,13 @@ impl Draft<'_> {
         }
 
         let connected = self.host.connected_subnets();
-        for subnet in connected.iter().filter(|subnet| table.leaves_alone(**subnet)) {
+        let winner = table.shadowed_by(destinations, &connected);
+        // What earlier matches leave alone must not end here, in a default route that is said never to apply.
+        let is_spared = |subnet: IpNet| winner.is_some() && table.contents.has_only_default_for(subnet);
+        for subnet in connected.iter().filter(|subnet| table.contents.leaves_alone(**subnet) || is_spared(**subnet)) {
             self.route_as_usual(number, *subnet);
         }
-        if let Some(winner) = table.shadowed_by(destinations, &connected) {
+        if let Some(winner) = winner {
             let advice = format_args!(
                 "the match of {winner} comes first and takes all of this traffic: give this one a lower match.priority, \
                  or to make it a backup the same match and a higher metric"
@@ -110,8 +117,22 @@ impl Draft<'_> {
         number
     }
 
+    /// An exception holds for the whole table, so it must not take traffic from another object with the same match.
+    pub(super) fn except(&mut self, table: u32, prefix: IpNet) {
+        match self.match_tables.get(table).and_then(|table| table.contents.exception(prefix)) {
+            Some(Exception::Applies) | None => self.route_as_usual(table, prefix),
+            Some(Exception::Needless) => {}
+            Some(Exception::WouldOverride(other)) => self.fail(
+                Reason::Conflict,
+                format_args!(
+                    "excepting {prefix} would also take it from {other}, which has the same match: list it there too"
+                ),
+            ),
+        }
+    }
+
     /// Makes a lookup for `prefix` leave the table and go on to the next rule, unless the table has a route to it.
-    pub(super) fn route_as_usual(&mut self, table: u32, prefix: IpNet) {
+    fn route_as_usual(&mut self, table: u32, prefix: IpNet) {
         let throw = Route { kind: RouteKind::Throw, ..Route::default() };
         self.share(Key::Route(RouteKey::new(table, prefix, FALLBACK_METRIC)), Value::Route(Arc::new(throw)));
     }

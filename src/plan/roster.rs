@@ -231,6 +231,10 @@ impl Roster {
         has_first
     }
 
+    pub fn problem(&self, id: &ObjectId) -> Option<&Problem> {
+        self.intent(id)?.problem.as_ref()
+    }
+
     pub fn standby(&self, id: &ObjectId) -> Option<&Route> {
         self.intent(id)?.standby.as_deref()
     }

@@ -159,3 +159,26 @@ fn an_edit_that_cannot_be_installed_keeps_the_old_exceptions_with_the_old_routes
     agent.until_object("far", "DeviceNotFound");
     good.lines().for_each(|line| assert_contains(&node.our_routes(), line));
 }
+
+#[test]
+fn an_exception_opens_no_hole_in_another_objects_route() {
+    let (node, _far) = two_uplinks();
+    node.ip("route add default via 192.0.2.2");
+    let guests = from("guests", "mark: 1", "except: [203.0.113.0/25], nextHops: [{via: 192.0.2.130}]");
+    node.apply(&(guests.clone() + &route("block", "destinations: [203.0.113.0/24], match: {mark: 1}, type: Prohibit")));
+    assert_contains(&node.try_run("ip route get 203.0.113.1 mark 1").stderr, "Permission denied");
+
+    let primary = from("primary", "mark: 1", "metric: 5, nextHops: [{via: 192.0.2.131}]");
+    assert_contains(&node.try_apply(&(guests + &primary)).exits(1), "would also take it from StaticRoute/primary");
+    assert_contains(&node.run("ip route get 203.0.113.1 mark 1"), "via 192.0.2.131");
+}
+
+#[test]
+fn a_shadowed_default_route_does_not_take_the_connected_subnets_either() {
+    let (node, far) = two_uplinks();
+    let manifest = from("first", "sources: [192.0.2.0/24], priority: 1", "nextHops: [{via: 192.0.2.130}]")
+        + &from("never", "sources: [192.0.2.0/24]", "type: Unreachable");
+    assert_contains(&node.try_apply(&manifest).exits(1), "Shadowed");
+    tcp(&far, &node, "192.0.2.1");
+    assert_contains(&node.fibula("show routes 203.0.113.1 -f -", &manifest).exits(0), "Shadowed");
+}

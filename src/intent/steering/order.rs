@@ -26,7 +26,7 @@ pub struct MatchTables(BTreeMap<u32, MatchTable>);
 #[derive(PartialEq)]
 pub(super) struct MatchTable {
     objects: Vec<ObjectId>,
-    contents: Arc<Contents>,
+    pub contents: Arc<Contents>,
     rules: Vec<PlacedRule>,
 }
 
@@ -47,7 +47,7 @@ fn rank(traffic: &Match, rule: &Rule, all_rules: &[Rule]) -> impl Ord + use<> {
         Reverse(rule.mark.unwrap_or_default().mask.count_ones()),
         (rule.input_device.is_none(), rule.protocol.is_none()),
         // The bits of positive numbers sort as the numbers do.
-        (all_rules.iter().map(size).sum::<f64>().to_bits(), all_rules.len()),
+        (all_rules.iter().map(size).sum::<f64>().to_bits(), all_rules.len(), traffic.sources.len()),
         rule.table,
     )
 }
@@ -59,17 +59,17 @@ impl MatchTables {
 
     /// Orders the matches of these objects, and returns the objects for which anything has changed.
     pub fn update<'a>(&mut self, objects: impl Iterator<Item = &'a Object>, node_name: &str) -> Vec<ObjectId> {
-        let mut gathered: BTreeMap<u32, (&Match, Vec<ObjectId>, Contents)> = BTreeMap::new();
-        for (object, steered) in objects.filter_map(|object| Some((object, Steered::of(object, node_name)?))) {
-            let first = || (steered.traffic, Vec::new(), Contents::new(object.id.clone(), steered.traffic));
-            let (_, objects, contents) = gathered.entry(table(identity(steered.traffic))).or_insert_with(first);
-            objects.push(object.id.clone());
-            contents.add(&steered);
+        let mut gathered: BTreeMap<u32, Vec<Steered<'_>>> = BTreeMap::new();
+        for steered in objects.filter_map(|object| Steered::of(object, node_name)) {
+            gathered.entry(table(identity(steered.traffic))).or_default().push(steered);
         }
 
         let old = std::mem::take(&mut self.0);
         let mut ranked = Vec::new();
-        for (number, (traffic, objects, contents)) in gathered {
+        for (number, all) in gathered {
+            let Some(first @ Steered { traffic, .. }) = all.first() else { continue };
+            let (objects, contents) =
+                (all.iter().map(|steered| steered.id.clone()).collect(), Contents::new(first, &all));
             // Sharing what has not changed makes it quick to compare.
             let unchanged = old.get(&number).map(|table| &table.contents).filter(|old| ***old == contents);
             let contents = unchanged.cloned().unwrap_or_else(|| Arc::new(contents));
@@ -105,10 +105,6 @@ impl MatchTables {
 impl MatchTable {
     pub fn rules(&self) -> impl Iterator<Item = &Rule> {
         self.rules.iter().map(|placed| &placed.rule)
-    }
-
-    pub fn leaves_alone(&self, subnet: IpNet) -> bool {
-        self.contents.leaves_alone(subnet)
     }
 
     /// If earlier matches take every packet that this one would send to these destinations, one of their objects.

@@ -18,6 +18,11 @@ fn default_route(name: &str, traffic: &Json) -> Object {
     route(name, traffic, json!({"destinations": ["0.0.0.0/0"]}))
 }
 
+fn with_metric(mut spec: Json, metric: u32) -> Json {
+    spec["metric"] = metric.into();
+    spec
+}
+
 fn table_of(object: &Object) -> u32 {
     table(identity(Steered::of(object, "").unwrap().traffic))
 }
@@ -68,6 +73,7 @@ fn matches_in_order() -> Vec<Object> {
         json!({"protocol": "TCP", "destinationPorts": ["80-90"]}),
         json!({"protocol": "TCP", "destinationPorts": ["80-91"]}),
         json!({"sources": ["192.0.2.1"]}),
+        json!({"sources": ["192.0.2.1", "2001:db8::1"]}),
         json!({"sources": ["192.0.2.1", "198.51.100.0/25"]}),
         json!({"sources": ["192.0.2.1", "198.51.100.0/24"]}),
         json!({"sources": ["192.0.2.0/25"]}),
@@ -164,7 +170,8 @@ fn a_connected_subnet_is_left_alone_unless_an_object_asks_for_it() {
     for (traffic, specs, is_left_alone) in [
         (&marked, vec![forward("0.0.0.0/0")], true),
         (&marked, vec![forward("128.0.0.0/1")], true),
-        (&marked, vec![forward("0.0.0.0/0"), drop("0.0.0.0/0")], true),
+        (&marked, vec![forward("0.0.0.0/0"), with_metric(drop("0.0.0.0/0"), 20)], true),
+        (&marked, vec![with_metric(forward("0.0.0.0/0"), 20), drop("0.0.0.0/0")], false),
         (&marked, vec![drop("0.0.0.0/0")], false),
         (&marked, vec![forward("0.0.0.0/0"), drop("198.51.100.0/24")], false),
         (&marked, vec![forward("198.51.100.0/24")], false),
@@ -172,8 +179,30 @@ fn a_connected_subnet_is_left_alone_unless_an_object_asks_for_it() {
         (&lan, vec![forward("198.51.100.0/25")], false),
     ] {
         let objects = Vec::from_iter(specs.into_iter().map(|spec| route("any", traffic, spec)));
-        let leaves_it =
-            tables(&objects).get(table_of(&objects[0])).unwrap().leaves_alone("198.51.100.0/25".parse().unwrap());
+        let leaves_it = tables(&objects)
+            .get(table_of(&objects[0]))
+            .unwrap()
+            .contents
+            .leaves_alone("198.51.100.0/25".parse().unwrap());
         assert_eq!(leaves_it, is_left_alone, "{objects:#?}");
+    }
+}
+
+#[test]
+fn an_exception_takes_nothing_from_another_object_but_its_own_backups() {
+    let (traffic, hole) = (json!({"mark": 1}), "203.0.113.0/25");
+    let excepting = route("own", &traffic, json!({"destinations": ["203.0.0.0/16"], "except": [hole]}));
+    let overrides = Exception::WouldOverride(default_route("other", &traffic).id);
+    for (other, expected) in [
+        (json!({"destinations": ["198.51.100.0/24"]}), Exception::Applies),
+        (json!({"destinations": ["203.0.0.0/16"], "metric": 20}), Exception::Applies),
+        (json!({"destinations": ["0.0.0.0/0"], "except": [hole]}), Exception::Applies),
+        (json!({"destinations": ["203.0.113.0/24"], "type": "Prohibit"}), Exception::Needless),
+        (json!({"destinations": ["203.0.0.0/16"], "metric": 5}), overrides.clone()),
+        (json!({"destinations": ["0.0.0.0/0"], "type": "Prohibit"}), overrides),
+    ] {
+        let tables = tables(&[excepting.clone(), route("other", &traffic, other.clone())]);
+        let found = tables.get(table_of(&excepting)).unwrap().contents.exception(hole.parse().unwrap());
+        assert_eq!(found, Some(&expected), "{other}");
     }
 }
