@@ -109,7 +109,11 @@ impl Reconciler {
         let (source, destination) = (packet.source.ok_or("give a source")?, packet.destination);
         if let Some(name) = &mut packet.input_device {
             let missing = || format!("there is no device {name} on this node: correct --input-device");
-            *name = self.kernel.device(*name).ok_or_else(missing)?.name;
+            let device = self.kernel.device(*name).ok_or_else(missing)?;
+            // What arrives on a port is routed as coming from its bridge or bond.
+            let master =
+                device.master.filter(|_| device.table == MAIN_TABLE).and_then(|index| self.kernel.device_name(index));
+            *name = master.unwrap_or(device.name);
         }
         if packet.input_device.is_none() && self.kernel.local_address(source).is_none() {
             packet.input_device = self.arrival_device(source);

@@ -188,6 +188,7 @@ impl Host for IdealHost {
             has_arp: true,
             mac: Some(MacAddress([2, 0, 0, 0, 0, 1])),
             is_ours: false,
+            master: None,
             table: MAIN_TABLE,
         })
     }

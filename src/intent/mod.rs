@@ -31,7 +31,8 @@ pub use steering::MatchTables;
 use crate::api::{DeviceName, Object, Spec};
 use crate::dtcp::Tenancy;
 use crate::kernel::model::{
-    Action, Device, Family, Feature, Filter, FilterKey, Key, Link, Route, RouteKey, Selector, Sysctl, Value, demoted,
+    Action, Device, Family, Feature, Filter, FilterKey, Key, Link, LinkKind, Route, RouteKey, Selector, Sysctl, Value,
+    demoted,
 };
 use crate::problem::{Problem, Reason};
 use crate::siit::Mapping;
@@ -185,6 +186,20 @@ impl Draft<'_> {
             Some(_) => {}
         }
         device
+    }
+
+    fn master_of(&mut self, device: &Device) -> Option<Device> {
+        let index = device.master?;
+        self.host.foreign_devices().into_iter().find(|other| other.index == index)
+    }
+
+    /// Routing sees a bridge or a bond, and never one of its ports.
+    fn refuse_port(&mut self, device: &Device) {
+        if let Some(master) = self.master_of(device).filter(|master| !matches!(master.link.kind, LinkKind::Vrf { .. }))
+        {
+            let (port, master) = (device.name, master.name);
+            self.fail(Reason::Mismatch, format_args!("{port} is a port of {master}, and is not routed: name {master}"));
+        }
     }
 
     /// The device to reach a neighbour by: the one that is named, or else the one that the kernel would choose.

@@ -81,6 +81,9 @@ fn rate(spec: &StaticRouteSpec, hop: &api::NextHop, table: u32, draft: &mut Draf
     let via = hop.via.map(Address::get);
     let name = draft.device_for(hop.device, via, table);
     let device = name.and_then(|name| draft.device(name));
+    if let Some(device) = &device {
+        draft.refuse_port(device);
+    }
     let health = match (spec.vrf.zip(via), device) {
         // The kernel would look for it in the main table next, and send the VRF's packets there.
         (Some((vrf, via)), _) if hop.device.is_none() && device.is_none_or(|device| device.table != table) => {

@@ -89,7 +89,7 @@ impl Draft<'_> {
 
         let mut input_device = traffic.input_device;
         if let Some(name) = input_device.filter(|name| *name != DeviceName::LOOPBACK) {
-            input_device = self.device(name).map(|device| device.name).or(input_device);
+            input_device = self.input_device(name).or(input_device);
             self.forward(families.iter().copied());
         }
         // A rule can wait for a device that is missing, but not by a name that is too long for it.
@@ -115,6 +115,18 @@ impl Draft<'_> {
             self.fail(Reason::Shadowed, advice);
         }
         number
+    }
+
+    /// The name by which the kernel's rules know the device.
+    fn input_device(&mut self, name: DeviceName) -> Option<DeviceName> {
+        let device = self.device(name)?;
+        self.refuse_port(&device);
+        if device.master.is_some() && device.table != MAIN_TABLE {
+            let advice =
+                format_args!("{name} is in a VRF, whose table comes before any match: use vrf in place of match");
+            self.fail(Reason::Mismatch, advice);
+        }
+        Some(device.name)
     }
 
     /// An exception holds for the whole table, so it must not take traffic from another object with the same match.

@@ -73,3 +73,20 @@ fn a_default_route_over_a_tunnel_does_not_adopt_the_gateway_of_a_link_that_is_do
     assert_contains(&agent.until_object("far", "DeviceDown"), "eth0 is down");
     assert_eq!(node.our_routes(), "");
 }
+
+#[test]
+fn a_port_of_a_bridge_is_not_a_device_to_route_by() {
+    let (node, _far) = two_uplinks();
+    let blocking = |device: &str| {
+        route("in", &format!("destinations: [0.0.0.0/0], type: Prohibit, match: {{inputDevice: {device}}}"))
+    };
+    let agent =
+        node.agent(&(blocking("eth0") + &route("out", "destinations: [198.51.100.0/24], nextHops: [{device: eth0}]")));
+    node.ip("link add br0 up type bridge; link set eth0 master br0");
+    for name in ["in", "out"] {
+        assert_contains(&agent.until_object(name, "Mismatch"), "eth0 is a port of br0");
+    }
+    agent.edit(&blocking("br0"));
+    agent.until_ready();
+    assert_contains(&node.fibula("explain 192.0.2.2 203.0.113.1 --input-device eth0", "").exits(0), "[StaticRoute/in]");
+}

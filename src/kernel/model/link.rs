@@ -76,6 +76,8 @@ pub struct Device {
     pub has_arp: bool,
     pub mac: Option<MacAddress>,
     pub is_ours: bool,
+    /// The index of the bridge, bond or VRF that it belongs to.
+    pub master: Option<u32>,
     /// Where the routes to its subnets go: the table of its VRF, or else the main one.
     pub table: u32,
 }

@@ -139,6 +139,7 @@ pub fn decode(payload: &[u8], our_group: u32) -> Option<Device> {
     };
     Some(Device {
         table,
+        master: attributes.u32(libc::IFLA_MASTER),
         name: DeviceName::from_bytes(attributes.text(libc::IFLA_IFNAME)?),
         index: decode_index(payload)?,
         link: Link { kind, mtu: attributes.u32(libc::IFLA_MTU)?, up: flags.contains(LinkFlags::Up) },
