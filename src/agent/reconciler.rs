@@ -100,6 +100,10 @@ impl Reconciler {
             Event::Device { index, took_away } => {
                 self.stale.devices = true;
                 self.changed_devices.extend(took_away.then_some(index));
+                // Another program's route there may just have started or stopped shadowing ours.
+                if !took_away && self.kernel.skips_dead_routes_of(index) {
+                    self.distrust(Class::Route);
+                }
             }
             Event::Changed { class, is_ours } => {
                 if is_ours {

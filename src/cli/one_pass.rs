@@ -1,12 +1,13 @@
 //! Files and the kernel side by side, with no agent.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
 use super::arguments::KernelArguments;
 use super::{Failure, Outcome, output};
+use crate::agent::query::{self, Query};
 use crate::agent::{Paths, Reconciler, Report};
 use crate::api::{Kind, Labels, Node, Object, ObjectId, Spec};
 use crate::intent::Claim;
@@ -45,6 +46,13 @@ fn needs_agent(object: &Object) -> Option<Problem> {
     Some(Problem::new(Reason::NeedsAgent, advice))
 }
 
+/// Only trying can tell, because another of the routes may be what leads there.
+fn unplaced_gateway(change: &Change) -> Option<String> {
+    let (Some(Value::Route(route)), Some(cause)) = (&change.after, &change.cause) else { return None };
+    let via = route.hops.iter().find(|hop| hop.device.is_none())?.via?;
+    Some(format!("{}: the next hop {via} is on none of this node's subnets, so the kernel may refuse it", cause.id))
+}
+
 impl OnePass {
     pub fn new(node: Node, objects: Vec<Object>, kernel: &KernelArguments) -> Result<Self, Failure> {
         let mut reconciler = Reconciler::new(kernel.open()?);
@@ -58,7 +66,14 @@ impl OnePass {
     /// Reads the kernel, and writes nothing.
     pub fn plan(&mut self) -> Result<Vec<Change>, Failure> {
         self.paths.update(&mut self.reconciler, Instant::now());
-        self.reconciler.plan(Instant::now()).map_err(unreadable)
+        let changes = self.reconciler.plan(Instant::now()).map_err(unreadable)?;
+        let mut warnings = Vec::from_iter(changes.iter().filter_map(unplaced_gateway).collect::<BTreeSet<_>>());
+        let has_agent = query::ask::<String>(Query::Liveness).is_ok();
+        warnings.extend(has_agent.then(|| {
+            "an agent is running here, and only it knows of probes, BFD and BGP: ask it with `fibula status`".to_owned()
+        }));
+        output::warnings(&warnings);
+        Ok(changes)
     }
 
     pub fn converge(&mut self, mut made: impl FnMut(Vec<Change>)) -> Result<(), Failure> {

@@ -42,7 +42,7 @@ impl Kernel {
                     .map(|(_, value)| value)
                     .filter(|value| matches!(value, Value::Route(last) if **last == route));
                 reading.ours.push((message.key, shared.cloned().unwrap_or_else(|| Value::Route(Arc::new(route)))));
-            } else if interest.minds(&message.key) {
+            } else if interest.minds(&message.key) && (!message.is_dead() || interest.is_claimed(&message.key)) {
                 let description =
                     format!("{} {} of protocol {}", message.key, message.route(devices), message.protocol);
                 reading.foreign.push((message.key, description));
@@ -80,7 +80,7 @@ impl Kernel {
         let request = route::look_up(packet, &self.devices)
             .map_err(|NoDevice(name)| Error::new(libc::ENODEV, format_args!("there is no device {name}")))?;
         self.socket.get(&request, |payload| {
-            let message = RouteMessage::decode(payload)?;
+            let message = RouteMessage::decode_answer(payload)?;
             let Key::Route(key) = message.key else { return None };
             Some((key, message.route(&self.devices), message.protocol == self.protocol))
         })
@@ -101,6 +101,16 @@ impl Kernel {
             // A lookup gives the packet's type, such as broadcast or multicast, in place of the route's.
             .find(|(found, route, is_ours)| *found == key && *is_ours && route.kind == RouteKind::Unicast)?;
         route.group.is_none().then(|| Value::Route(Arc::new(route)))
+    }
+
+    /// Whether the kernel passes over the device's routes while it has no carrier.
+    pub fn skips_dead_routes_of(&self, index: u32) -> bool {
+        let is_set = |family: &str, device: &str| {
+            sysctl::read(&format!("net/{family}/conf/{device}/ignore_routes_with_linkdown"))
+                .is_ok_and(|value| value != 0)
+        };
+        let name = self.devices.name(index).map(|name| name.to_string());
+        name.is_some_and(|name| is_set("ipv4", "all") || is_set("ipv4", &name) || is_set("ipv6", &name))
     }
 
     pub(super) fn has_foreign_labels(&mut self) -> Result<bool, Error> {

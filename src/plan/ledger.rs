@@ -385,6 +385,10 @@ impl Interest for Ledger {
         self.claims_behind(key).next().is_some()
     }
 
+    fn is_claimed(&self, key: &Key) -> bool {
+        self.winner(key).is_some()
+    }
+
     fn claimed(&self, class: Class) -> Box<dyn Iterator<Item = &Key> + '_> {
         Box::new(self.entries[class as usize].iter().filter(|(_, entry)| !entry.claims.is_empty()).map(|(key, _)| key))
     }

@@ -72,3 +72,15 @@ fn when_all_are_dead_the_primary_keeps_its_place() {
     far.ip("link set eth1 up");
     until_leaves_by(&node, "eth1");
 }
+
+#[test]
+fn another_programs_route_that_the_kernel_skips_shadows_nothing() {
+    let (node, far) = two_uplinks();
+    node.set("ipv4/conf/all/ignore_routes_with_linkdown", 1);
+    node.ip("route add 198.51.100.0/24 via 192.0.2.2 metric 5");
+    let agent = node.start_agent(&backup(""), "--resync 24h");
+    for (state, reason) in [("up", "Shadowed"), ("down", "Ready"), ("up", "Shadowed")] {
+        far.ip(&format!("link set eth0 {state}"));
+        agent.until_object("backup", reason);
+    }
+}

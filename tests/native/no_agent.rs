@@ -63,3 +63,19 @@ PREFIX           STATE         TABLE  METRIC  OBJECT               ROUTE
         [r#""StaticRoute/backup" "Installed" true"#, r#""StaticRoute/primary" "Dead" false"#]
     );
 }
+
+#[test]
+fn explain_follows_another_programs_route_by_source() {
+    let (node, _far) = two_uplinks();
+    node.ip("route add default from 2001:db8:a::/64 via 2001:db8:b::2");
+    assert_contains(&node.fibula("explain 2001:db8:a::1 2001:db8:7::1 -f -", NOTHING).exits(0), "sent on eth1");
+}
+
+#[test]
+fn a_plan_warns_of_a_gateway_on_no_subnet_and_of_an_agent_that_knows_better() {
+    let (node, _far) = two_uplinks();
+    let mistyped = route("far", "destinations: [198.51.100.0/24], nextHops: [{via: 203.0.113.2}]");
+    assert_contains(&node.fibula("plan -f -", &mistyped).stderr, "203.0.113.2 is on none of this node's subnets");
+    let _agent = node.agent(&backup(""));
+    assert_contains(&node.fibula("status -f -", &backup("")).stderr, "an agent is running here");
+}

@@ -243,6 +243,7 @@ pub struct Reading {
 pub trait Interest {
     /// Whether something foreign at `key` would be in Fibula's way.
     fn minds(&self, key: &Key) -> bool;
+    fn is_claimed(&self, key: &Key) -> bool;
     fn claimed(&self, class: Class) -> Box<dyn Iterator<Item = &Key> + '_>;
 }
 

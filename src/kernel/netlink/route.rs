@@ -23,6 +23,7 @@ const RTA_SPORT: u16 = 28;
 const RTA_DPORT: u16 = 29;
 const RTA_NH_ID: u16 = 30;
 const RTAX_MTU: u16 = 2;
+const RTNH_F_DEAD: u8 = 1;
 const RTNH_F_ONLINK: u8 = 4;
 const RTM_F_LOOKUP_TABLE: u32 = 0x1000;
 const RTM_F_FIB_MATCH: u32 = 0x2000;
@@ -216,7 +217,12 @@ pub struct RouteMessage<'a> {
 impl<'a> RouteMessage<'a> {
     /// None for what can never share a key with ours: other families, and routes by source or TOS.
     pub fn decode(payload: &'a [u8]) -> Option<Self> {
-        let &[family, prefix_length, 0, 0, table, protocol, ..] = payload.first_chunk::<HEADER>()? else { return None };
+        Self::decode_answer(payload).filter(|_| payload.get(2..4) == Some(&[0, 0]))
+    }
+
+    /// The answer to a lookup, which may well be a route by source.
+    pub fn decode_answer(payload: &'a [u8]) -> Option<Self> {
+        let &[family, prefix_length, _, _, table, protocol, ..] = payload.first_chunk::<HEADER>()?;
         let attributes = Attributes::after(HEADER, payload);
         if family == AF_MPLS {
             let label = *encap::labels_from(attributes.get(RTA_DST)?).first()?;
@@ -259,6 +265,11 @@ impl<'a> RouteMessage<'a> {
             propagate_ttl: attributes.u8(RTA_TTL_PROPAGATE).map(|enabled| enabled != 0),
             group: attributes.u32(RTA_NH_ID),
         }
+    }
+
+    /// The kernel skips it, as `ignore_routes_with_linkdown` asks.
+    pub fn is_dead(&self) -> bool {
+        self.hops().all(|(_, _, flags, _)| flags & RTNH_F_DEAD != 0)
     }
 
     /// None unless it is one of our routes from BGP.
