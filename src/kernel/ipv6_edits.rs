@@ -64,7 +64,24 @@ impl Kernel {
                 self.socket.send(&route::put(&edit.key, &single, self.protocol, &self.devices)?.append())?;
             }
         }
+        if matches!(outcome, Err(Refusal::InTheWay(_))) {
+            self.delete_dropped_hops(edit)?;
+        }
         outcome
+    }
+
+    /// An edit that cannot be made whole can still take a dead hop out, as long as a wanted one stays.
+    fn delete_dropped_hops(&mut self, edit: &Ipv6Edit<'_>) -> Result<(), Refusal> {
+        let is_wanted =
+            |hop: &&NextHop| edit.after.hops.iter().any(|kept| (kept.via, kept.device) == (hop.via, hop.device));
+        let (wanted, dropped): (Vec<&NextHop>, Vec<&NextHop>) = edit.before.hops.iter().partition(is_wanted);
+        for hop in dropped.into_iter().filter(|_| !wanted.is_empty()) {
+            match self.socket.send(&route::delete(&edit.key, &[*hop], self.protocol, &self.devices)?) {
+                Err(error) if error.errno != libc::ESRCH => return Err(error.into()),
+                _ => {}
+            }
+        }
+        Ok(())
     }
 
     /// A merged route shows only its first hop's protocol, so deleting is the one way to learn whose the others are.

@@ -34,11 +34,9 @@ fn no_edit_and_no_cleanup_harms_a_route_or_next_hop_that_someone_appended() {
             if node.try_run(&append).code != Some(0) {
                 continue;
             }
-            let both = show();
             let edited = node.try_apply(&manifest(after));
             if edited.code != Some(0) {
                 assert_contains(&edited.exits(1), "Conflict");
-                assert_eq!(show(), both, "from {before} to {after}");
             }
             node.cleanup();
             assert_eq!(show(), alone, "from {before} to {after}");
@@ -65,4 +63,16 @@ fn a_refused_edit_leaves_every_next_hop_of_ours_in_place() {
     let monitor = Monitor::start(&node);
     assert_contains(&node.try_apply(&manifest("nextHops: [{via: '2001:db8:99::2'}]")).exits(1), "KernelError");
     monitor.assert_silent();
+}
+
+#[test]
+fn a_dead_hop_of_ours_goes_although_someone_has_appended_theirs() {
+    let (node, far) = two_uplinks();
+    let agent = node.agent(&manifest("nextHops: [{via: '2001:db8:a::2'}, {via: '2001:db8:b::2'}]"));
+    node.ip(&format!("route append {} metric 10 proto static", THEIRS[0]));
+    agent.until_object("far", "Conflict");
+    assert_eq!(node.our_routes().matches("nexthop").count(), 3);
+    far.ip("link set eth0 down");
+    node.until_routes_lack("eth0");
+    assert_eq!(node.our_routes().matches("nexthop").count(), 2);
 }
