@@ -157,7 +157,7 @@ spec:
                     type: array
                 type: object
                 x-kubernetes-validations:
-                - message: set at least one field, or remove match to steer all traffic
+                - message: set at least one field besides priority, or remove match to steer all traffic
                   rule: >-
                     has(self.sources) || has(self.protocol) || has(self.uids) || has(self.mark) ||
                     has(self.inputDevice) || has(self.sourcePorts) || has(self.destinationPorts)
