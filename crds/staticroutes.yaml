@@ -98,9 +98,11 @@ spec:
                     pattern: ^[!-.0-9;-~]+$
                     type: string
                   mark:
-                    description: The packet's firewall mark.
+                    description: >-
+                      The packet's firewall mark. 0 needs `markMask`, and matches the packets that
+                      have none of those bits.
                     maximum: 4294967295
-                    minimum: 1
+                    minimum: 0
                     type: integer
                   markMask:
                     description: The bits of the firewall mark to compare. The default is all of them.
@@ -171,6 +173,8 @@ spec:
                   rule: "!(has(self.uids) && has(self.inputDevice))"
                 - message: markMask needs mark
                   rule: "!has(self.markMask) || has(self.mark)"
+                - message: "0 is no mark: use 1 or more, or add markMask to match the packets that lack those bits"
+                  rule: "!has(self.mark) || self.mark != 0 || has(self.markMask)"
               metric:
                 description: >-
                   The lowest metric wins among routes to one prefix. The default, 10, beats FRR

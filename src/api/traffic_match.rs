@@ -13,6 +13,7 @@ const MAX_RULES: usize = 256;
 const NOT_EMPTY: &str = "set at least one field besides priority, or remove match to steer all traffic";
 const PORTS_NEED_PROTOCOL: &str = "ports need a protocol: TCP, UDP or SCTP";
 const MASK_NEEDS_MARK: &str = "markMask needs mark";
+const ZERO_NEEDS_MASK: &str = "0 is no mark: use 1 or more, or add markMask to match the packets that lack those bits";
 const UIDS_ARE_LOCAL: &str = "uids match only local traffic and inputDevice only forwarded traffic: remove one";
 
 /// Steers only the packets that satisfy every field given. A list is satisfied by any of its entries.
@@ -23,6 +24,7 @@ const UIDS_ARE_LOCAL: &str = "uids match only local traffic and inputDevice only
     ("has(self.protocol) || !(has(self.sourcePorts) || has(self.destinationPorts))", PORTS_NEED_PROTOCOL),
     ("!(has(self.uids) && has(self.inputDevice))", UIDS_ARE_LOCAL),
     ("!has(self.markMask) || has(self.mark)", MASK_NEEDS_MARK),
+    ("!has(self.mark) || self.mark != 0 || has(self.markMask)", ZERO_NEEDS_MASK),
 ]))]
 #[non_exhaustive]
 pub struct Match {
@@ -45,9 +47,8 @@ pub struct Match {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(min = 1, max = 256))]
     pub uids: Vec<UidRange>,
-    /// The packet's firewall mark.
+    /// The packet's firewall mark. 0 needs `markMask`, and matches the packets that have none of those bits.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(range(min = 1))]
     pub mark: Option<u32>,
     /// The bits of the firewall mark to compare. The default is all of them.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -77,12 +78,13 @@ impl Match {
         if let Some(mask) = self.mark_mask {
             let mark = self.mark.ok_or_else(|| FieldError::new("match.markMask", MASK_NEEDS_MARK))?;
             let advice = format_args!("the mark {mark:#x} has bits outside the mask {mask:#x}: change one of them");
+            require(mask != 0, "match.markMask", "0 compares no bits: use 1 or more")?;
             require(mark & !mask == 0, "match.markMask", advice)?;
         }
         let has_ports = !self.source_ports.is_empty() || !self.destination_ports.is_empty();
         require(self.protocol.is_some() || !has_ports, "match.protocol", PORTS_NEED_PROTOCOL)?;
         require(self.uids.is_empty() || self.input_device.is_none(), "match.uids", UIDS_ARE_LOCAL)?;
-        require(self.mark != Some(0), "match.mark", "0 is no mark: use 1 or more")?;
+        require(self.mark != Some(0) || self.mark_mask.is_some(), "match.mark", ZERO_NEEDS_MASK)?;
         at_most(&self.sources, MAX_RULES, "match.sources")?;
 
         let lists = [self.sources.len(), self.source_ports.len(), self.destination_ports.len(), self.uids.len()];

@@ -36,6 +36,8 @@ pub const BAD_OBJECTS: &[BadObject] = &[
     bad("StaticRoute", "destinations: [192.0.2.0/24], nextHops: [{via: 198.51.100.1, onLink: true}]", "spec.nextHops[0].onLink: onLink needs via and device", "onLink needs via and device"),
     bad("StaticRoute", "destinations: [0.0.0.0/0], type: Blackhole, except: [192.0.2.0/24]", "spec.except: except needs match, or a table", "except needs match, or a table"),
     bad("StaticRoute", "destinations: [0.0.0.0/0], type: Blackhole, match: {protocol: TCP, markMask: 240}", "spec.match.markMask: markMask needs mark", "markMask needs mark"),
+    bad("StaticRoute", "destinations: [0.0.0.0/0], type: Blackhole, match: {mark: 0}", "spec.match.mark: 0 is no mark", "0 is no mark"),
+    bad("StaticRoute", "destinations: [0.0.0.0/0], type: Blackhole, match: {mark: 0, markMask: 0}", "spec.match.markMask: 0 compares no bits", "should be greater than or equal to 1"),
     bad("StaticRoute", "destinations: [0.0.0.0/0], type: Blackhole, match: {priority: 1}", "spec.match: set at least one field", "set at least one field"),
     bad("StaticRoute", "destinations: [0.0.0.0/0], nextHops: [{via: 192.0.2.1, probe: {}, bfd: {}}]", "spec.nextHops[0].bfd: set probe or bfd", "set probe or bfd"),
     bad("StaticRoute", "destinations: [0.0.0.0/0], nextHops: [{device: wg0, probe: {}}]", "spec.nextHops[0].probe.address: with no via", "a probe needs an address"),

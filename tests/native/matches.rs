@@ -15,6 +15,8 @@ fn each_field_of_a_match_steers_only_its_traffic() {
         ("uids: [1000-1999]", "uid 1500", "uid 0"),
         ("mark: 0x10", "mark 16", "mark 17"),
         ("mark: 0x10, markMask: 0xf0", "mark 0x117", "mark 0x30"),
+        ("mark: 0, markMask: 0xf0", "mark 0x10f", "mark 0x10"),
+        ("mark: 0, markMask: 0xffffffff", "", "mark 1"),
         ("inputDevice: first-uplink-of-the-node", "from 192.0.2.2 iif eth0", "from 192.0.2.130 iif eth1"),
         ("inputDevice: eth0", "from 192.0.2.2 iif eth0", "from 192.0.2.130 iif eth1"),
         ("protocol: TCP, destinationPorts: [5201]", "ipproto tcp dport 5201", "ipproto udp dport 5201"),
