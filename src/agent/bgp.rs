@@ -23,7 +23,6 @@ use crate::siit::Mapping;
 
 /// A full table is taken in parts, so that the agent stays responsive.
 const ROUTES_PER_PASS: usize = 16_384;
-const LONGEST_PASSWORD: usize = 80;
 
 #[derive(Default)]
 pub struct Bgp {
@@ -147,7 +146,9 @@ impl Bgp {
             ));
         }
         let password = |reference: &SecretKeyRef| {
-            let found = keyring.get(reference, LONGEST_PASSWORD).map_err(|problem| self.problem = Some(problem));
+            let found = keyring
+                .get(reference, SecretKeyRef::MAX_PASSWORD_BYTES)
+                .map_err(|problem| self.problem = Some(problem));
             found.map_or(Password::Missing, Password::Key)
         };
         Some(Config::new(spec?, &roster.node().name, prefix, password))

@@ -9,8 +9,6 @@ use crate::plan::Roster;
 use crate::problem::{Problem, Reason};
 use crate::source::{Secret, Secrets};
 
-pub const LONGEST_KEY: usize = 4096;
-
 pub struct Keyring {
     secrets: Secrets,
     /// The names that the source must follow.

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 
 use super::Reconciler;
-use super::keyring::{Keyring, LONGEST_KEY};
-use crate::api::{DeviceName, Dynamic, LinkEnd, Object, ObjectId, Spec, UnidirectionalLinkSpec};
+use super::keyring::Keyring;
+use crate::api::{DeviceName, Dynamic, LinkEnd, Object, ObjectId, SecretKeyRef, Spec, UnidirectionalLinkSpec};
 use crate::dtcp::{self, FeedSettings, LeaseRow, ReceiverSettings, Running, Settings};
 use crate::intent::Host;
 use crate::kernel::model::Device;
@@ -68,8 +68,10 @@ impl Links {
         for object in roster.one_way_links() {
             let Ok(Spec::UnidirectionalLink(spec)) = &object.spec else { continue };
             let (Some(dynamic), name) = (&spec.dynamic, spec.device_on(node_name)) else { continue };
-            let key =
-                dynamic.key_secret_ref.as_ref().map_or(Ok(Secret::default()), |key| keyring.get(key, LONGEST_KEY));
+            let key = dynamic
+                .key_secret_ref
+                .as_ref()
+                .map_or(Ok(Secret::default()), |key| keyring.get(key, SecretKeyRef::MAX_KEY_BYTES));
             let mut link = old.remove(&name).map(|(_, link)| link).unwrap_or_default();
             link.problem = key.clone().err();
             let config = kernel.device(name).and_then(|device| {

@@ -209,6 +209,12 @@ pub struct SecretKeyRef {
     pub key: String,
 }
 
+impl SecretKeyRef {
+    /// The limit of TCP MD5 in Linux.
+    pub(crate) const MAX_PASSWORD_BYTES: usize = 80;
+    pub(crate) const MAX_KEY_BYTES: usize = 4096;
+}
+
 /// Bidirectional Forwarding Detection (RFC 5880).
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

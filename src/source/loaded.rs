@@ -7,7 +7,7 @@ use super::Secrets;
 use super::manifest::Manifest;
 use super::secret_file::{Definition, Reference};
 use super::syntax::Message;
-use crate::api::Object;
+use crate::api::{Object, SecretKeyRef};
 
 /// Everything in the files. Each message names its file and line.
 #[derive(Default)]
@@ -130,11 +130,16 @@ impl Loaded {
     }
 
     fn check_reference(&mut self, file: &str, Reference { line, object, field, name, key }: &Reference) {
+        let is_password = field.ends_with("passwordSecretRef");
+        let max_bytes = if is_password { SecretKeyRef::MAX_PASSWORD_BYTES } else { SecretKeyRef::MAX_KEY_BYTES };
         let fault = match self.secrets.get(name).map(|keys| keys.get(key)) {
             None => format!("the files have no Secret {name:.64?}: add it, or correct the name"),
             Some(None) => format!("Secret/{name} has no key {key:.64?}: add it, or correct the key"),
             Some(Some(value)) if value.expose().is_empty() => {
                 format!("{key:.64?} is empty in Secret/{name}: give it a value")
+            }
+            Some(Some(value)) if value.expose().len() > max_bytes => {
+                format!("{key:.64?} is longer than {max_bytes} bytes in Secret/{name}: shorten it")
             }
             Some(Some(_)) => return,
         };

@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use crate::agent::Reconciler;
-use crate::agent::keyring::{Keyring, LONGEST_KEY};
-use crate::api::{ExchangeReport, Spec};
+use crate::agent::keyring::Keyring;
+use crate::api::{ExchangeReport, SecretKeyRef, Spec};
 use crate::bgp::peering::Settings;
 use crate::intent::Host;
 use crate::problem::{Problem, Reason};
@@ -14,7 +14,8 @@ pub(super) fn settings(reconciler: &mut Reconciler, keyring: &Keyring) -> Option
     let Reconciler { roster, kernel, .. } = reconciler;
     let Ok(Spec::OnDemandPeering(spec)) = &roster.peering()?.spec else { return None };
     let device_index = kernel.device(spec.device)?.index;
-    let (addresses, key) = (kernel.addresses_on(device_index), keyring.get(&spec.key_secret_ref, LONGEST_KEY));
+    let (addresses, key) =
+        (kernel.addresses_on(device_index), keyring.get(&spec.key_secret_ref, SecretKeyRef::MAX_KEY_BYTES));
     let has = |wanted: bool| {
         addresses.iter().any(|own| matches!(own.addr(), IpAddr::V6(own) if own.is_unicast_link_local()) == wanted)
     };

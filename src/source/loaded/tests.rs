@@ -86,11 +86,14 @@ fn a_broken_secret_is_a_fault_only_if_it_is_named_and_is_never_shown() {
 
 #[test]
 fn references_are_checked_once_the_files_hold_a_secret() {
+    let with_password_of = |bytes: usize| format!("{HEAD}stringData: {{password: {}}}", "x".repeat(bytes));
     assert_eq!(load(SPEAKER, "# none").missing_secrets, [""; 0]);
+    assert_eq!(load(SPEAKER, &with_password_of(80)).missing_secrets, [""; 0]);
     for (text, expected) in [
         (HEAD.replace("bgp", "other"), r#"the files have no Secret "bgp": add it, or correct the name"#),
         (HEAD.to_owned(), r#"Secret/bgp has no key "password": add it, or correct the key"#),
         (format!("{HEAD}data: {{password: ''}}"), r#""password" is empty in Secret/bgp: give it a value"#),
+        (with_password_of(81), r#""password" is longer than 80 bytes in Secret/bgp: shorten it"#),
     ] {
         let expected = format!("a:7: BGPSpeaker/edge: spec.peers[0].passwordSecretRef: {expected}");
         assert_eq!(load(SPEAKER, &text).missing_secrets, [expected]);
