@@ -5,13 +5,14 @@
 use std::time::{Duration, Instant};
 
 use crate::api::{MacAddress, Node};
-use crate::auth::Key;
 use crate::bgp::wire::{self, Dialect, Message, Open};
+use crate::bgp::{self};
 use crate::intent::IdealHost;
-use crate::packet::{Datagram, checksum, icmp};
+use crate::net::{Datagram, checksum, icmp};
 use crate::plan::{Ledger, Roster};
 use crate::siit::{Config, Engine, Mapping, Translator};
-use crate::{bfd, bgp, dtcp};
+use crate::support::auth::Key;
+use crate::{bfd, dtcp};
 
 /// Any bytes as a packet for the translator's slow path. Whatever comes out must be a whole packet.
 pub fn translator(input: &[u8]) {
@@ -185,7 +186,7 @@ pub fn dtcp_lease(input: &[u8]) {
 
 /// Any bytes as the first line of a request for metrics.
 pub fn http(input: &[u8]) {
-    assert!(crate::http::page(&String::from_utf8_lossy(input)).is_err() || input.starts_with(b"GET /"));
+    assert!(crate::support::http::page(&String::from_utf8_lossy(input)).is_err() || input.starts_with(b"GET /"));
 }
 
 /// Any bytes as a manifest, taken all the way to a plan.

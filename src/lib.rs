@@ -11,7 +11,6 @@
 pub mod api;
 
 mod agent;
-mod auth;
 mod bfd;
 mod bgp;
 mod cli;
@@ -21,27 +20,16 @@ mod dtcp;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
-mod http;
 mod intent;
 mod kernel;
-mod metrics;
-mod packet;
+mod net;
 mod paths;
 mod plan;
 mod probe;
-mod problem;
 mod siit;
 mod source;
 mod srv6;
-mod tap;
+mod support;
 
 #[doc(hidden)]
 pub use cli::main;
-
-/// A hash that is the same in every run and every release, because names in the kernel are made from it.
-fn stable_hash(bytes: &(impl AsRef<[u8]> + ?Sized)) -> u64 {
-    use std::hash::Hasher;
-    let mut hasher = fnv::FnvHasher::default();
-    hasher.write(bytes.as_ref());
-    hasher.finish()
-}

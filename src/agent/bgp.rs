@@ -13,12 +13,11 @@ use tokio::sync::Notify;
 use self::announce::Announced;
 use super::Reconciler;
 use super::keyring::Keyring;
-use crate::api::{Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, SecretKeyRef, Spec};
+use crate::api::{Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, Problem, Reason, SecretKeyRef, Spec};
 use crate::bfd;
 use crate::bgp::peering::Settings;
 use crate::bgp::{Advertised, Config, Password, Running};
 use crate::plan::Roster;
-use crate::problem::{Problem, Reason};
 use crate::siit::Mapping;
 
 /// A full table is taken in parts, so that the agent stays responsive.

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 
+use crate::api::{Problem, Reason};
 use crate::bfd;
 use crate::intent::{HopCheck, Liveness, Method};
 use crate::plan::Roster;
 use crate::probe::Prober;
-use crate::problem::{Problem, Reason};
 
 /// A session that is down sends once a second, and its peer may first have to notice that the last one ended.
 const BFD_START_TIME: Duration = Duration::from_secs(5);

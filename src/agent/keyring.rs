@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use tokio::sync::watch;
 
-use crate::api::{SecretKeyRef, Spec};
+use crate::api::{Problem, Reason, SecretKeyRef, Spec};
 use crate::plan::Roster;
-use crate::problem::{Problem, Reason};
-use crate::source::{Secret, Secrets};
+use crate::source::Secrets;
+use crate::support::Secret;
 
 pub struct Keyring {
     secrets: Secrets,

@@ -7,12 +7,13 @@ use tokio::sync::Notify;
 
 use super::Reconciler;
 use super::keyring::Keyring;
-use crate::api::{DeviceName, Dynamic, LinkEnd, Object, ObjectId, SecretKeyRef, Spec, UnidirectionalLinkSpec};
+use crate::api::{
+    DeviceName, Dynamic, LinkEnd, Object, ObjectId, Problem, Reason, SecretKeyRef, Spec, UnidirectionalLinkSpec,
+};
 use crate::dtcp::{self, FeedSettings, LeaseRow, ReceiverSettings, Running, Settings};
 use crate::intent::Host;
 use crate::kernel::model::Device;
-use crate::problem::{Problem, Reason};
-use crate::source::Secret;
+use crate::support::Secret;
 
 #[derive(Default)]
 struct Link {

@@ -8,10 +8,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::api::{Object, ObjectId};
+use crate::api::{Object, ObjectId, Problem, Reason};
 use crate::kernel::model::{Change, Key, Value};
 use crate::plan::Ledger;
-use crate::problem::{Problem, Reason};
 
 /// An outage that ends as soon as the change is undone counts double.
 const EVIDENCE_TO_TRY_ALONE: u32 = 2;

@@ -3,7 +3,7 @@
 use super::reconciler::Tally;
 use super::{LspRow, Report};
 use crate::api::LinkEnd;
-use crate::metrics::Sheet;
+use crate::support::metrics::Sheet;
 
 const MOST_LSPS: usize = 5000;
 

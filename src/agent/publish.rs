@@ -12,11 +12,10 @@ use serde_json::{Value, json};
 use tokio::sync::watch;
 use tokio::time::sleep;
 
-use crate::api::{API_VERSION, Condition, FibulaNode, FibulaNodeStatus, Kind, ObjectId};
+use crate::api::{API_VERSION, Condition, FibulaNode, FibulaNodeStatus, Kind, ObjectId, Reason};
 use crate::cluster::{self, Failure, HEARTBEAT_LABEL, Seen};
-use crate::problem::Reason;
 use crate::source::{Sender, Update};
-use crate::stable_hash;
+use crate::support::stable_hash;
 
 const MANAGER: &str = "fibula-agent";
 /// An agent counts as dead after missing this many heartbeats.

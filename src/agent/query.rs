@@ -12,8 +12,8 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::lock::{self, WriterLock};
 use crate::api::{DeviceName, PeerStatus, Prefix};
-use crate::http::{Answer, Page};
 use crate::kernel::model::Packet;
+use crate::support::http::{Answer, Page};
 
 const MAX_QUERY_BYTES: u64 = 4096;
 pub const NOTHING_TO_CONFIRM: &str = "nothing waits to be confirmed: an earlier change has been confirmed or undone";

@@ -4,12 +4,11 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::stale::Stale;
-use crate::api::DeviceName;
+use crate::api::{DeviceName, Problem, Reason};
 use crate::intent::{DEFAULT_METRIC, Question};
 use crate::kernel::model::{Binding, Change, Class, Family, Key, Route, Scope, Value};
 use crate::kernel::{Error, Event, Kernel};
 use crate::plan::{LearnedMappings, LearnedRoutes, Ledger, Roster};
-use crate::problem::{Problem, Reason};
 use crate::siit;
 
 /// A write can change an answer that an intent depends on, which can call for another write.

@@ -6,11 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::api::{
     ExchangeReport, FibulaNodeStatus, Fingerprint, LinkEnd, MappingTable, Object, ObjectCounts, ObjectFailure,
-    ObjectId, SRv6Report, SpeakerReport,
+    ObjectId, Problem, Reason, SRv6Report, SpeakerReport,
 };
 use crate::kernel::Kernel;
 use crate::plan::{Ledger, Roster, Standing};
-use crate::problem::{Problem, Reason};
 use crate::siit::Counters;
 
 /// These keep a FibulaNode under 256 KiB whatever the node holds.

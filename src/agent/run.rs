@@ -18,10 +18,11 @@ use super::query::{self, Asked};
 use super::state::State;
 use super::{Paths, Reconciler, Report, WriterLock};
 use crate::api::{FibulaNodeStatus, Kind, Node};
+use crate::cluster;
 use crate::kernel::{self, Kernel, Watcher};
-use crate::source::Safeguard;
 use crate::source::follow::Follower;
-use crate::{cluster, http, source};
+use crate::source::{self, Safeguard};
+use crate::support::http;
 
 const SETTINGS_POLL: Duration = Duration::from_secs(5);
 const CARRIER_POLL: Duration = Duration::from_millis(50);

@@ -2,9 +2,8 @@
 
 use super::Reconciler;
 use super::query::{DeclaredRoute, Query, RouteRow, encode};
-use crate::api::{Kind, Prefix};
+use crate::api::{Kind, Prefix, Reason};
 use crate::kernel::model::{Class, Interest, Key, Route, RouteKey, RouteKind, Value};
-use crate::problem::Reason;
 
 impl Reconciler {
     /// None if only an agent knows.

@@ -103,8 +103,8 @@ impl ExplicitAddressMappingSpec {
 
     pub(super) fn check(&self) -> Checked {
         let (ipv4, ipv6) = (self.ipv4.0, self.ipv6.0);
-        require(ipv4.prefix_len() == 0 || crate::siit::is_legal_ipv4(ipv4.addr()), "ipv4", "must be routable unicast")?;
-        require(crate::siit::is_legal_ipv6(ipv6.addr()), "ipv6", "must be routable unicast")?;
+        require(ipv4.prefix_len() == 0 || crate::net::is_legal_ipv4(ipv4.addr()), "ipv4", "must be routable unicast")?;
+        require(crate::net::is_legal_ipv6(ipv6.addr()), "ipv6", "must be routable unicast")?;
         require(32 - ipv4.prefix_len() <= 128 - ipv6.prefix_len(), "ipv6", SUFFIX_RULE)?;
         let Some(advertise) = &self.advertise else { return Ok(()) };
         require(96 + ipv4.prefix_len() == ipv6.prefix_len(), "ipv6", EQUAL_SUFFIX_RULE)?;

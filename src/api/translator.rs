@@ -99,8 +99,8 @@ impl TranslatorSpec {
         let prefix = self.prefix.0;
         require([32, 40, 48, 56, 64, 96].contains(&prefix.prefix_len()), "prefix", LENGTH_RULE)?;
         require(prefix.addr().octets()[8] == 0, "prefix", "RFC 6052 reserves bits 64 to 71: set them to zero")?;
-        require(crate::siit::is_legal_ipv6(prefix.addr()), "prefix", "must be a routable unicast prefix")?;
-        let source_is_legal = self.icmp_source.is_none_or(|source| crate::siit::is_legal_ipv4(source.0));
+        require(crate::net::is_legal_ipv6(prefix.addr()), "prefix", "must be a routable unicast prefix")?;
+        let source_is_legal = self.icmp_source.is_none_or(|source| crate::net::is_legal_ipv4(source.0));
         require(source_is_legal, "icmpSource", "must be a routable unicast address")?;
         require(self.lowest_ipv6_mtu.is_none_or(|mtu| mtu >= 1280), "lowestIPv6MTU", "use 1280 or more")?;
         at_most(&self.capture, 1024, "capture")

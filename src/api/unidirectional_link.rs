@@ -14,7 +14,7 @@ use super::{
     DeviceName, Duration, InterfaceAddress, Ipv4Address, Ipv4Prefix, LabelSelector, MacAddress, SecretKeyRef,
     UnidirectionalLinkStatus,
 };
-use crate::packet::protocol;
+use crate::net::protocol;
 
 const FEED_MAC_RULE: &str =
     "without dynamic, every feed needs mac, the address of its device, unless it is a GRE link's only feed";

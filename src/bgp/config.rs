@@ -8,8 +8,8 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use super::mapping;
 use crate::api::{self, BGPSpeakerSpec, PrefixRange, SecretKeyRef};
-use crate::source::Secret;
-use crate::{bfd, stable_hash};
+use crate::bfd;
+use crate::support::{Secret, stable_hash};
 
 const PORT: u16 = 179;
 

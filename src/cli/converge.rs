@@ -8,8 +8,7 @@ use super::changes::{self, Changes};
 use super::one_pass::{OnePass, load};
 use super::{Failure, Outcome, output, revert};
 use crate::agent::WriterLock;
-use crate::api::Node;
-use crate::problem::Reason;
+use crate::api::{Node, Reason};
 use crate::source::{NodeFlags, Safeguard};
 
 pub(super) fn apply(

@@ -9,10 +9,9 @@ use super::arguments::KernelArguments;
 use super::{Failure, Outcome, output};
 use crate::agent::query::{self, Query};
 use crate::agent::{Paths, Reconciler, Report};
-use crate::api::{Kind, Labels, Node, Object, ObjectId, Spec};
+use crate::api::{Kind, Labels, Node, Object, ObjectId, Problem, Reason, Spec};
 use crate::intent::Claim;
 use crate::kernel::model::{Change, Key, Value};
-use crate::problem::{Problem, Reason};
 use crate::source::files::{Listing, Loaded};
 
 /// Reads the files, and refuses all of them over any fault.

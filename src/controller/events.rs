@@ -12,7 +12,7 @@ use serde_json::json;
 use super::view::AnyStatus;
 use crate::api::{API_VERSION, ComputedPath, Condition, ExchangeReport, ObjectId};
 use crate::cluster;
-use crate::packet::RateLimit;
+use crate::support::RateLimit;
 
 /// Kubernetes keeps the Events of cluster-scoped objects here.
 const NAMESPACE: &str = "default";

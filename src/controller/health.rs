@@ -3,8 +3,8 @@
 use std::time::{Duration, Instant};
 
 use super::view::View;
-use crate::http::{Answer, Page};
-use crate::metrics::Sheet;
+use crate::support::http::{Answer, Page};
+use crate::support::metrics::Sheet;
 
 /// Far longer than any one request may take.
 const STUCK_AFTER: Duration = Duration::from_secs(60);

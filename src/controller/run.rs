@@ -22,7 +22,7 @@ use super::status::is_mere_progress;
 use super::view::{NodeReport, Tracked, View};
 use crate::api::{FibulaNode, FibulaNodeStatus, Kind, Node, Object, ObjectId};
 use crate::cluster::{self, HEARTBEAT_LABEL, Heartbeat, Seen};
-use crate::http;
+use crate::support::http;
 
 const TICK: Duration = Duration::from_millis(100);
 /// How long a status that only tells of progress is held back.

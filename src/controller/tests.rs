@@ -5,9 +5,8 @@ use serde_json::json;
 
 use super::view::{NodeReport, Tracked, View};
 use crate::agent::{ObjectReport, Report};
-use crate::api::{Fingerprint, Kind, Labels, Node, Object, Status};
+use crate::api::{Fingerprint, Kind, Labels, Node, Object, Problem, Reason, Status};
 use crate::cluster::Heartbeat;
-use crate::problem::{Problem, Reason};
 
 fn route(name: &str, generation: i64) -> Object {
     let object = Object::new(

@@ -10,7 +10,7 @@ use super::pool::Pool;
 use super::tenancy::{self, FeedIdentity, LeaseRow, Tenancy};
 use super::{Hello, Output};
 use crate::api::{Encapsulation, FeedStatus, LeaseStatus, LinkEnd, MacAddress};
-use crate::auth::{Cookies, Freshness, NO_COOKIE};
+use crate::support::auth::{Cookies, Freshness, NO_COOKIE};
 
 const MOST_LISTED_LEASES: usize = 20;
 const CHORES_EVERY: Duration = Duration::from_secs(1);

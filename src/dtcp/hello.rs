@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use crate::packet::{Datagram, be16, protocol};
+use crate::net::{Datagram, be16, protocol};
 
 pub const GROUP: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 36);
 pub const PORT: u16 = 652;

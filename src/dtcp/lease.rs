@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use crate::api::MacAddress;
-use crate::auth::{Cookie, Key, NO_COOKIE};
+use crate::support::auth::{Cookie, Key, NO_COOKIE};
 
 pub const PORT: u16 = 3077;
 const VERSION: u8 = 1;
@@ -99,7 +99,7 @@ impl Message {
             kind,
             receiver,
             address: address.unwrap_or(none),
-            nonce: crate::auth::random(),
+            nonce: crate::support::auth::random(),
             cookie: NO_COOKIE,
             terms,
         }

@@ -87,7 +87,7 @@ impl Exchange {
 
     fn take_cookie(&mut self, challenge: &Message, now: Instant) {
         // Only the first is answered at once, or a feed that never took our cookie would be asked in a tight loop.
-        if std::mem::replace(&mut self.message.cookie, challenge.cookie) == crate::auth::NO_COOKIE {
+        if std::mem::replace(&mut self.message.cookie, challenge.cookie) == crate::support::auth::NO_COOKIE {
             (self.next, self.sent) = (now, 0);
         }
     }
@@ -148,7 +148,7 @@ impl Receiver {
                     feed.next_question = feed.next_question.min(now + jittered(FIRST_RETRY));
                 }
             }
-            (None, false) if crate::siit::is_legal_ipv4(tunnel) => {
+            (None, false) if crate::net::is_legal_ipv4(tunnel) => {
                 if self.feeds.len() >= MOST_FEEDS {
                     let Some(oldest) = self.feeds.iter().position(|feed| feed.lease.is_none()) else { return };
                     self.feeds.remove(oldest);

@@ -15,9 +15,9 @@ use tokio::sync::Notify;
 
 use super::{Feed, FeedSettings, Hello, LeaseRow, Message, Output, Receiver, ReceiverSettings, Tenancy, hello, lease};
 use crate::api::LinkEnd;
-use crate::auth::Key;
-use crate::source::Secret;
-use crate::tap;
+use crate::kernel::tap;
+use crate::support::Secret;
+use crate::support::auth::Key;
 
 /// The most datagrams between two looks at the timers.
 const BATCH: usize = 256;

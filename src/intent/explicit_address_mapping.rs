@@ -4,9 +4,8 @@ use ipnet::IpNet;
 
 use super::translator::steering_route;
 use super::{Claim, Draft};
-use crate::api::{Object, Role, Spec};
+use crate::api::{Object, Reason, Role, Spec};
 use crate::kernel::model::{Key, Value};
-use crate::problem::Reason;
 use crate::siit::Mapping;
 
 /// The side that arrives from outside, and so must be steered into the translator.

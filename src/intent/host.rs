@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use crate::api::{DeviceName, MacAddress};
 use crate::kernel::model::{Device, Feature, Link, LinkKind, MAIN_TABLE, Route, Sysctl};
-use crate::stable_hash;
+use crate::support::stable_hash;
 
 pub trait Host {
     fn device(&mut self, name: DeviceName) -> Option<Device>;

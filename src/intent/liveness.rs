@@ -6,9 +6,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::Draft;
-use crate::api::{self, Address, DeviceName};
-use crate::kernel::model::{Device, have_same_scope};
-use crate::problem::{Problem, Reason};
+use crate::api::{self, Address, DeviceName, Problem, Reason};
+use crate::kernel::model::Device;
+use crate::net::have_same_scope;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct HopCheck {

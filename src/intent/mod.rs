@@ -28,15 +28,14 @@ pub use srv6_route::{Chosen, Tunnel};
 pub use static_lsp::{HopInUse, arrival_filter};
 pub use steering::MatchTables;
 
-use crate::api::{DeviceName, Object, Spec};
+use crate::api::{DeviceName, Object, Problem, Reason, Spec};
 use crate::dtcp::Tenancy;
 use crate::kernel::model::{
     Action, Device, Family, Feature, Filter, FilterKey, Key, Link, LinkKind, Route, RouteKey, Selector, Sysctl, Value,
     demoted,
 };
-use crate::problem::{Problem, Reason};
 use crate::siit::Mapping;
-use crate::stable_hash;
+use crate::support::stable_hash;
 
 /// Lower than FRR's 20 and BIRD's 32, so that a route which someone declared beats a learned one.
 pub const DEFAULT_METRIC: u32 = 10;

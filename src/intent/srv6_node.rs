@@ -3,9 +3,8 @@
 use std::net::IpAddr;
 
 use super::{Draft, derived_name};
-use crate::api::{Address, Behavior, DeviceName, Flavor, SRv6NodeSpec, Sid};
+use crate::api::{Address, Behavior, DeviceName, Flavor, Reason, SRv6NodeSpec, Sid};
 use crate::kernel::model::{Encap, Family, Feature, Key, Link, LinkKind, LocalSid, MAIN_TABLE, Route, Sysctl, Value};
-use crate::problem::Reason;
 
 /// A SID is a route and needs a device. `lo` cannot serve, and a real one would take the SID down with it.
 const ANCHOR: DeviceName = DeviceName::from_bytes(b"fibula-srv6");

@@ -4,9 +4,8 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
 use super::{DEFAULT_METRIC, Draft, families, metric_of};
-use crate::api::{DeviceName, SRv6Mode, SRv6RouteSpec};
+use crate::api::{DeviceName, Problem, Reason, SRv6Mode, SRv6RouteSpec};
 use crate::kernel::model::{Encap, Family, Feature, Key, MAIN_TABLE, Route, RouteKey, RouteKind, Value};
-use crate::problem::{Problem, Reason};
 
 /// The kernel lowers any higher one to this.
 const LARGEST_MTU: u32 = 65_520;

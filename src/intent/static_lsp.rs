@@ -4,12 +4,11 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::{Draft, families, metric_of, of_family};
-use crate::api::{Address, DeviceName, Hop, Label, StaticLSPSpec};
+use crate::api::{Address, DeviceName, Hop, Label, Reason, StaticLSPSpec};
 use crate::kernel::model::{
     Action, Device, Encap, Family, Feature, FilterKey, Hook, Key, MAIN_TABLE, NextHop, Route, Selector, Sysctl, Value,
 };
-use crate::problem::Reason;
-use crate::stable_hash;
+use crate::support::stable_hash;
 
 const LABEL_BYTES: u32 = 4;
 /// After others' filters, and before a one-way link's, which take the packet away.

@@ -1,9 +1,8 @@
 //! StaticRoute.
 
 use super::{Draft, families, metric_of, of_family};
-use crate::api::{self, Address, RouteType, StaticRouteSpec};
+use crate::api::{self, Address, Reason, RouteType, StaticRouteSpec};
 use crate::kernel::model::{Family, MAIN_TABLE, NextHop, Route, RouteKind};
-use crate::problem::Reason;
 
 pub(super) fn describe(spec: &StaticRouteSpec, draft: &mut Draft<'_>) {
     let named_table = match spec.vrf.map(|vrf| draft.vrf_table(vrf)) {

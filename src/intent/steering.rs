@@ -18,10 +18,9 @@ use ipnet::IpNet;
 use self::contents::Exception;
 pub use self::order::MatchTables;
 use super::{DEFAULT_METRIC, Draft, families};
-use crate::api::{DeviceName, Match, Object, ObjectId, Prefix, RouteType, Spec};
+use crate::api::{DeviceName, Match, Object, ObjectId, Prefix, Reason, RouteType, Spec};
 use crate::kernel::model::{FALLBACK_METRIC, Family, Key, MAIN_TABLE, Route, RouteKey, RouteKind, Rule, Value};
-use crate::problem::Reason;
-use crate::stable_hash;
+use crate::support::stable_hash;
 
 const FIRST_TABLE: u32 = 1_000_000_000;
 const TABLES: u64 = 1_000_000_000;

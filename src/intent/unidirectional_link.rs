@@ -10,10 +10,9 @@ mod tunnel;
 use ipnet::Ipv4Net;
 
 use super::Draft;
-use crate::api::{DeviceName, MacAddress, UnidirectionalLinkSpec};
+use crate::api::{DeviceName, MacAddress, Reason, UnidirectionalLinkSpec};
 use crate::dtcp::Tenancy;
 use crate::kernel::model::{Action, Device, FilterKey, Hook, Key, Selector, Sysctl, Value};
-use crate::problem::Reason;
 
 /// Late enough that filters which others put on the device still see its packets.
 const FIRST_PRIORITY: u16 = 60_000;

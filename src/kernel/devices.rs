@@ -8,8 +8,7 @@ use super::model::{Device, is_reserved};
 use super::netlink::address::Address;
 use super::netlink::{self, link};
 use super::{Error, Event, Kernel};
-use crate::api::DeviceName;
-use crate::problem::{Problem, Reason};
+use crate::api::{DeviceName, Problem, Reason};
 
 #[derive(Default)]
 pub struct Devices {

@@ -6,15 +6,13 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
-use super::model::{
-    Device, Encap, Feature, LinkKind, MAIN_TABLE, Packet, Route, RouteKind, Sysctl, have_same_scope, is_link_local,
-};
+use super::model::{Device, Encap, Feature, LinkKind, MAIN_TABLE, Packet, Route, RouteKind, Sysctl};
 use super::netlink::route;
 use super::{Kernel, sysctl};
 use crate::api::{DeviceName, SRv6Mode};
 use crate::dtcp::LEASE_PORT;
 use crate::intent::{Host, LocalAddress, Path};
-use crate::packet::protocol;
+use crate::net::{have_same_scope, is_link_local, protocol};
 
 impl Host for Kernel {
     fn device(&mut self, name: DeviceName) -> Option<Device> {

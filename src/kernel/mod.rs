@@ -21,6 +21,7 @@ mod routes;
 mod settings;
 mod speed;
 mod sysctl;
+pub mod tap;
 pub mod tun;
 mod watch;
 mod write;

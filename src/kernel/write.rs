@@ -4,7 +4,7 @@ use super::devices::NoDevice;
 use super::model::{Change, Feature, Key, Value};
 use super::netlink::rule;
 use super::{Error, Kernel};
-use crate::problem::{Problem, Reason};
+use crate::api::{Problem, Reason};
 use crate::siit::{DatapathError, Mapping};
 
 /// Why a change was not made.

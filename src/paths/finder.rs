@@ -14,7 +14,7 @@ use super::topology::Families;
 use super::{Network, Topology};
 use crate::api::{ComputedPath, DeviceName, PathRequest, Rate, SRv6RouteSpec};
 use crate::intent::Chosen;
-use crate::stable_hash;
+use crate::support::stable_hash;
 
 #[derive(Clone, PartialEq)]
 pub struct Demand {

@@ -6,7 +6,7 @@ use super::finder::{Demand, Survey};
 use super::load::{Caution, Load};
 use super::{TICK, settled_use};
 use crate::api::{ComputedPath, rough_rate};
-use crate::stable_hash;
+use crate::support::stable_hash;
 
 /// How long a shorter path must have had room before a route goes back to it.
 const RETURN_PATIENCE: Duration = Duration::from_secs(10);

@@ -5,9 +5,8 @@ use std::net::Ipv6Addr;
 use super::finder::{Demand, Survey};
 use super::load::{Flow, Load};
 use super::placement::{Move, Placement, Search, Why};
-use crate::api::ComputedPath;
+use crate::api::{ComputedPath, Problem, Reason};
 use crate::intent::{Chosen, Tunnel};
-use crate::problem::{Problem, Reason};
 
 const MOST_SEGMENTS: usize = 32;
 

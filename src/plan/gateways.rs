@@ -10,7 +10,7 @@ use super::{Ledger, Roster};
 use crate::api::Object;
 use crate::intent::{self, Claim, IDS_PER_GATEWAY};
 use crate::kernel::model::{Family, Key, Resolution};
-use crate::stable_hash;
+use crate::support::stable_hash;
 
 /// Far above the IDs that routing daemons count up from.
 const FIRST_ID: u32 = 1 << 31;

@@ -9,11 +9,10 @@ use smallvec::SmallVec;
 
 use super::packed::PackedMap;
 use super::setbacks::Setbacks;
-use crate::api::{DeviceName, Object};
+use crate::api::{DeviceName, Object, Problem, Reason};
 use crate::intent::Claim;
 use crate::kernel::model::{Change, Class, Interest, Key, MAIN_TABLE, Reading, RouteKey, Scope, Value};
-use crate::problem::{Problem, Reason};
-use crate::stable_hash;
+use crate::support::stable_hash;
 
 #[derive(Default)]
 pub(super) struct Entry {

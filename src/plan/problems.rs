@@ -5,9 +5,8 @@ use std::fmt;
 
 use super::Ledger;
 use super::ledger::is_met;
-use crate::api::{Object, ObjectId};
+use crate::api::{Object, ObjectId, Problem, Reason};
 use crate::kernel::model::Key;
-use crate::problem::{Problem, Reason};
 
 #[derive(Default)]
 pub struct Problems<'a> {

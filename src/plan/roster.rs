@@ -10,13 +10,12 @@ use super::Ledger;
 use super::answers::{Answer, Answers};
 use super::packed::PackedMap;
 use super::seats::Seats;
-use crate::api::{DeviceName, ExplicitAddressMappingSpec, Kind, Node, Object, ObjectId, Spec};
+use crate::api::{DeviceName, ExplicitAddressMappingSpec, Kind, Node, Object, ObjectId, Problem, Reason, Spec};
 use crate::dtcp::Tenancy;
 use crate::intent::{
     self, Chosen, Claim, Facts, HopCheck, HopInUse, Host, Intent, Liveness, MatchTables, Outcomes, Recorder, Seat,
 };
 use crate::kernel::model::{Key, Route};
-use crate::problem::{Problem, Reason};
 
 #[derive(Default)]
 struct Member {

@@ -12,10 +12,9 @@ use ipnet::IpNet;
 
 use super::gateways::Gateways;
 use super::{Ledger, Roster};
-use crate::api::Object;
+use crate::api::{Object, Problem};
 use crate::intent::IDS_PER_GATEWAY;
 use crate::kernel::model::{Binding, Change, Family, Key, Resolution, RouteKey, Scope, Value};
-use crate::problem::Problem;
 
 #[derive(Clone, Copy, Default)]
 struct Slot {

@@ -6,9 +6,8 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::packed::PackedMap;
-use crate::api::{Object, ObjectId};
+use crate::api::{Object, ObjectId, Problem, Reason};
 use crate::intent::{self, Seat};
-use crate::problem::{Problem, Reason};
 
 /// The objects that want a seat, in order of rank, each with its ticket.
 type Queue = SmallVec<[(Arc<Object>, Option<NonZeroU64>); 1]>;

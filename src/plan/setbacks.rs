@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use crate::api::{Problem, Reason};
 use crate::kernel::model::Key;
-use crate::problem::{Problem, Reason};
 
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 const LONGEST_WAIT_AFTER_FAILURE: Duration = Duration::from_secs(30);

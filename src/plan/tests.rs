@@ -4,11 +4,10 @@ use std::time::{Duration, Instant};
 use serde_json::{Value as Json, json};
 
 use super::{LearnedMappings, Ledger, Roster};
-use crate::api::{Kind, Labels, Object};
+use crate::api::{Kind, Labels, Object, Problem, Reason};
 use crate::bgp::Learned;
 use crate::intent::IdealHost;
 use crate::kernel::model::{Change, Key};
-use crate::problem::{Problem, Reason};
 
 struct Planner {
     roster: Roster,

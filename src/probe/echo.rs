@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use crate::packet::{Datagram, checksum, icmp, protocol};
+use crate::net::{Datagram, checksum, icmp, protocol};
 
 pub const REPLY: u8 = 0;
 pub const REPLY_V6: u8 = 129;

@@ -16,9 +16,8 @@ use socket2::{Domain, SockFilter, Socket, Type};
 use super::echo::{self, Echo};
 use super::session::Session;
 use crate::intent::{HopCheck, Method};
-use crate::kernel::Neighbors;
-use crate::packet::protocol;
-use crate::tap;
+use crate::kernel::{Neighbors, tap};
+use crate::net::protocol;
 
 /// A ping that waits for its neighbour's MAC address is tried this many times in each interval.
 const ATTEMPTS: u32 = 20;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::address::Untranslatable;
 use super::maps::Maps;
-use crate::packet::Malformed;
+use crate::net::Malformed;
 
 /// Why a packet was dropped. These names are part of the interface, and `docs/siit.md` explains each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -10,8 +10,8 @@ use ipnet::Ipv4Net;
 
 use super::maps::Maps;
 use super::{Config, Mapping};
-use crate::problem::{Problem, Reason};
-use crate::stable_hash;
+use crate::api::{Problem, Reason};
+use crate::support::stable_hash;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("bpf/siit.bpf.o");
 pub(super) const PROGRAM: &str = "fibula_siit";

@@ -9,7 +9,7 @@ use ipnet::{Ipv4Net, Ipv6Net};
 
 use super::translate::Context;
 use super::{Config, Mapping, Translator, address, datapath};
-use crate::packet::{Datagram, Fragment};
+use crate::net::{Datagram, Fragment};
 
 const SEEDS: std::ops::Range<u64> = 0..60;
 const PACKETS_PER_SEED: usize = 500;

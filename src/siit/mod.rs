@@ -18,7 +18,7 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv6Net;
 
-pub use address::{Mapping, Mappings, is_legal_ipv4, is_legal_ipv6};
+pub use address::{Mapping, Mappings};
 pub use counters::{Counters, Translated};
 pub use datapath::{Datapath, DatapathError, program_name};
 #[cfg(any(test, fuzzing))]

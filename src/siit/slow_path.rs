@@ -10,7 +10,8 @@ use super::datapath::{Datapath, SharedMaps};
 use super::translate::{Context, EchoFragments};
 use super::{DEVICE, Translator};
 use crate::kernel::tun::Tun;
-use crate::packet::{Datagram, RateLimit};
+use crate::net::Datagram;
+use crate::support::RateLimit;
 
 /// Everything that the slow path remembers between packets. No I/O.
 #[derive(Default)]
@@ -73,7 +74,7 @@ impl Engine {
 /// The management event that RFC 7915, section 4.5, asks for.
 fn log_zero_checksum(bytes: &[u8]) {
     if let Ok(packet) = Datagram::parse(bytes) {
-        let port = |offset: usize| crate::packet::be16(&packet.payload, offset).unwrap_or_default();
+        let port = |offset: usize| crate::net::be16(&packet.payload, offset).unwrap_or_default();
         tracing::info!(
             "dropped UDP with no checksum from {}:{} to {}:{}",
             packet.source,

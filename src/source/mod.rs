@@ -21,7 +21,7 @@ mod syntax;
 mod tree;
 
 pub use safeguard::{NodeFlags, Safeguard};
-pub use secret::{Keys, Secret, Secrets};
+pub use secret::{Keys, Secrets};
 
 use crate::api::{Kind, Node, Object, ObjectId, SRv6Report};
 use crate::paths::NetworkNews;

@@ -5,11 +5,11 @@ use std::fmt::Write;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-use super::Secret;
 use super::scalar::Meaning;
 use super::syntax::Message;
 use super::tree::{Element, Shape};
 use crate::api::{ObjectId, closest};
+use crate::support::Secret;
 
 const FIELDS: [&str; 7] = ["apiVersion", "kind", "metadata", "type", "immutable", "data", "stringData"];
 

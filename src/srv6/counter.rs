@@ -36,7 +36,7 @@ impl TagCounter {
             if !self.taps.contains_key(index) {
                 let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
                 filter(&mut self.ebpf)?.attach(&socket)?;
-                crate::tap::bind(&socket, *index, libc::ETH_P_ALL)?;
+                crate::kernel::tap::bind(&socket, *index, libc::ETH_P_ALL)?;
                 self.taps.insert(*index, socket);
             }
         }

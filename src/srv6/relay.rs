@@ -9,7 +9,7 @@ use std::time::Instant;
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
 use super::too_big::error_for_sender;
-use crate::packet::RateLimit;
+use crate::support::RateLimit;
 
 const ERRORS_PER_SECOND: u16 = 1000;
 

@@ -2,9 +2,8 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use crate::packet::protocol::{IPV4, IPV6, ROUTING};
-use crate::packet::{Datagram, icmp};
-use crate::siit::{is_legal_ipv4, is_legal_ipv6};
+use crate::net::protocol::{IPV4, IPV6, ROUTING};
+use crate::net::{Datagram, icmp, is_legal_ipv4, is_legal_ipv6};
 
 /// Given an ICMPv6 message, returns who must hear of it and the ICMP message to send them.
 /// `is_our_exit` says whether one of our routes ends at a segment.
@@ -23,7 +22,7 @@ pub fn error_for_sender(message: &[u8], is_our_exit: impl Fn(Ipv6Addr) -> bool) 
         IpAddr::V6(source) => is_legal_ipv6(source),
     };
 
-    let overhead = 40 + usize::from(crate::packet::be16(error.quoted, 4)?) - outer.payload_length;
+    let overhead = 40 + usize::from(crate::net::be16(error.quoted, 4)?) - outer.payload_length;
     let header = icmp::Header::too_big(inner.is_ipv4(), error.header.rest.max(1280).saturating_sub(overhead as u32));
     // The kernel chooses the source, and redoes the ICMPv6 checksum to suit.
     let answer =
@@ -34,7 +33,7 @@ pub fn error_for_sender(message: &[u8], is_our_exit: impl Fn(Ipv6Addr) -> bool) 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::packet::protocol::UDP;
+    use crate::net::protocol::UDP;
 
     fn address(text: &str) -> IpAddr {
         text.parse().unwrap()

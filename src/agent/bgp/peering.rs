@@ -4,10 +4,9 @@ use std::net::IpAddr;
 
 use crate::agent::Reconciler;
 use crate::agent::keyring::Keyring;
-use crate::api::{ExchangeReport, SecretKeyRef, Spec};
+use crate::api::{ExchangeReport, Problem, Reason, SecretKeyRef, Spec};
 use crate::bgp::peering::Settings;
 use crate::intent::Host;
-use crate::problem::{Problem, Reason};
 
 /// None with no object, or with no device, which its intent reports.
 pub(super) fn settings(reconciler: &mut Reconciler, keyring: &Keyring) -> Option<Result<Settings, Problem>> {

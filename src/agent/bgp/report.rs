@@ -5,10 +5,9 @@ use std::collections::BTreeSet;
 use super::{Bgp, peering};
 use crate::agent::Reconciler;
 use crate::agent::query::{PeerRow, RouteRow};
-use crate::api::{ExchangeReport, Object, Prefix, SpeakerReport, Spec};
+use crate::api::{ExchangeReport, Object, Prefix, Problem, Reason, SpeakerReport, Spec};
 use crate::bgp::{Announcement, IgnoredRoute, Running};
 use crate::plan::{LearnedRoutes, Roster};
-use crate::problem::{Problem, Reason};
 
 impl Bgp {
     /// What only the speaker knows about an object's readiness.

@@ -18,9 +18,9 @@ use ipnet::IpNet;
 
 use super::config::{Config, Link, Password, Peer, Policy, Relation};
 use crate::api::{ExchangeMember, ExchangeReport, OnDemandPeeringSpec};
-use crate::auth::Key;
 use crate::bfd;
-use crate::source::Secret;
+use crate::support::Secret;
+use crate::support::auth::Key;
 use provider::Provider;
 use requester::Requester;
 use wire::{Kind, Member, Message};

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use super::wire::{Kind, Member, Message, Nonce};
 use super::{Output, Own, Progress, Sessions};
 use crate::api::{ExchangeMember, PrefixRange, Site};
-use crate::auth::{Cookies, Freshness, NO_COOKIE};
 use crate::bgp::config::{Peer, Policy, Relation};
-use crate::packet::RateLimit;
+use crate::support::RateLimit;
+use crate::support::auth::{Cookies, Freshness, NO_COOKIE};
 
 /// How long an offer stands.
 const INVITATION: Duration = Duration::from_secs(10);

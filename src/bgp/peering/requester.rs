@@ -8,9 +8,9 @@ use super::candidate::{AUDITION, Candidate, Standing};
 use super::wire::{Kind, Message, Nonce};
 use super::{Output, Own, Sessions};
 use crate::api::{self, ExchangeReport, HelpRequest, PrefixRange};
-use crate::auth::{self, NO_COOKIE};
 use crate::bgp::config::{Peer, Policy, Relation};
-use crate::packet::RateLimit;
+use crate::support::RateLimit;
+use crate::support::auth::{self, NO_COOKIE};
 
 const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 const DEFAULT_RETURN_AFTER: Duration = Duration::from_secs(15);

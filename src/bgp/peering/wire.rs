@@ -2,8 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use crate::auth::{Cookie, Key};
 use crate::bgp::wire::Reader;
+use crate::support::auth::{Cookie, Key};
 
 pub const ADVERTISEMENT: u8 = 136;
 pub const LENGTH: usize = 152;

@@ -12,7 +12,7 @@ use crate::bgp::config::{self, Identity, Relation};
 use crate::bgp::mapping;
 use crate::bgp::wire::{AsPath, Attributes, Notification, Update, community};
 use crate::kernel::model::Family;
-use crate::siit::{is_legal_ipv4, is_legal_ipv6};
+use crate::net::{is_legal_ipv4, is_legal_ipv6};
 
 /// The most ignored routes that are remembered for each peer, which may be sending a whole Internet table.
 const MOST_REMEMBERED: usize = 100;

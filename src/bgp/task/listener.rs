@@ -11,7 +11,7 @@ use tokio::task::AbortHandle;
 
 use super::{Shared, TICK, connection};
 use crate::bgp::{Config, Password, socket};
-use crate::source::Secret;
+use crate::support::Secret;
 
 #[derive(Default)]
 pub(super) struct Listener {

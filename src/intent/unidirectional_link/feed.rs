@@ -6,11 +6,10 @@ use ipnet::Ipv4Net;
 
 use super::tunnel::{self, Tunnel};
 use super::{filter, join_subnet};
-use crate::api::{DeviceName, Encapsulation, Feed, MacAddress, UnidirectionalLinkSpec};
+use crate::api::{DeviceName, Encapsulation, Feed, MacAddress, Reason, UnidirectionalLinkSpec};
 use crate::dtcp::Tenancy;
 use crate::intent::{Draft, derived_name};
 use crate::kernel::model::{Action, Device, Family, Gate, Hook, Key, Link, LinkKind, Selector, Value};
-use crate::problem::Reason;
 
 const BROADCAST: MacAddress = MacAddress([0xff; 6]);
 const NOBODY: MacAddress = MacAddress([0; 6]);

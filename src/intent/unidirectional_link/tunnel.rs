@@ -4,13 +4,12 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use super::filter;
-use crate::api::{DeviceName, Encapsulation, MacAddress, PortRange};
+use crate::api::{DeviceName, Encapsulation, MacAddress, PortRange, Reason};
 use crate::dtcp::LEASE_PORT;
 use crate::intent::{Draft, derived_name, steering};
 use crate::kernel::model::{Action, Device, Encap, Family, Hook, Key, Link, LinkKind, Route, Rule, Selector, Value};
-use crate::packet::protocol;
-use crate::problem::Reason;
-use crate::stable_hash;
+use crate::net::protocol;
+use crate::support::stable_hash;
 
 /// Ahead of every `match`.
 const RULE_PRIORITY: u32 = 19_999;

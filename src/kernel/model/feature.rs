@@ -1,6 +1,6 @@
 //! Parts of the kernel that may have been left out of its build.
 
-use crate::problem::{Problem, Reason};
+use crate::api::{Problem, Reason};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Feature {

@@ -20,7 +20,7 @@ pub use feature::Feature;
 pub use filter::{Action, Filter, FilterKey, Hook, Selector, Traffic};
 pub use gate::Gate;
 pub use link::{Device, Link, LinkKind, is_reserved};
-pub use packet::{Packet, have_same_scope, is_link_local};
+pub use packet::Packet;
 pub use route::{
     Binding, Encap, FALLBACK_METRIC, LocalSid, MAIN_TABLE, NextHop, Resolution, Route, RouteKey, RouteKind, demoted,
 };

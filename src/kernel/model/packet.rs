@@ -37,16 +37,3 @@ impl Packet {
         }
     }
 }
-
-pub fn is_link_local(address: IpAddr) -> bool {
-    match address {
-        IpAddr::V4(address) => address.is_link_local(),
-        IpAddr::V6(address) => address.is_unicast_link_local(),
-    }
-}
-
-/// Whether one can be the source of a packet to the other.
-pub fn have_same_scope(first: IpAddr, second: IpAddr) -> bool {
-    let scope = |address: IpAddr| (address.is_ipv4(), is_link_local(address), address.is_loopback());
-    scope(first) == scope(second)
-}

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use crate::packet::Datagram;
+use crate::net::Datagram;
 
 const CAPACITY: usize = 256;
 const PATIENCE: Duration = Duration::from_secs(2);

@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use super::{Context, Crossed, Pass, Translator, header, icmp_types, transport};
-use crate::packet::icmp::{self, Header};
-use crate::packet::{Datagram, checksum};
+use crate::net::icmp::{self, Header};
+use crate::net::{Datagram, checksum};
 use crate::siit::address::{self, Untranslatable};
 use crate::siit::counters::Dropped;
 

@@ -1,7 +1,7 @@
 //! The tables of ICMP types, codes and pointers (RFC 7915, sections 4.2 and 5.2). None means drop.
 
-use crate::packet::Datagram;
-use crate::packet::icmp::Header;
+use crate::net::Datagram;
+use crate::net::icmp::Header;
 
 /// RFC 1191's likely MTUs, for routers that report none. Those below IPv6's minimum are of no use.
 const PLATEAUS: [u32; 7] = [65535, 32000, 17914, 8166, 4352, 2002, 1492];

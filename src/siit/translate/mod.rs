@@ -16,8 +16,8 @@ pub use explain::Explanation;
 use super::address::{self, Translated, Untranslatable};
 use super::counters::Dropped;
 use super::{Config, Mappings};
-use crate::packet::protocol::{AUTHENTICATION, DESTINATION_OPTIONS, FRAGMENT, HOP_BY_HOP, ICMP, ICMPV6, IGMP, ROUTING};
-use crate::packet::{Datagram, icmp};
+use crate::net::protocol::{AUTHENTICATION, DESTINATION_OPTIONS, FRAGMENT, HOP_BY_HOP, ICMP, ICMPV6, IGMP, ROUTING};
+use crate::net::{Datagram, icmp};
 
 /// An IPv6 host may send 1280 bytes whatever the path's MTU, so IPv4 must be able to fragment that.
 const LARGEST_FRAGMENTABLE: usize = 1260;

@@ -1,8 +1,8 @@
 //! Transport checksums and ICMP echoes (RFC 7915, sections 4.5 and 5.5).
 
 use super::icmp_types;
-use crate::packet::protocol::{DCCP, TCP, UDP, UDP_LITE};
-use crate::packet::{Datagram, be16, checksum, icmp};
+use crate::net::protocol::{DCCP, TCP, UDP, UDP_LITE};
+use crate::net::{Datagram, be16, checksum, icmp};
 use crate::siit::counters::Dropped;
 
 #[derive(Clone, Copy)]

@@ -1,14 +1,14 @@
-//! IP packets as pure data, for the translator's slow path and for relaying path MTU errors.
+//! Addresses, packets and checksums, as pure data.
 
+mod address;
 pub mod checksum;
 mod datagram;
 pub mod icmp;
-mod rate_limit;
 
+pub use address::{have_same_scope, is_legal_ipv4, is_legal_ipv6, is_link_local, is_non_global};
 #[cfg(test)]
 pub use datagram::Fragment;
 pub use datagram::{Datagram, Malformed};
-pub use rate_limit::RateLimit;
 
 /// Protocol numbers.
 pub mod protocol {
