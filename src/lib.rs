@@ -14,7 +14,6 @@ mod agent;
 mod bfd;
 mod bgp;
 mod cli;
-mod cluster;
 mod controller;
 mod dtcp;
 #[cfg(any(test, fuzzing))]
@@ -22,6 +21,7 @@ mod dtcp;
 pub mod fuzz;
 mod intent;
 mod kernel;
+mod kube;
 mod net;
 mod paths;
 mod plan;

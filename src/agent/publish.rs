@@ -13,7 +13,7 @@ use tokio::sync::watch;
 use tokio::time::sleep;
 
 use crate::api::{API_VERSION, Condition, FibulaNode, FibulaNodeStatus, Kind, ObjectId, Reason};
-use crate::cluster::{self, Failure, HEARTBEAT_LABEL, Seen};
+use crate::kube::{Failure, HEARTBEAT_LABEL, Seen, client, follow};
 use crate::source::{Sender, Update};
 use crate::support::stable_hash;
 
@@ -83,7 +83,7 @@ impl Publisher {
     async fn follow_own_report(&self, stored: &watch::Sender<Option<Stored>>) {
         let config = watcher::Config::default().fields(&format!("metadata.name={}", self.node_name));
         let mut has_told = false;
-        cluster::follow(self.api(), config, Stored::from, |seen| {
+        follow(self.api(), config, Stored::from, |seen| {
             let found = match seen {
                 Seen::All(mut all) => all.pop(),
                 Seen::Put(report) => Some(report),
@@ -130,7 +130,7 @@ impl Publisher {
                         sleep(SHORTEST_GAP).await;
                     }
                     Err(_) => {
-                        cluster::pause().await;
+                        client::pause().await;
                         continue;
                     }
                 }
@@ -150,12 +150,12 @@ impl Publisher {
         mut status: FibulaNodeStatus,
         uid: &str,
     ) -> Result<Stored, Failure> {
-        let (api, name, params) = (self.api(), &self.node_name, cluster::apply_as(MANAGER));
+        let (api, name, params) = (self.api(), &self.node_name, client::apply_as(MANAGER));
         let stored = match found.filter(|found| found.owner.as_deref() == Some(uid)) {
             Some(found) => found,
             None => {
                 let object = json!({"apiVersion": API_VERSION, "kind": "FibulaNode", "metadata": self.metadata(name, uid), "spec": {}});
-                cluster::request(api.patch(name, &params, &Patch::Apply(object))).await?.into()
+                client::request(api.patch(name, &params, &Patch::Apply(object))).await?.into()
             }
         };
         let (reason, message) = match (status.warnings.first(), status.objects.selected - status.objects.ready) {
@@ -177,7 +177,7 @@ impl Publisher {
         if status == stored.status {
             return Ok(stored);
         }
-        cluster::replace_status(&api, name, None, &status).await.map(Stored::from)
+        client::replace_status(&api, name, None, &status).await.map(Stored::from)
     }
 
     /// A heartbeat vouches for the report, so there is none while the report is out of date.
@@ -200,12 +200,12 @@ impl Publisher {
             let lease = Patch::Apply(
                 json!({"apiVersion": "coordination.k8s.io/v1", "kind": "Lease", "metadata": metadata, "spec": spec}),
             );
-            let failure = cluster::request(api.patch(&name, &cluster::apply_as(MANAGER), &lease)).await.err();
+            let failure = client::request(api.patch(&name, &client::apply_as(MANAGER), &lease)).await.err();
             if failure != last_failure {
                 self.trouble("heartbeat", failure.as_ref());
             }
             if failure.is_some() {
-                cluster::pause().await
+                client::pause().await
             } else {
                 sleep(interval).await
             }

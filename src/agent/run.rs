@@ -18,8 +18,8 @@ use super::query::{self, Asked};
 use super::state::State;
 use super::{Paths, Reconciler, Report, WriterLock};
 use crate::api::{FibulaNodeStatus, Kind, Node};
-use crate::cluster;
 use crate::kernel::{self, Kernel, Watcher};
+use crate::kube::client;
 use crate::source::follow::Follower;
 use crate::source::{self, Safeguard};
 use crate::support::http;
@@ -212,7 +212,7 @@ async fn follow_cluster(
     updates: source::Sender,
     wishes: Wishes,
 ) -> Result<Probe, String> {
-    let (client, config) = cluster::connect(namespace).await?;
+    let (client, config) = client::connect(namespace).await?;
     tracing::info!("following {} as node {}", config.cluster_url, node.name);
     let (uid_sender, node_uid) = watch::channel(None);
     tokio::spawn(source::cluster::follow_node(client.clone(), node.name.clone(), uid_sender, updates.clone()));

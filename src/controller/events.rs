@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::view::AnyStatus;
 use crate::api::{API_VERSION, ComputedPath, Condition, ExchangeReport, ObjectId};
-use crate::cluster;
+use crate::kube::client;
 use crate::support::RateLimit;
 
 /// Kubernetes keeps the Events of cluster-scoped objects here.
@@ -116,7 +116,7 @@ pub async fn write(client: &Client, id: &ObjectId, uid: Option<String>, notice: 
     }));
     let Ok(event) = event else { return };
     let api = Api::<Event>::namespaced(client.clone(), NAMESPACE);
-    if let Err(failure) = cluster::request(api.create(&PostParams::default(), &event)).await {
+    if let Err(failure) = client::request(api.create(&PostParams::default(), &event)).await {
         tracing::warn!("cannot write an Event for {id}: {failure}");
     }
 }

@@ -8,7 +8,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::api::{Api, PostParams};
 use tokio::sync::watch;
 
-use crate::cluster::{self, Failure};
+use crate::kube::{Failure, client};
 
 const NAME: &str = "fibula-controller";
 
@@ -41,7 +41,7 @@ impl Election {
     /// A holder has lapsed when its Lease has stayed the same for its duration by our own clock.
     /// Every write names the version that it saw, so of two rivals only one succeeds.
     async fn try_to_lead(&self, last_seen: &mut Option<(Option<String>, Instant)>) -> Result<bool, Failure> {
-        let found = cluster::request(self.api.get_opt(NAME)).await?;
+        let found = client::request(self.api.get_opt(NAME)).await?;
         let mut lease = found.clone().unwrap_or(Lease {
             metadata: ObjectMeta { name: Some(NAME.to_owned()), ..ObjectMeta::default() },
             spec: None,
@@ -71,8 +71,8 @@ impl Election {
             ..LeaseSpec::default()
         });
         let written = match found {
-            Some(_) => cluster::request(self.api.replace(NAME, &PostParams::default(), &lease)).await,
-            None => cluster::request(self.api.create(&PostParams::default(), &lease)).await,
+            Some(_) => client::request(self.api.replace(NAME, &PostParams::default(), &lease)).await,
+            None => client::request(self.api.create(&PostParams::default(), &lease)).await,
         };
         match written {
             Err(Failure { status: Some(409), .. }) => Ok(false),
@@ -82,14 +82,14 @@ impl Election {
 
     /// Lets another controller take over at once.
     pub async fn resign(&self) -> Result<(), Failure> {
-        let mut lease = cluster::request(self.api.get(NAME)).await?;
+        let mut lease = client::request(self.api.get(NAME)).await?;
         if lease
             .spec
             .as_mut()
             .and_then(|spec| spec.holder_identity.take_if(|holder| *holder == self.identity))
             .is_some()
         {
-            cluster::request(self.api.replace(NAME, &PostParams::default(), &lease)).await?;
+            client::request(self.api.replace(NAME, &PostParams::default(), &lease)).await?;
         }
         Ok(())
     }

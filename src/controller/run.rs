@@ -21,7 +21,7 @@ use super::leader::Election;
 use super::status::is_mere_progress;
 use super::view::{NodeReport, Tracked, View};
 use crate::api::{FibulaNode, FibulaNodeStatus, Kind, Node, Object, ObjectId};
-use crate::cluster::{self, HEARTBEAT_LABEL, Heartbeat, Seen};
+use crate::kube::{HEARTBEAT_LABEL, Heartbeat, Seen, client, follow};
 use crate::support::http;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -65,7 +65,7 @@ impl Handle {
         self.lock().unsure.insert(subject.to_owned());
         let (handle, subject) = (self.clone(), subject.to_owned());
         let (mut known, mut is_listed) = (BTreeSet::new(), false);
-        tokio::spawn(cluster::follow(
+        tokio::spawn(follow(
             api,
             config,
             move |object| (object.name_any(), reduce(object)),
@@ -146,7 +146,7 @@ pub async fn run(
     metrics_address: Option<SocketAddr>,
     stop: impl Future<Output = ()>,
 ) -> Result<(), String> {
-    let (client, _) = cluster::connect(namespace).await?;
+    let (client, _) = client::connect(namespace).await?;
     let host = nix::unistd::gethostname().unwrap_or_default();
     let identity = format!("{}_{:08x}", host.to_string_lossy(), fastrand::u32(..));
     tracing::info!("standing for election as {identity}");
@@ -243,7 +243,7 @@ impl Writer {
         let mut results = futures::stream::iter(writes)
             .map(async |(id, (generation, status, notices))| {
                 let api = Api::all_with(self.client.clone(), &id.kind.resource());
-                let outcome = cluster::replace_status(&api, &id.name, Some(generation), &status).await;
+                let outcome = client::replace_status(&api, &id.name, Some(generation), &status).await;
                 if let Ok(object) = &outcome {
                     for notice in &notices {
                         events::write(&self.client, &id, object.uid(), notice).await;

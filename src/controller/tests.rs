@@ -6,7 +6,7 @@ use serde_json::json;
 use super::view::{NodeReport, Tracked, View};
 use crate::agent::{ObjectReport, Report};
 use crate::api::{Fingerprint, Kind, Labels, Node, Object, Problem, Reason, Status};
-use crate::cluster::Heartbeat;
+use crate::kube::Heartbeat;
 
 fn route(name: &str, generation: i64) -> Object {
     let object = Object::new(

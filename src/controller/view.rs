@@ -9,7 +9,7 @@ use crate::api::{
     ComputedPath, ExchangeReport, FibulaNodeStatus, Fingerprint, Kind, LearnedMapping, LinkEnd, MappingCounts,
     MappingTable, Node, Object, ObjectFailure, ObjectId, PeerStatus, SpeakerReport, Status,
 };
-use crate::cluster::Heartbeat;
+use crate::kube::Heartbeat;
 
 /// The status of an object of any kind.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

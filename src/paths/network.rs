@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::Topology;
 use crate::api::SRv6Report;
-use crate::cluster::{Heartbeat, Seen};
+use crate::kube::{Heartbeat, Seen};
 
 /// A report takes up to 600 ms to be written. If ours takes longer to come back, then others' are late too.
 const LONGEST_ECHO: Duration = Duration::from_millis(700);

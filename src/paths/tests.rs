@@ -10,7 +10,7 @@ use serde_json::json;
 use super::graph::Graph;
 use super::*;
 use crate::api::{DeviceName, LinkUse, SRv6NodeSpec, SRv6Report};
-use crate::cluster::{Heartbeat, Seen};
+use crate::kube::{Heartbeat, Seen};
 
 fn all_paths(ends: &[(usize, usize)], from: usize, to: usize, visited: &[usize]) -> Vec<Vec<usize>> {
     if from == to {

@@ -13,7 +13,7 @@ use tokio::task::JoinHandle;
 
 use super::{Keys, Sender, Update, secret};
 use crate::api::{FibulaNode, Kind, Node, Object, ObjectId, SRv6Report};
-use crate::cluster::{self, Failure, HEARTBEAT_LABEL, Heartbeat, Seen};
+use crate::kube::{Failure, HEARTBEAT_LABEL, Heartbeat, Seen, follow};
 use crate::paths::NetworkNews;
 
 /// When the server does not answer at all, every watch says the same, so that it is said once.
@@ -24,7 +24,7 @@ fn cannot_follow(kind: &str, failure: &Failure) -> String {
 
 pub async fn follow_kind(client: Client, kind: Kind, updates: Sender) {
     let api = Api::<DynamicObject>::all_with(client, &kind.resource());
-    cluster::follow(
+    follow(
         api,
         watcher::Config::default(),
         |object| Object::from_cluster(kind, object),
@@ -48,7 +48,7 @@ pub async fn follow_node(client: Client, name: String, uid: watch::Sender<Option
     let api = Api::<PartialObjectMeta<core::Node>>::all(client);
     let trouble = |subject: &str, message: Option<String>| Update::Trouble { subject: subject.to_owned(), message };
     let config = watcher::Config::default().fields(&format!("metadata.name={name}"));
-    cluster::follow(
+    follow(
         api,
         config,
         |node| (node.uid(), node.labels().clone()),
@@ -99,7 +99,7 @@ pub async fn follow_secrets(client: Client, mut wanted: watch::Receiver<BTreeSet
 async fn follow_secret(client: Client, name: String, updates: Sender) {
     let api = Api::<DynamicObject>::default_namespaced_with(client, &ApiResource::erase::<core::Secret>(&()));
     let config = watcher::Config::default().fields(&format!("metadata.name={name}"));
-    cluster::follow(
+    follow(
         api,
         config,
         |object| secret::keys_of(&object.data),
@@ -134,13 +134,13 @@ pub async fn follow_network(client: Client, mut wanted: watch::Receiver<bool>, u
         _ = updates.send(trouble.into_iter().chain([Update::Network(news)]).collect());
     };
     while wanted.wait_for(|is_wanted| *is_wanted).await.is_ok() {
-        let reports = cluster::follow(
+        let reports = follow(
             Api::<DynamicObject>::all_with(client.clone(), &FibulaNode::api_resource()),
             watcher::Config::default().page_size(50),
             |node| (node.name_any(), SRv6Report::deserialize(&node.data["status"]["srv6"]).unwrap_or_default()),
             |seen| deliver("FibulaNode", NetworkNews::Reports(seen)),
         );
-        let heartbeats = cluster::follow(
+        let heartbeats = follow(
             Api::default_namespaced(client.clone()),
             watcher::Config::default().labels(HEARTBEAT_LABEL),
             Heartbeat::of,

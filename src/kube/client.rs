@@ -1,59 +1,17 @@
-//! Talking to the API server: what the agent and the controller have in common.
+//! Connecting to the API server, and requests with a time limit.
 
-use std::fmt::Debug;
 use std::time::Duration;
 
-use futures::StreamExt;
-use k8s_openapi::api::coordination::v1::Lease;
-use k8s_openapi::jiff::Timestamp;
 use kube::api::{Api, DynamicObject, Patch, PatchParams};
-use kube::runtime::watcher::{self, Event};
-use kube::{Client, Config, Resource, ResourceExt};
+use kube::runtime::watcher;
+use kube::{Client, Config};
 use serde::Serialize;
-use serde::de::DeserializeOwned;
 use serde_json::json;
 use tokio::time::{sleep, timeout};
 
-/// Marks the Leases that are agents' heartbeats.
-pub const HEARTBEAT_LABEL: &str = "fibula.dev/heartbeat";
-
 /// Watches are renewed this often, which is also how soon a silent server is noticed.
-const WATCH_SECONDS: u32 = 25;
+pub(super) const WATCH_SECONDS: u32 = 25;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
-/// A watch that resumes says nothing, so this long with no new error counts as recovery.
-const RECOVERY: Duration = Duration::from_secs(8);
-/// How far an agent's clock may be behind before a heartbeat that is seen for the first time is taken for old.
-const CLOCK_ALLOWANCE: Duration = Duration::from_secs(30);
-
-#[derive(Debug)]
-pub struct Heartbeat {
-    pub node: String,
-    /// Only ever compared with the last one, because the agent's clock may be wrong.
-    pub renewed: i64,
-    pub lasts: Duration,
-    /// How old it certainly was when it was first seen.
-    pub age: Duration,
-}
-
-impl Heartbeat {
-    pub fn of(lease: Lease) -> Option<Self> {
-        let spec = lease.spec?;
-        let renewed = spec.renew_time?.0;
-        Some(Self {
-            node: spec.holder_identity?,
-            renewed: renewed.as_microsecond(),
-            lasts: Duration::from_secs(spec.lease_duration_seconds?.try_into().ok()?),
-            age: Duration::try_from(Timestamp::now().duration_since(renewed))
-                .unwrap_or_default()
-                .saturating_sub(CLOCK_ALLOWANCE),
-        })
-    }
-
-    /// How old it is, given the node's last renewal. None if it is that same one.
-    pub fn age_after(&self, last: Option<i64>) -> Option<Duration> {
-        last.map_or(Some(self.age), |last| (last != self.renewed).then_some(Duration::ZERO))
-    }
-}
 
 /// The in-cluster configuration or `KUBECONFIG`'s. `namespace` is where the Leases live.
 pub async fn connect(namespace: Option<String>) -> Result<(Client, Config), String> {
@@ -125,59 +83,6 @@ pub async fn request<T>(call: impl Future<Output = kube::Result<T>>) -> Result<T
 /// Waits before a retry, for a time that differs from node to node.
 pub async fn pause() {
     sleep(Duration::from_millis(fastrand::u64(500..2500))).await;
-}
-
-#[derive(Debug)]
-pub enum Seen<T> {
-    /// A whole list, never part of one.
-    All(Vec<T>),
-    Put(T),
-    Deleted(String),
-    /// The watch has started failing, or with no failure has recovered.
-    Trouble(Option<Failure>),
-}
-
-/// Watches for ever. `reduce` keeps what matters of each object, so that a long list takes little memory.
-pub async fn follow<K, T>(
-    api: Api<K>,
-    config: watcher::Config,
-    reduce: impl Fn(K) -> T,
-    mut deliver: impl FnMut(Seen<T>),
-) where
-    K: Resource + Clone + DeserializeOwned + Debug + Send + 'static,
-{
-    let mut events = watcher::watcher(api, config.timeout(WATCH_SECONDS)).boxed();
-    let (mut listed, mut trouble) = (Vec::new(), None);
-    loop {
-        let next =
-            if trouble.is_some() { timeout(RECOVERY, events.next()).await.ok().flatten() } else { events.next().await };
-        let failure = match next {
-            Some(Ok(event)) => {
-                match event {
-                    // This comes before the list is even asked for, so it proves nothing.
-                    Event::Init => {
-                        listed.clear();
-                        continue;
-                    }
-                    Event::InitApply(object) => listed.push(reduce(object)),
-                    Event::InitDone => deliver(Seen::All(std::mem::take(&mut listed))),
-                    Event::Apply(object) => deliver(Seen::Put(reduce(object))),
-                    Event::Delete(object) => deliver(Seen::Deleted(object.name_any())),
-                }
-                None
-            }
-            // An expired watch is routine: the watcher lists again.
-            Some(Err(error)) => Some(Failure::from(error)).filter(|failure| failure.status != Some(410)),
-            None => None,
-        };
-        if failure != trouble {
-            trouble.clone_from(&failure);
-            deliver(Seen::Trouble(failure));
-        }
-        if trouble.is_some() {
-            pause().await;
-        }
-    }
 }
 
 /// Replaces an object's whole status, whoever wrote it. With `generation`, only if the object is still at that one.
