@@ -9,7 +9,7 @@ use crate::bgp::wire::{self, Dialect, Message, Open};
 use crate::bgp::{self};
 use crate::intent::IdealHost;
 use crate::net::{Datagram, checksum, icmp};
-use crate::plan::{Ledger, Roster};
+use crate::plan::{Delta, SelectedObjects};
 use crate::siit::{Config, Engine, Mapping, Translator};
 use crate::support::auth::Key;
 use crate::{bfd, dtcp};
@@ -181,7 +181,7 @@ pub fn dtcp_lease(input: &[u8]) {
         }
     }
     assert_eq!(feed.report().leases, Some(feed.tenancy().tenants.len() as u32));
-    assert_eq!(receiver.tenancy().address.is_some(), receiver.trouble().is_none());
+    assert_eq!(receiver.tenancy().address.is_some(), receiver.warning().is_none());
 }
 
 /// Any bytes as the first line of a request for metrics.
@@ -191,13 +191,13 @@ pub fn http(input: &[u8]) {
 
 /// Any bytes as a manifest, taken all the way to a plan.
 pub fn manifest(input: &[u8]) {
-    let (mut roster, mut ledger) = (Roster::default(), Ledger::default());
-    roster.set_node(Node { name: "r1".to_owned(), ..Node::default() });
+    let (mut objects, mut delta) = (SelectedObjects::default(), Delta::default());
+    objects.set_node(Node { name: "r1".to_owned(), ..Node::default() });
     for object in crate::source::manifest::parse(input).objects {
-        roster.put(object);
+        objects.put(object);
     }
-    roster.update(&mut IdealHost, &mut ledger);
-    assert!(ledger.additions(Instant::now()).iter().all(|change| change.to_string().starts_with('+')));
+    objects.update(&mut IdealHost, &mut delta);
+    assert!(delta.additions(Instant::now()).iter().all(|change| change.to_string().starts_with('+')));
 }
 
 /// A quick, seeded pass over each target, so that they keep working between real fuzzing runs.

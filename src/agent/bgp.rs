@@ -17,7 +17,7 @@ use crate::api::{Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, Problem, 
 use crate::bfd;
 use crate::bgp::peering::Settings;
 use crate::bgp::{Advertised, Config, Password, Running};
-use crate::plan::Roster;
+use crate::plan::SelectedObjects;
 use crate::siit::Mapping;
 
 /// A full table is taken in parts, so that the agent stays responsive.
@@ -30,7 +30,7 @@ pub struct Bgp {
     /// Rung when the speaker has something new.
     pub news: Arc<Notify>,
     /// It has rung since the last pass.
-    pub has_news: bool,
+    pub has_changed: bool,
     advertised: BTreeMap<Ipv4Net, Advertised>,
     announced: Announced,
     /// The revision of the gateways' costs that the speaker has.
@@ -39,7 +39,7 @@ pub struct Bgp {
     problem: Option<Problem>,
     /// The OnDemandPeering as the speaker has it, or why it has not.
     peering: Option<Result<Settings, Problem>>,
-    /// The revisions of the roster's seats and of the keyring, as last followed.
+    /// The revisions of the planner's reservations and of the keyring, as last followed.
     seen: Option<[u64; 2]>,
 }
 
@@ -53,8 +53,8 @@ fn advertised(spec: &ExplicitAddressMappingSpec) -> Option<Advertised> {
     })
 }
 
-fn mapping_prefix(spec: &BGPSpeakerSpec, roster: &Roster) -> Option<Ipv6Net> {
-    let of_translator = || match &roster.translator()?.spec {
+fn mapping_prefix(spec: &BGPSpeakerSpec, objects: &SelectedObjects) -> Option<Ipv6Net> {
+    let of_translator = || match &objects.translator()?.spec {
         Ok(Spec::Translator(translator)) => Some(translator.prefix).filter(|prefix| prefix.0.prefix_len() == 96),
         _ => None,
     };
@@ -68,9 +68,9 @@ impl Bgp {
 
     /// Tells the speaker what a pass has changed.
     pub fn follow(&mut self, reconciler: &mut Reconciler, keyring: &Keyring) {
-        self.has_news = false;
+        self.has_changed = false;
         self.follow_objects(reconciler, keyring);
-        let (Some(running), Some(speaker)) = (&self.running, reconciler.roster.speaker().cloned()) else { return };
+        let (Some(running), Some(speaker)) = (&self.running, reconciler.objects.speaker().cloned()) else { return };
         let Ok(Spec::BGPSpeaker(spec)) = &speaker.spec else { return };
         let has_all_mappings = running.with_speaker(|speaker, _| speaker.has_all_mappings());
         let routes =
@@ -87,24 +87,24 @@ impl Bgp {
 
     /// Starts, changes or stops the speaker, if the objects that concern it have changed.
     fn follow_objects(&mut self, reconciler: &mut Reconciler, keyring: &Keyring) {
-        let (peering, roster) = (peering::settings(reconciler, keyring), &reconciler.roster);
-        let revisions = [roster.seat_revision, keyring.revision];
+        let (peering, objects) = (peering::settings(reconciler, keyring), &reconciler.objects);
+        let revisions = [objects.reservation_revision, keyring.revision];
         if self.seen.replace(revisions) == Some(revisions) && peering == self.peering {
             return;
         }
         self.peering = peering;
-        match self.config(roster, keyring) {
+        match self.config(objects, keyring) {
             Some(config) => self.problem = self.configure(config).err().or(self.problem.take()),
             None => {
                 self.running.take().into_iter().for_each(Running::shut_down);
                 self.advertised.clear();
-                (self.announced, reconciler.ledger.ipv4_news) = (Announced::default(), None);
+                (self.announced, reconciler.delta.ipv4_news) = (Announced::default(), None);
                 reconciler.learned.forget_all();
                 reconciler.routes.forget_all();
             }
         }
         let Some(running) = &mut self.running else { return };
-        let wanted = roster.advertised_mappings().filter_map(advertised).map(|own| (own.mapping.ipv4, own)).collect();
+        let wanted = objects.advertised_mappings().filter_map(advertised).map(|own| (own.mapping.ipv4, own)).collect();
         let old = std::mem::replace(&mut self.advertised, wanted);
         for prefix in old
             .keys()
@@ -131,13 +131,13 @@ impl Bgp {
         Ok(())
     }
 
-    fn config(&mut self, roster: &Roster, keyring: &Keyring) -> Option<Config> {
-        let spec = roster.speaker().and_then(|speaker| match &speaker.spec {
+    fn config(&mut self, objects: &SelectedObjects, keyring: &Keyring) -> Option<Config> {
+        let spec = objects.speaker().and_then(|speaker| match &speaker.spec {
             Ok(Spec::BGPSpeaker(spec)) => Some(spec),
             _ => None,
         });
         self.problem = None;
-        let prefix = mapping_prefix(spec?, roster);
+        let prefix = mapping_prefix(spec?, objects);
         if prefix.is_none() && spec?.carries_mappings() {
             self.problem = Some(Problem::new(
                 Reason::Mismatch,
@@ -150,7 +150,7 @@ impl Bgp {
                 .map_err(|problem| self.problem = Some(problem));
             found.map_or(Password::Missing, Password::Key)
         };
-        Some(Config::new(spec?, &roster.node().name, prefix, password))
+        Some(Config::new(spec?, &objects.node().name, prefix, password))
     }
 
     /// Passes the speaker's latest best paths to the planner.

@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 use crate::api::{Problem, Reason};
 use crate::bfd;
 use crate::intent::{HopCheck, Liveness, Method};
-use crate::plan::Roster;
+use crate::plan::SelectedObjects;
 use crate::probe::Prober;
 
 /// A session that is down sends once a second, and its peer may first have to notice that the last one ended.
@@ -22,7 +22,7 @@ pub struct Checks {
     probers: HashMap<u32, Result<Prober, Problem>>,
     bfd: bfd::Client,
     changed: Arc<Notify>,
-    /// The roster's revision as last followed. None to try again.
+    /// The planner's revision as last followed. None to try again.
     followed: Option<u64>,
     deadline: Option<Instant>,
 }
@@ -33,8 +33,8 @@ fn bfd_peer(check: &HopCheck) -> Option<bfd::Peer> {
 }
 
 impl Checks {
-    pub fn new(bfd: &bfd::Service, roster: &mut Roster) -> Self {
-        roster.set_outcomes(BTreeMap::new());
+    pub fn new(bfd: &bfd::Service, objects: &mut SelectedObjects) -> Self {
+        objects.set_outcomes(BTreeMap::new());
         let changed = Arc::new(Notify::new());
         let notify = changed.clone();
         let bfd = bfd.client(move |_, _| notify.notify_one());
@@ -50,11 +50,11 @@ impl Checks {
     }
 
     /// Starts and stops checks, if the objects have changed.
-    pub fn follow(&mut self, roster: &Roster, now: Instant) {
-        if self.followed.replace(roster.revision) == Some(roster.revision) {
+    pub fn follow(&mut self, objects: &SelectedObjects, now: Instant) {
+        if self.followed.replace(objects.revision) == Some(objects.revision) {
             return;
         }
-        let wanted: BTreeSet<HopCheck> = roster.checks().map(|(_, check)| *check).collect();
+        let wanted: BTreeSet<HopCheck> = objects.checks().map(|(_, check)| *check).collect();
         if wanted.is_empty() && self.running.is_empty() {
             return;
         }
@@ -66,11 +66,11 @@ impl Checks {
     }
 
     /// A port that was taken may be free by now, and an address that was tentative may be ready.
-    pub fn try_again(&mut self, roster: &Roster, now: Instant) {
+    pub fn try_again(&mut self, objects: &SelectedObjects, now: Instant) {
         let lacks_session = |peer: bfd::Peer| self.bfd.status(peer).is_none();
         if self.bfd.error.is_some() || self.running.keys().filter_map(bfd_peer).any(lacks_session) {
             self.followed = None;
-            self.follow(roster, now);
+            self.follow(objects, now);
         }
     }
 
@@ -118,7 +118,7 @@ impl Checks {
     }
 
     /// Says whether a check has had its first result, which an edit of its route may have been waiting for.
-    pub fn collect(&mut self, roster: &mut Roster, now: Instant) -> bool {
+    pub fn collect(&mut self, objects: &mut SelectedObjects, now: Instant) -> bool {
         let deadlines = self.running.iter().filter(|(check, _)| bfd_peer(check).is_some());
         self.deadline =
             deadlines.map(|(_, started)| *started + BFD_START_TIME).filter(|deadline| now < *deadline).min();
@@ -126,7 +126,7 @@ impl Checks {
             Some(peer) => (*check, self.bfd_outcome(check, peer, now < *started + BFD_START_TIME)),
             None => (*check, self.probe_outcome(check)),
         };
-        roster.set_outcomes(self.running.iter().map(outcome).collect())
+        objects.set_outcomes(self.running.iter().map(outcome).collect())
     }
 
     fn probe_outcome(&self, check: &HopCheck) -> Liveness {

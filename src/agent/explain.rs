@@ -1,4 +1,4 @@
-//! `fibula explain`. The kernel says which route a packet takes, and the ledger says whose that is.
+//! `fibula explain`. The kernel says which route a packet takes, and the delta says whose that is.
 
 use std::net::IpAddr;
 
@@ -43,19 +43,22 @@ fn sent_on(route: &Route) -> String {
 
 impl Reconciler {
     fn step(&self, key: &Key, value: &dyn std::fmt::Display, is_ours: bool) -> Step {
-        let learner =
-            self.roster.speaker().map(AsRef::as_ref).filter(|_| matches!(key, Key::Route(route) if route.is_learned()));
+        let speaker = self
+            .objects
+            .speaker()
+            .map(AsRef::as_ref)
+            .filter(|_| matches!(key, Key::Route(route) if route.is_learned()));
         let owner = self
-            .ledger
+            .delta
             .winner(key)
-            .or(learner)
+            .or(speaker)
             .map_or_else(|| "left by an earlier run".to_owned(), |owner| owner.id.to_string());
         Step { what: format!("{key} {value}").trim_end().to_owned(), object: is_ours.then_some(owner) }
     }
 
     /// Our rules that match, with their tables, in the kernel's order.
     fn rules_for(&self, packet: &Packet) -> impl Iterator<Item = (&Key, u32)> {
-        self.ledger.claimed(Class::Rule).filter_map(|key| match key {
+        self.delta.claimed(Class::Rule).filter_map(|key| match key {
             Key::Rule(rule) if rule.matches(packet) => Some((key, rule.table)),
             _ => None,
         })
@@ -64,11 +67,10 @@ impl Reconciler {
     /// The kernel only says that it would drop the packet, so this finds the route of ours that does it.
     fn dropping_route(&self, packet: &Packet) -> Option<(RouteKey, Route, bool)> {
         let best_in = |table: u32| {
-            let covering =
-                self.ledger.claimed(Class::Route).filter_map(|key| match (key, self.ledger.observed(key)?) {
-                    (Key::Route(key), Value::Route(route)) if key.table == table => Some((*key, route)),
-                    _ => None,
-                });
+            let covering = self.delta.claimed(Class::Route).filter_map(|key| match (key, self.delta.observed(key)?) {
+                (Key::Route(key), Value::Route(route)) if key.table == table => Some((*key, route)),
+                _ => None,
+            });
             covering
                 .filter(|(key, _)| key.destination.contains(&packet.destination))
                 .min_by_key(|(key, _)| (std::cmp::Reverse(key.destination.prefix_len()), key.metric))
@@ -128,7 +130,7 @@ impl Reconciler {
         explained.verdict = match route {
             Ok(route) if route == Route::through(siit::DEVICE) => self.translate(source, destination, &mut explained),
             Ok(route) => self.send(&route, &mut explained.steps).unwrap_or_else(|verdict| verdict),
-            Err(verdict) if explained.steps.is_empty() && self.roster.translator().is_some() && is_forwarded => {
+            Err(verdict) if explained.steps.is_empty() && self.objects.translator().is_some() && is_forwarded => {
                 format!(
                     "{verdict}, and no route steers {destination} into the translator: add a mapping, or list it in capture"
                 )
@@ -180,7 +182,7 @@ impl Reconciler {
 
     pub(super) fn explain_label(&self, label: u32, input_device: Option<DeviceName>) -> Explained {
         let key = Key::Label(label);
-        let Some(Value::Route(route)) = self.ledger.observed(&key) else {
+        let Some(Value::Route(route)) = self.delta.observed(&key) else {
             let verdict = format!("no object has label {label} here: `ip -M route` lists other programs' labels");
             return Explained { verdict, ..Explained::default() };
         };
@@ -194,7 +196,7 @@ impl Reconciler {
     }
 
     fn takes_label(&self, device: DeviceName, label: u32) -> bool {
-        let filter = self.ledger.observed(&Key::Filter(intent::arrival_filter(device, label)));
+        let filter = self.delta.observed(&Key::Filter(intent::arrival_filter(device, label)));
         matches!(filter, Some(Value::Filter(filter)) if filter.actions == [Action::Count])
     }
 }

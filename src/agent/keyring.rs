@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use tokio::sync::watch;
 
 use crate::api::{Problem, Reason, SecretKeyRef, Spec};
-use crate::plan::Roster;
+use crate::plan::SelectedObjects;
 use crate::source::Secrets;
 use crate::support::Secret;
 
@@ -15,12 +15,12 @@ pub struct Keyring {
     wanted: watch::Sender<BTreeSet<String>>,
     /// Goes up whenever a Secret changes.
     pub revision: u64,
-    seen_seats: Option<[u64; 2]>,
+    seen_reservations: Option<[u64; 2]>,
 }
 
 impl Keyring {
     pub fn new(wanted: watch::Sender<BTreeSet<String>>) -> Self {
-        Self { secrets: Secrets::new(), wanted, revision: 0, seen_seats: None }
+        Self { secrets: Secrets::new(), wanted, revision: 0, seen_reservations: None }
     }
 
     pub fn edit(&mut self, edit: impl FnOnce(&mut Secrets)) {
@@ -28,17 +28,17 @@ impl Keyring {
         self.revision += 1;
     }
 
-    pub fn follow(&mut self, roster: &Roster) {
-        let seats = [roster.seat_revision, roster.link_revision];
-        if self.seen_seats.replace(seats) == Some(seats) {
+    pub fn follow(&mut self, objects: &SelectedObjects) {
+        let reservations = [objects.reservation_revision, objects.link_revision];
+        if self.seen_reservations.replace(reservations) == Some(reservations) {
             return;
         }
-        let references = roster
+        let references = objects
             .speaker()
             .into_iter()
-            .chain(roster.peering())
+            .chain(objects.peering())
             .map(AsRef::as_ref)
-            .chain(roster.one_way_links())
+            .chain(objects.one_way_links())
             .flat_map(|object| match &object.spec {
                 Ok(Spec::BGPSpeaker(spec)) => {
                     spec.peers.iter().filter_map(|peer| peer.password_secret_ref.as_ref()).collect()

@@ -22,7 +22,7 @@ struct Link {
     problem: Option<Problem>,
     /// As of the tenancy that the planner has.
     report: LinkEnd,
-    trouble: Option<String>,
+    warning: Option<String>,
 }
 
 #[derive(Default)]
@@ -30,10 +30,10 @@ pub struct Links {
     links: BTreeMap<DeviceName, (ObjectId, Link)>,
     /// Rung when one has something new.
     pub news: Arc<Notify>,
-    /// The revisions of the roster and the keyring as last followed. None to try again.
+    /// The revisions of the planner and the keyring as last followed. None to try again.
     pub seen: Option<[u64; 2]>,
     /// Why leases would not outlive a restart.
-    pub trouble: Option<String>,
+    pub warning: Option<String>,
 }
 
 fn settings(spec: &UnidirectionalLinkSpec, dynamic: &Dynamic, node_name: &str, device: &Device) -> Option<Settings> {
@@ -61,12 +61,12 @@ fn settings(spec: &UnidirectionalLinkSpec, dynamic: &Dynamic, node_name: &str, d
 impl Links {
     /// Starts, changes or stops each link's protocol, if its object, its device or its key has changed.
     pub fn follow(&mut self, reconciler: &mut Reconciler, keyring: &Keyring) {
-        let Reconciler { roster, kernel, .. } = reconciler;
-        if self.seen.replace([roster.revision, keyring.revision]) == Some([roster.revision, keyring.revision]) {
+        let Reconciler { objects, kernel, .. } = reconciler;
+        if self.seen.replace([objects.revision, keyring.revision]) == Some([objects.revision, keyring.revision]) {
             return;
         }
-        let (mut old, node_name) = (std::mem::take(&mut self.links), &roster.node().name);
-        for object in roster.one_way_links() {
+        let (mut old, node_name) = (std::mem::take(&mut self.links), &objects.node().name);
+        for object in objects.one_way_links() {
             let Ok(Spec::UnidirectionalLink(spec)) = &object.spec else { continue };
             let (Some(dynamic), name) = (&spec.dynamic, spec.device_on(node_name)) else { continue };
             let key = dynamic
@@ -80,7 +80,7 @@ impl Links {
                 Some(dtcp::Config { device_index: device.index, key: key.ok(), settings })
             });
             if config.as_ref() != link.running.as_ref().map(|running| &running.config) {
-                let stored = || (roster.tenancy(name).cloned().unwrap_or_default(), fastrand::u16(..));
+                let stored = || (objects.tenancy(name).cloned().unwrap_or_default(), fastrand::u16(..));
                 let (earlier, sequence) = link.running.take().map_or_else(stored, Running::hand_over);
                 match config.map(|config| Running::start(config, &earlier, sequence, self.news.clone())).transpose() {
                     Ok(running) => link.running = running,
@@ -104,18 +104,18 @@ impl Links {
         let mut all = reconciler.kernel.tenancies.entries.clone();
         all.links.retain(|device, _| self.links.contains_key(device) || reconciler.may_keep_orphans());
         for (device, (id, link)) in &mut self.links {
-            let Some((tenancy, report, trouble)) = link.running.as_ref().map(Running::snapshot) else { continue };
-            if link.trouble != trouble || link.report.address != report.address {
+            let Some((tenancy, report, warning)) = link.running.as_ref().map(Running::snapshot) else { continue };
+            if link.warning != warning || link.report.address != report.address {
                 let address = report.address.as_ref().map(|address| format!("its address is {address}"));
-                tracing::info!("{id}: {}", address.or(trouble.clone()).unwrap_or_default());
+                tracing::info!("{id}: {}", address.or(warning.clone()).unwrap_or_default());
             }
-            (link.report, link.trouble) = (LinkEnd { link: id.name.to_string(), ..report }, trouble);
+            (link.report, link.warning) = (LinkEnd { link: id.name.to_string(), ..report }, warning);
             all.links.insert(*device, tenancy);
         }
-        reconciler.roster.set_tenancies(&all.links);
+        reconciler.objects.set_tenancies(&all.links);
         if all != reconciler.kernel.tenancies.entries {
             let saved = reconciler.kernel.tenancies.edit(|entries| *entries = all);
-            self.trouble = saved.err().map(|error| format!("leases will not outlive a restart: {error}"));
+            self.warning = saved.err().map(|error| format!("leases will not outlive a restart: {error}"));
         }
     }
 
@@ -124,9 +124,9 @@ impl Links {
         self.seen.take_if(|_| self.links.values().any(|(_, link)| link.running.is_none()));
     }
 
-    pub fn verdict(&self, object: &Object) -> Option<Problem> {
+    pub fn problem(&self, object: &Object) -> Option<Problem> {
         let (_, link) = self.links.values().find(|(id, _)| *id == object.id)?;
-        link.problem.clone().or_else(|| Some(Problem::new(Reason::NoLease, link.trouble.as_ref()?)))
+        link.problem.clone().or_else(|| Some(Problem::new(Reason::NoLease, link.warning.as_ref()?)))
     }
 
     pub fn reports(&self) -> Vec<LinkEnd> {

@@ -35,8 +35,8 @@ pub struct LspRow {
 
 impl Reconciler {
     pub(super) fn lsp_rows(&mut self) -> Result<Vec<LspRow>, String> {
-        let Self { kernel, roster, .. } = self;
-        if roster.hops().next().is_none() {
+        let Self { kernel, objects, .. } = self;
+        if objects.hops().next().is_none() {
             return Ok(Vec::new());
         }
         let mut traffic = kernel.filter_traffic().map_err(|error| format!("cannot read the counters: {error}"))?;
@@ -48,7 +48,7 @@ impl Reconciler {
         let sum = |keys: &[FilterKey], figure: fn(&Traffic) -> u64| {
             keys.iter().filter_map(|key| traffic.get(key)).map(figure).sum()
         };
-        let rows = roster.hops().map(|(id, hop)| LspRow {
+        let rows = objects.hops().map(|(id, hop)| LspRow {
             name: id.name.to_string(),
             role: (if hop.in_label.is_none() {
                 "ingress"

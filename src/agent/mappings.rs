@@ -13,13 +13,13 @@ const MOST_LISTED_MAPPINGS: usize = 1000;
 
 impl Reconciler {
     pub(super) fn mapping_row(&self, mapping: Mapping) -> MappingRow {
-        let owner = self.ledger.winner(&Key::Mapping(mapping.ipv4));
-        let learned = self.learned.get(mapping.ipv4).filter(|_| owner.is_some_and(Object::is_learner));
+        let owner = self.delta.winner(&Key::Mapping(mapping.ipv4));
+        let learned = self.learned.get(mapping.ipv4).filter(|_| owner.is_some_and(Object::is_protocol));
         MappingRow {
             ipv4: short(mapping.ipv4),
             ipv6: short(mapping.ipv6),
-            source: owner.map_or("stale", |owner| if owner.is_learner() { "bgp" } else { "static" }).to_owned(),
-            name: owner.filter(|owner| !owner.is_learner()).map(|owner| owner.id.name.to_string()),
+            source: owner.map_or("stale", |owner| if owner.is_protocol() { "bgp" } else { "static" }).to_owned(),
+            name: owner.filter(|owner| !owner.is_protocol()).map(|owner| owner.id.name.to_string()),
             originator: learned.map(|learned| learned.originator),
             local_preference: learned.map(|learned| learned.local_preference),
         }
@@ -32,7 +32,7 @@ impl Reconciler {
     }
 
     pub(super) fn mapping_table(&self) -> Option<MappingTable> {
-        self.roster.translator()?;
+        self.objects.translator()?;
         let describe = |ipv4: Ipv4Net| {
             let Learned { ipv6, originator, local_preference } = *self.learned.get(ipv4)?;
             Some(LearnedMapping {
@@ -43,14 +43,14 @@ impl Reconciler {
             })
         };
         let learned = self.learned.in_use().len();
-        let configured = self.roster.static_mapping_sides().filter(|side| side.addr().is_ipv4()).count();
+        let configured = self.objects.static_mapping_sides().filter(|side| side.addr().is_ipv4()).count();
         Some(MappingTable {
             counts: MappingCounts {
                 configured: configured as u32,
                 learned: learned as u32,
-                ignored: self.learned.clashes().len() as u32,
+                ignored: self.learned.conflicts().len() as u32,
             },
-            digest: format!("{:016x}", self.ledger.mapping_digest),
+            digest: format!("{:016x}", self.delta.mapping_digest),
             learned_mappings: self.learned.in_use().take(MOST_LISTED_MAPPINGS).filter_map(describe).collect(),
             learned_mappings_truncated: learned > MOST_LISTED_MAPPINGS,
         })

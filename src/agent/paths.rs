@@ -14,7 +14,7 @@ use crate::intent::{DEFAULT_METRIC, Host};
 use crate::kernel::model::{Key, MAIN_TABLE, RouteKey};
 use crate::kernel::{self, Kernel};
 use crate::paths::{Demand, Drawing, Meter, Network, Pathfinder, Survey, TICK, Topology, settled_use};
-use crate::plan::{Ledger, Roster};
+use crate::plan::{Delta, SelectedObjects};
 use crate::srv6::TagCounter;
 
 const MOST_REPORTED_PATHS: usize = 200;
@@ -41,12 +41,12 @@ pub struct Paths {
     pub revision: u64,
 }
 
-fn has_sid(ledger: &Ledger, sid: ipnet::Ipv6Net) -> bool {
-    ledger.observed(&Key::Route(RouteKey::new(MAIN_TABLE, sid.into(), DEFAULT_METRIC))).is_some()
+fn has_sid(delta: &Delta, sid: ipnet::Ipv6Net) -> bool {
+    delta.observed(&Key::Route(RouteKey::new(MAIN_TABLE, sid.into(), DEFAULT_METRIC))).is_some()
 }
 
-fn demands(roster: &Roster) -> impl Iterator<Item = (String, Demand)> {
-    roster.valid(Kind::SRv6Route).filter(|object| object.applies_to(roster.node(), None)).filter_map(|object| {
+fn demands(objects: &SelectedObjects) -> impl Iterator<Item = (String, Demand)> {
+    objects.valid(Kind::SRv6Route).filter(|object| object.applies_to(objects.node(), None)).filter_map(|object| {
         let Ok(Spec::SRv6Route(spec)) = &object.spec else { return None };
         Some((object.id.name.to_string(), Demand::of(spec)?))
     })
@@ -64,33 +64,33 @@ impl Paths {
     }
 
     /// Until this run has chosen its paths, it cannot tell what the last run's still need.
-    pub fn is_starting(&self, roster: &Roster) -> bool {
-        !self.has_chosen && demands(roster).next().is_some()
+    pub fn is_starting(&self, objects: &SelectedObjects) -> bool {
+        !self.has_chosen && demands(objects).next().is_some()
     }
 
     /// The objects have changed since paths were last chosen.
-    pub fn is_outdated(&self, roster: &Roster) -> bool {
-        self.seen_objects.is_some_and(|seen| seen != roster.srv6_revision)
+    pub fn is_outdated(&self, objects: &SelectedObjects) -> bool {
+        self.seen_objects.is_some_and(|seen| seen != objects.srv6_revision)
     }
 
-    pub fn is_due(&self, roster: &Roster, now: Instant) -> bool {
-        self.seen_objects != Some(roster.srv6_revision) || self.next_tick.is_some_and(|tick| tick <= now)
+    pub fn is_due(&self, objects: &SelectedObjects, now: Instant) -> bool {
+        self.seen_objects != Some(objects.srv6_revision) || self.next_tick.is_some_and(|tick| tick <= now)
     }
 
     /// Says whether a route has got its first path, which is the change that its object asked for.
     pub fn update(&mut self, reconciler: &mut Reconciler, now: Instant) -> bool {
-        let Reconciler { kernel, roster, ledger, .. } = reconciler;
-        if self.seen_objects.replace(roster.srv6_revision) != Some(roster.srv6_revision) {
-            self.follow(roster);
+        let Reconciler { kernel, objects, delta, .. } = reconciler;
+        if self.seen_objects.replace(objects.srv6_revision) != Some(objects.srv6_revision) {
+            self.follow(objects);
         }
         let own = self.topology.on_node(&self.network.node_name).map(|router| &self.topology.routers[router]);
-        let exits = own.into_iter().flat_map(|router| router.exits()).filter(|exit| has_sid(ledger, exit.sid.0));
+        let exits = own.into_iter().flat_map(|router| router.exits()).filter(|exit| has_sid(delta, exit.sid.0));
         let exits: Vec<String> = exits.map(|exit| exit.sid.0.addr().to_string()).collect();
         let is_active = !self.finder.is_idle() || (self.network.is_measured() && own.is_some());
         self.next_tick = is_active.then(|| now + TICK);
 
         let before = self.network.own.clone();
-        let links = self.measure_links(kernel, ledger, now);
+        let links = self.measure_links(kernel, delta, now);
         self.network.set_own(SRv6Report { links, exits, paths: before.paths.clone() }, now);
         if !self.finder.is_idle() {
             self.choose(kernel, now);
@@ -101,21 +101,21 @@ impl Paths {
         self.revision += u64::from(self.network.own != before);
 
         self.finder.choices().fold(false, |has_first, (name, chosen)| {
-            has_first | roster.set_chosen(ObjectId { kind: Kind::SRv6Route, name: name.into() }, chosen)
+            has_first | objects.set_chosen(ObjectId { kind: Kind::SRv6Route, name: name.into() }, chosen)
         })
     }
 
-    fn follow(&mut self, roster: &mut Roster) {
-        let node = roster.node();
+    fn follow(&mut self, objects: &mut SelectedObjects) {
+        let node = objects.node();
         self.network.node_name.clone_from(&node.name);
-        self.topology = Topology::new(roster.valid(Kind::SRv6Node).filter_map(|object| match &object.spec {
+        self.topology = Topology::new(objects.valid(Kind::SRv6Node).filter_map(|object| match &object.spec {
             Ok(Spec::SRv6Node(spec)) => Some((&*object.id.name, spec.as_ref())),
             _ => None,
         }));
         let own = self.topology.on_node(&node.name);
         self.own_links = own.into_iter().flat_map(|router| self.topology.links_from(router)).cloned().collect();
-        self.finder.follow(demands(roster), &self.topology, &node.name);
-        roster.keep_chosen(|route| self.finder.tag_of(route).is_some());
+        self.finder.follow(demands(objects), &self.topology, &node.name);
+        objects.keep_chosen(|route| self.finder.tag_of(route).is_some());
 
         let is_needed = !self.finder.is_idle();
         self.wants_network.send_if_modified(|wanted| std::mem::replace(wanted, is_needed) != is_needed);
@@ -127,7 +127,7 @@ impl Paths {
         self.counter.take_if(|counter| !is_needed || counter.is_err());
     }
 
-    fn measure_links(&mut self, kernel: &mut Kernel, ledger: &Ledger, now: Instant) -> Vec<LinkUse> {
+    fn measure_links(&mut self, kernel: &mut Kernel, delta: &Delta, now: Instant) -> Vec<LinkUse> {
         let (is_measured, mut known) = (self.network.is_measured(), std::mem::take(&mut self.devices));
         let mut rates = HashMap::new();
         let measure = |link: &SRv6Link| {
@@ -145,7 +145,7 @@ impl Paths {
             LinkUse {
                 sid,
                 device: link.device.to_string(),
-                up: working.is_some() && (!is_measured || has_sid(ledger, link.sid.0.into())),
+                up: working.is_some() && (!is_measured || has_sid(delta, link.sid.0.into())),
                 mtu: device.map_or(0, |device| device.link.mtu),
                 capacity,
                 used: capacity.map_or(0, |capacity| settled_use(reported, rate.unwrap_or(reported), capacity)),
@@ -192,7 +192,7 @@ impl Paths {
         });
     }
 
-    pub fn trouble(&self) -> Option<String> {
+    pub fn warning(&self) -> Option<String> {
         let error = self.counter.as_ref()?.as_ref().err()?;
         Some(format!(
             "cannot count computed routes' own traffic, which needs CAP_BPF and CAP_NET_RAW, so it may count against them: {error}"

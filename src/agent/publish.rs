@@ -69,10 +69,10 @@ impl Publisher {
         Api::all_with(self.client.clone(), &FibulaNode::api_resource())
     }
 
-    fn trouble(&self, subject: &str, failure: Option<&Failure>) {
+    fn warning(&self, subject: &str, failure: Option<&Failure>) {
         let message = failure
             .map(|failure| format!("cannot write this node's {subject}, so statuses will fall behind: {failure}"));
-        _ = self.updates.send(vec![Update::Trouble { subject: subject.to_owned(), message }]);
+        _ = self.updates.send(vec![Update::Warning { subject: subject.to_owned(), message }]);
     }
 
     fn metadata(&self, name: &str, uid: &str) -> Value {
@@ -89,8 +89,8 @@ impl Publisher {
                 Seen::Put(report) => Some(report),
                 Seen::Deleted(_) => None,
                 // Being refused this must not keep the agent from forwarding.
-                Seen::Trouble(Some(Failure { status: Some(403 | 404), .. })) if !has_told => None,
-                Seen::Trouble(_) => return,
+                Seen::Failing(Some(Failure { status: Some(403 | 404), .. })) if !has_told => None,
+                Seen::Failing(_) => return,
             };
             if !std::mem::replace(&mut has_told, true) {
                 let failures = found
@@ -121,7 +121,7 @@ impl Publisher {
                 is_current.send_if_modified(|is_current| std::mem::replace(is_current, outcome.is_ok()) != *is_current);
                 if outcome.as_ref().err() != last_failure.as_ref() {
                     last_failure = outcome.as_ref().err().cloned();
-                    self.trouble("report", last_failure.as_ref());
+                    self.warning("report", last_failure.as_ref());
                 }
                 match outcome {
                     Ok(written) if Some(&written) == found.as_ref() => {}
@@ -202,7 +202,7 @@ impl Publisher {
             );
             let failure = client::request(api.patch(&name, &client::apply_as(MANAGER), &lease)).await.err();
             if failure != last_failure {
-                self.trouble("heartbeat", failure.as_ref());
+                self.warning("heartbeat", failure.as_ref());
             }
             if failure.is_some() {
                 client::pause().await

@@ -8,7 +8,7 @@ use crate::api::{DeviceName, Problem, Reason};
 use crate::intent::{DEFAULT_METRIC, Question};
 use crate::kernel::model::{Binding, Change, Class, Family, Key, Route, Scope, Value};
 use crate::kernel::{Error, Event, Kernel};
-use crate::plan::{LearnedMappings, LearnedRoutes, Ledger, Roster};
+use crate::plan::{Delta, LearnedMappings, LearnedRoutes, SelectedObjects};
 use crate::siit;
 
 /// A write can change an answer that an intent depends on, which can call for another write.
@@ -18,7 +18,7 @@ const MAX_POLLED_DEVICES: usize = 32;
 
 /// The work done so far.
 #[derive(Clone, Copy, Default)]
-pub struct Tally {
+pub struct Statistics {
     pub passes: u64,
     pub time: Duration,
     pub accepted: u64,
@@ -26,14 +26,14 @@ pub struct Tally {
 }
 
 pub struct Reconciler {
-    pub tally: Tally,
+    pub statistics: Statistics,
     pub kernel: Kernel,
-    pub roster: Roster,
+    pub objects: SelectedObjects,
     pub learned: LearnedMappings,
     pub routes: LearnedRoutes,
-    pub ledger: Ledger,
+    pub delta: Delta,
     /// Keep what an earlier run left, because an object that is being held back may own it.
-    pub spares_orphans: bool,
+    pub keeps_orphans: bool,
     /// Any mapping or learned route that an earlier run left may be one that BGP has yet to bring back.
     may_be_relearning: bool,
     stale: Stale,
@@ -43,44 +43,44 @@ pub struct Reconciler {
 
 impl Reconciler {
     pub fn new(kernel: Kernel) -> Self {
-        let (mut roster, learned, ledger): (Roster, _, _) = Default::default();
-        roster.set_tenancies(&kernel.tenancies.entries.links);
+        let (mut objects, learned, delta): (SelectedObjects, _, _) = Default::default();
+        objects.set_tenancies(&kernel.tenancies.entries.links);
         Self {
-            tally: Tally::default(),
+            statistics: Statistics::default(),
             kernel,
-            roster,
+            objects,
             learned,
             routes: LearnedRoutes::default(),
-            ledger,
-            spares_orphans: false,
+            delta,
+            keeps_orphans: false,
             may_be_relearning: true,
             stale: Stale::everything(),
             changed_devices: BTreeSet::new(),
         }
     }
 
-    pub fn distrust_everything(&mut self) {
+    pub fn invalidate_all(&mut self) {
         self.kernel.forget_direct_routes(None);
         self.stale = Stale::everything();
     }
 
     /// Most sysctls change with no event, and gates with none that the agent hears.
-    pub fn distrust_settings(&mut self) {
-        [Class::Sysctl, Class::TunnelSource, Class::Gate].into_iter().for_each(|class| self.distrust(class));
+    pub fn invalidate_settings(&mut self) {
+        [Class::Sysctl, Class::TunnelSource, Class::Gate].into_iter().for_each(|class| self.invalidate(class));
         self.routes.retry_refused();
         self.stale.answers |=
-            self.roster.answers().questions().any(|question| matches!(question, Question::Supports(_)));
+            self.objects.answers().questions().any(|question| matches!(question, Question::Supports(_)));
     }
 
-    fn distrust(&mut self, class: Class) {
-        if self.ledger.knows_any(class) {
+    fn invalidate(&mut self, class: Class) {
+        if self.delta.knows_any(class) {
             self.stale.add_class(class);
         }
     }
 
     /// Looks for lost carriers, and says whether that is worth doing: with one device there is no backup.
     pub fn poll_carriers(&mut self, now: Instant) -> bool {
-        let devices = self.roster.answers().devices().filter(|name| *name != DeviceName::LOOPBACK);
+        let devices = self.objects.answers().devices().filter(|name| *name != DeviceName::LOOPBACK);
         let devices: Vec<DeviceName> = devices.take(MAX_POLLED_DEVICES).collect();
         if devices.len() < 2 {
             return false;
@@ -95,22 +95,22 @@ impl Reconciler {
 
     pub fn notice(&mut self, event: Event, now: Instant) {
         match event {
-            Event::Overrun => self.distrust_everything(),
+            Event::Overrun => self.invalidate_all(),
             Event::Device { index, took_away } => {
                 self.stale.devices = true;
                 self.changed_devices.extend(took_away.then_some(index));
                 // Another program's route there may just have started or stopped shadowing ours.
                 if !took_away && self.kernel.skips_dead_routes_of(index) {
-                    self.distrust(Class::Route);
+                    self.invalidate(Class::Route);
                 }
             }
             Event::Changed { class, is_ours } => {
                 if is_ours {
                     self.stale.add_class(class);
                 }
-                self.distrust(class);
+                self.invalidate(class);
                 match class {
-                    Class::Filter => self.distrust(Class::Translator),
+                    Class::Filter => self.invalidate(Class::Translator),
                     _ => self.stale.answers = true,
                 }
             }
@@ -123,18 +123,18 @@ impl Reconciler {
                 self.notice_route(&key);
                 // Putting it straight back beats reading it first, unless the event may be about just one of its hops.
                 let is_multipath =
-                    matches!(self.ledger.observed(&key), Some(Value::Route(route)) if route.hops.len() > 1);
+                    matches!(self.delta.observed(&key), Some(Value::Route(route)) if route.hops.len() > 1);
                 match &key {
                     Key::Route(route) if is_multipath && route.family() == Family::Ipv6 => self.stale.add_key(&key),
-                    _ => self.ledger.note(key, None, now),
+                    _ => self.delta.note(key, None, now),
                 }
             }
             Event::Touched { key, is_ours } => {
                 self.notice_route(&key);
-                self.ledger.claims_behind(&key).for_each(|claimed| self.stale.add_key(claimed));
+                self.delta.claims_behind(&key).for_each(|claimed| self.stale.add_key(claimed));
                 let may_be_learned =
                     matches!(&key, Key::Route(route) if route.is_learned()) && self.routes.installed() > 0;
-                if is_ours || may_be_learned || self.ledger.knows(&key) {
+                if is_ours || may_be_learned || self.delta.knows(&key) {
                     self.stale.add_key(&key);
                 }
             }
@@ -143,7 +143,7 @@ impl Reconciler {
 
     fn notice_route(&mut self, key: &Key) {
         let Key::Route(route) = key else { return };
-        if self.roster.answers().depend_on(route.destination) {
+        if self.objects.answers().depend_on(route.destination) {
             self.kernel.forget_direct_routes(Some(route.table));
             self.stale.answers = true;
         }
@@ -153,32 +153,32 @@ impl Reconciler {
     /// For each family, the highest metric at which a foreign route could matter.
     pub fn relevant_metrics(&self) -> [u32; 2] {
         Family::BOTH.map(|family| {
-            if self.roster.answers().follow_routes(family) || self.routes.has_gateways(family) {
+            if self.objects.answers().follow_routes(family) || self.routes.has_gateways(family) {
                 u32::MAX
             } else {
-                self.ledger.highest_metric().max(DEFAULT_METRIC)
+                self.delta.highest_metric().max(DEFAULT_METRIC)
             }
         })
     }
 
     /// Changes whenever a report might.
     pub fn revision(&self) -> [u64; 3] {
-        [self.roster.revision, self.learned.revision, self.ledger.revision]
+        [self.objects.revision, self.learned.revision, self.delta.revision]
     }
 
     pub fn has_work(&self) -> bool {
         !self.stale.is_empty()
-            || self.roster.has_work()
+            || self.objects.has_work()
             || self.learned.has_work()
             || self.routes.has_work()
-            || self.ledger.has_work()
+            || self.delta.has_work()
     }
 
     /// What [`Self::converge`] would start by doing.
     pub fn plan(&mut self, now: Instant) -> Result<Vec<Change>, Error> {
         self.refresh(now)?;
-        let mut changes = self.ledger.additions(now);
-        changes.extend(self.routes.changes(usize::MAX / 2, &self.ledger));
+        let mut changes = self.delta.additions(now);
+        changes.extend(self.routes.changes(usize::MAX / 2, &self.delta));
         changes.extend(self.removals(now));
         Ok(changes)
     }
@@ -188,10 +188,10 @@ impl Reconciler {
     pub fn converge(&mut self, now: Instant, mut made: impl FnMut(Vec<Change>)) -> Result<(), Error> {
         let started = Instant::now();
         let outcome = self.try_converge(now, &mut made);
-        self.tally.passes += 1;
-        self.tally.time += started.elapsed();
+        self.statistics.passes += 1;
+        self.statistics.time += started.elapsed();
         if outcome.is_err() {
-            self.distrust_everything();
+            self.invalidate_all();
         }
         outcome
     }
@@ -210,11 +210,11 @@ impl Reconciler {
             }
             let accepted = self.write(changes, |reconciler, change, refusal| {
                 reconciler.after_writing(change, refusal.as_ref(), now);
-                refusal.into_iter().for_each(|problem| reconciler.ledger.failed(change.key.clone(), problem, now));
+                refusal.into_iter().for_each(|problem| reconciler.delta.failed(change.key.clone(), problem, now));
             });
             let read_back = self.read_stale(now);
             if read_back.is_ok() {
-                accepted.iter().for_each(|change| self.ledger.confirm(change, now));
+                accepted.iter().for_each(|change| self.delta.confirm(change, now));
             }
             made(accepted);
             read_back?;
@@ -226,7 +226,7 @@ impl Reconciler {
     fn write_learned_routes(&mut self, made: &mut impl FnMut(Vec<Change>)) -> bool {
         let mut has_written = false;
         loop {
-            let changes = self.routes.changes(LEARNED_ROUTES_PER_WRITE, &self.ledger);
+            let changes = self.routes.changes(LEARNED_ROUTES_PER_WRITE, &self.delta);
             if changes.is_empty() {
                 return has_written;
             }
@@ -244,26 +244,26 @@ impl Reconciler {
     }
 
     pub fn is_relearning(&self) -> bool {
-        self.may_be_relearning && self.roster.speaker().is_some()
+        self.may_be_relearning && self.objects.speaker().is_some()
     }
 
     pub fn finish_relearning(&mut self) {
         if std::mem::take(&mut self.may_be_relearning) {
-            self.ledger.retry_refused();
+            self.delta.retry_refused();
             self.stale.add_class(Class::Translator);
         }
     }
 
     fn additions(&mut self, now: Instant) -> Vec<Change> {
-        self.routes.reconsider(self.ledger.touched_destinations());
-        let mut changes = self.ledger.additions(now);
+        self.routes.reconsider(self.delta.touched_destinations());
+        let mut changes = self.delta.additions(now);
         // The earlier program has the learned mappings, so it must stay until the new one has them too.
         if self.is_relearning()
             && changes.iter().any(|change| change.key == Key::Translator)
             && self.kernel.runs_earlier_program()
         {
             changes.retain(|change| change.key != Key::Translator);
-            self.ledger.failed(
+            self.delta.failed(
                 Key::Translator,
                 Problem::new(Reason::Verifying, "the earlier run's program goes on until BGP has caught up"),
                 now,
@@ -273,27 +273,27 @@ impl Reconciler {
     }
 
     pub fn may_keep_orphans(&self) -> bool {
-        self.spares_orphans || self.roster.unreadable().is_some()
+        self.keeps_orphans || self.objects.unreadable().is_some()
     }
 
     fn removals(&self, now: Instant) -> Vec<Change> {
-        let (spares_all, is_relearning) = (self.may_keep_orphans(), self.is_relearning());
+        let (keeps_all, is_relearning) = (self.may_keep_orphans(), self.is_relearning());
         let is_translators = |key: &Key, value: Option<&Value>| match key {
             Key::Route(_) => matches!(value, Some(Value::Route(route)) if **route == Route::through(siit::DEVICE)),
             key => key.class() == Class::Mapping,
         };
         let is_in_use = |key: &Key| matches!(key, Key::NextHop(id) if self.routes.depend_on(*id));
-        self.ledger
-            .removals(|key, value| spares_all || is_in_use(key) || (is_relearning && is_translators(key, value)), now)
+        self.delta
+            .removals(|key, value| keeps_all || is_in_use(key) || (is_relearning && is_translators(key, value)), now)
     }
 
     /// Tells `record` how each change went, and returns those that the kernel took.
     fn write(&mut self, mut changes: Vec<Change>, record: impl Fn(&mut Self, &Change, Option<Problem>)) -> Vec<Change> {
         let mut refusals = self.kernel.write(&changes);
-        self.tally.refused += refusals.len() as u64;
-        self.tally.accepted += changes.len().saturating_sub(refusals.len()) as u64;
+        self.statistics.refused += refusals.len() as u64;
+        self.statistics.accepted += changes.len().saturating_sub(refusals.len()) as u64;
         if refusals.len() < changes.len() {
-            self.ledger.retry_refused();
+            self.delta.retry_refused();
         }
         refusals.sort_unstable_by_key(|(at, _)| *at);
         let (mut refusals, mut next) = (refusals.into_iter().peekable(), 0..);
@@ -318,11 +318,11 @@ impl Reconciler {
                 if change.before.is_none() && refusal.is_some_and(|problem| problem.reason != Reason::Conflict) => {}
             // Reading back a deletion or a fallback would take a dump, and the acknowledgement says as much.
             Key::Route(route) if was_accepted && (change.after.is_none() || route.is_fallback()) => {
-                self.ledger.note(change.key.clone(), change.after.clone(), now)
+                self.delta.note(change.key.clone(), change.after.clone(), now)
             }
             Key::Mapping(_) => {
                 let reading = self.kernel.read_cheaply(&change.key).unwrap_or_default();
-                self.ledger.note(change.key.clone(), reading.ours.into_iter().next().map(|(_, value)| value), now);
+                self.delta.note(change.key.clone(), reading.ours.into_iter().next().map(|(_, value)| value), now);
             }
             _ => self.stale.add_key(&change.key),
         }
@@ -333,7 +333,7 @@ impl Reconciler {
         match change.key {
             Key::Link(device) | Key::NoArp(device) | Key::Address(device, _) => {
                 self.stale.answers = true;
-                self.distrust_device(device);
+                self.invalidate_device(device);
             }
             Key::Sysctl(_) | Key::Rule(_) => self.stale.answers = true,
             Key::Route(route) if route.is_learned() => self.routes.retry_refused(),
@@ -344,37 +344,37 @@ impl Reconciler {
         }
     }
 
-    fn distrust_device(&mut self, device: DeviceName) {
+    fn invalidate_device(&mut self, device: DeviceName) {
         self.kernel.forget_direct_routes_through(device);
-        self.ledger.classes_that_depend_on(device).for_each(|class| self.stale.add_class(class));
+        self.delta.classes_that_depend_on(device).for_each(|class| self.stale.add_class(class));
     }
 
-    /// Brings both sides of the ledger up to date: first the claims, because they decide what is worth reading.
+    /// Brings both sides of the delta up to date: first the claims, because they decide what is worth reading.
     pub fn refresh(&mut self, now: Instant) -> Result<(), Error> {
         if std::mem::take(&mut self.stale.devices) {
             self.read_devices()?;
         }
         let has_stale_answers = std::mem::take(&mut self.stale.answers);
         if has_stale_answers {
-            self.roster.ask_again(&mut self.kernel);
+            self.objects.ask_again(&mut self.kernel);
         }
-        let has_new_intents = self.roster.has_work();
+        let has_new_intents = self.objects.has_work();
         if has_new_intents {
-            self.roster.update(&mut self.kernel, &mut self.ledger);
+            self.objects.update(&mut self.kernel, &mut self.delta);
             // Only what is claimed is remembered of others' things, so a new claim needs a look. Routes and
             // labels get none: the kernel refuses to overwrite one, and they are read once they are written.
             let needs_look = |class: &Class| !matches!(class, Class::Route | Class::Label | Class::Mapping);
-            self.ledger.touched_classes().into_iter().filter(needs_look).for_each(|class| self.stale.add_class(class));
+            self.delta.touched_classes().into_iter().filter(needs_look).for_each(|class| self.stale.add_class(class));
         }
-        self.learned.update(&self.roster, &mut self.ledger);
+        self.learned.update(&self.objects, &mut self.delta);
         if has_stale_answers || has_new_intents || self.routes.has_unresolved() {
             let subnets = self.kernel.subnets();
-            self.routes.resolve(|gateway| self.kernel.resolve(gateway), subnets, &self.roster, &self.ledger);
+            self.routes.resolve(|gateway| self.kernel.resolve(gateway), subnets, &self.objects, &self.delta);
         }
-        self.routes.update_claims(&self.roster, &mut self.ledger);
-        self.routes.spare_orphans(self.may_keep_orphans() || self.is_relearning());
+        self.routes.update_claims(&self.objects, &mut self.delta);
+        self.routes.keep_orphans(self.may_keep_orphans() || self.is_relearning());
         // A lookup costs about as much as eight routes of a dump.
-        self.stale.most_single_keys = (self.ledger.count(Class::Route) / 8).max(256);
+        self.stale.most_single_keys = (self.delta.count(Class::Route) / 8).max(256);
         self.read_stale(now)
     }
 
@@ -385,14 +385,14 @@ impl Reconciler {
         let mut changed = names(&self.kernel);
         self.kernel.read_devices()?;
         changed.extend(names(&self.kernel));
-        changed.iter().for_each(|device| self.distrust_device(*device));
+        changed.iter().for_each(|device| self.invalidate_device(*device));
         // Others' routes vanish just as silently as ours.
-        self.ledger.obstructed().filter(|_| !changed.is_empty()).for_each(|key| self.stale.add_key(key));
+        self.delta.obstructed().filter(|_| !changed.is_empty()).for_each(|key| self.stale.add_key(key));
         [Class::Link, Class::NoArp, Class::Address].into_iter().for_each(|class| self.stale.add_class(class));
         // These go even when a device only loses its carrier.
-        [Class::NextHop, Class::Neighbor].into_iter().for_each(|class| self.distrust(class));
+        [Class::NextHop, Class::Neighbor].into_iter().for_each(|class| self.invalidate(class));
         self.stale.answers = true;
-        self.ledger.retry_refused();
+        self.delta.retry_refused();
         Ok(())
     }
 
@@ -408,14 +408,14 @@ impl Reconciler {
             {
                 self.routes.found(route.destination, Binding::default());
             }
-            self.ledger.observe(&Scope::One(key), reading, now);
+            self.delta.observe(&Scope::One(key), reading, now);
         }
         while let Some(scope) = self.stale.next_scope() {
-            let mut reading = self.kernel.read(&scope, &self.ledger)?;
+            let mut reading = self.kernel.read(&scope, &self.delta)?;
             if scope.class() == Class::Route {
                 self.routes.observe(&scope, std::mem::take(&mut reading.learned));
             }
-            self.ledger.observe(&scope, reading, now);
+            self.delta.observe(&scope, reading, now);
         }
         Ok(())
     }

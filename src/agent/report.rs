@@ -9,7 +9,7 @@ use crate::api::{
     ObjectId, Problem, Reason, SRv6Report, SpeakerReport,
 };
 use crate::kernel::Kernel;
-use crate::plan::{Ledger, Roster, Standing};
+use crate::plan::{Delta, ObjectState, SelectedObjects};
 use crate::siit::Counters;
 
 /// These keep a FibulaNode under 256 KiB whatever the node holds.
@@ -89,38 +89,38 @@ impl ObjectReport {
 impl Report {
     /// `overrule` lets the caller add what it knows about an object.
     pub fn new(
-        roster: &Roster,
-        ledger: &Ledger,
+        objects: &SelectedObjects,
+        delta: &Delta,
         has_agent: bool,
         overrule: impl Fn(&Object) -> Option<Problem>,
     ) -> Self {
-        let mut problems = ledger.problems();
+        let mut problems = delta.problems();
         let mut translator_problem = None;
-        let mut objects = Vec::new();
+        let mut reports = Vec::new();
         // Translators come before mappings, which are only as ready as the translator.
-        for Standing { object, mut problem, needs_agent } in roster.standings() {
+        for ObjectState { object, mut problem, needs_agent } in objects.states() {
             let inherited = translator_problem.clone().filter(|_| object.is_static_mapping());
             for other in [problems.by_object.remove(&object.id), overrule(object), inherited].into_iter().flatten() {
                 Problem::keep_worse(&mut problem, other);
             }
-            if roster.translator().is_some_and(|translator| translator.id == object.id) {
+            if objects.translator().is_some_and(|translator| translator.id == object.id) {
                 let broken = problem.as_ref().filter(|problem| problem.reason != Reason::Invalid);
                 translator_problem = broken.map(|_| {
                     Problem::new(Reason::TranslatorNotReady, format_args!("{} is not ready: see its status", object.id))
                 });
             }
             let needs_agent = needs_agent.filter(|_| !has_agent).map(str::to_owned);
-            objects.push(ObjectReport {
+            reports.push(ObjectReport {
                 needs_agent,
                 ..ObjectReport::new(&object.id, object.generation, object.fingerprint, problem)
             });
         }
         let mut report =
-            Self { node: roster.node().name.clone(), drift_repairs: ledger.drift_repairs(), ..Self::default() };
-        report.ready = objects.iter().all(|object| object.ready);
-        report.note = (objects.is_empty() && !roster.is_empty())
+            Self { node: objects.node().name.clone(), drift_repairs: delta.drift_repairs(), ..Self::default() };
+        report.ready = reports.iter().all(|object| object.ready);
+        report.note = (reports.is_empty() && !objects.is_empty())
             .then(|| format!("none of the objects applies to the node {}: check its name and its labels", report.node));
-        report.objects = objects;
+        report.objects = reports;
         problems.leftover.into_iter().for_each(|problem| report.warn(problem.message.clone()));
         report
     }
@@ -139,8 +139,8 @@ impl Report {
 
     /// The report as its FibulaNode holds it, less the condition. An object that is still being tried is in neither set.
     pub fn to_status(&self) -> FibulaNodeStatus {
-        let on_trial = Reason::Verifying.to_string();
-        let decided = || self.objects.iter().filter(|object| object.reason.as_ref() != Some(&on_trial));
+        let verifying = Reason::Verifying.to_string();
+        let decided = || self.objects.iter().filter(|object| object.reason.as_ref() != Some(&verifying));
         let set = |ready: bool| {
             Fingerprint::encode_set(
                 decided()

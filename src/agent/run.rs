@@ -11,10 +11,10 @@ use tokio::task::JoinSet;
 use tokio::time::sleep_until;
 
 use super::keyring::Keyring;
-use super::lockout::Guard;
 use super::probe::Probe;
 use super::publish::Publisher;
 use super::query::{self, Asked};
+use super::rollback::Rollback;
 use super::state::State;
 use super::{Paths, Reconciler, Report, WriterLock};
 use crate::api::{FibulaNodeStatus, Kind, Node};
@@ -65,21 +65,22 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
     let (status, wanted_status) = watch::channel(None);
     let (secrets, wanted_secrets) = watch::channel(BTreeSet::new());
     let (network, wants_network) = watch::channel(false);
-    let wishes = Wishes { status: wanted_status, secrets: wanted_secrets, network: wants_network };
+    let subscriptions = Subscriptions { status: wanted_status, secrets: wanted_secrets, network: wants_network };
     let (probe, files) = match options.origin {
         Origin::Files(paths, safeguard) => {
             tracing::info!("following files as node {}", options.node.name);
             (None, Some(Follower::start(paths, *safeguard, update_sender).map_err(|error| error.to_string())?))
         }
-        Origin::Cluster { namespace, heartbeat } => {
-            (Some(follow_cluster(namespace, heartbeat, options.node.clone(), update_sender, wishes).await?), None)
-        }
+        Origin::Cluster { namespace, heartbeat } => (
+            Some(follow_cluster(namespace, heartbeat, options.node.clone(), update_sender, subscriptions).await?),
+            None,
+        ),
     };
 
-    let (guard, paths) = probe.as_ref().map(|_| (Guard::default(), Paths::in_cluster(network))).unzip();
-    let mut state = State::new(Reconciler::new(kernel), guard, Keyring::new(secrets), paths.unwrap_or_default());
+    let (rollback, paths) = probe.as_ref().map(|_| (Rollback::default(), Paths::in_cluster(network))).unzip();
+    let mut state = State::new(Reconciler::new(kernel), rollback, Keyring::new(secrets), paths.unwrap_or_default());
     let (bgp_news, link_news) = (state.bgp.news.clone(), state.links.news.clone());
-    state.reconciler.roster.set_node(options.node);
+    state.reconciler.objects.set_node(options.node);
     let mut agent = Agent { state, watcher, timers: Timers::new(options.resync), status, logged: BTreeMap::new() };
     let mut probes = JoinSet::new();
     loop {
@@ -97,12 +98,12 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
                 }
             }
             Some(Ok(reached)) = probes.join_next() => {
-                state.guard.iter_mut().for_each(|guard| guard.probe_finished(reached, &mut state.reconciler.ledger));
+                state.rollback.iter_mut().for_each(|rollback| rollback.probe_finished(reached, &mut state.reconciler.delta));
                 timers.report_soon();
             }
             Some(asked) = queries.recv() => query = Some(asked),
             () = bgp_news.notified() => {
-                state.bgp.has_news = true;
+                state.bgp.has_changed = true;
                 timers.report_soon();
             }
             () = link_news.notified() => {
@@ -113,13 +114,14 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
             Some(()) = hangups.recv() => {
                 tracing::info!("SIGHUP: reading {}the kernel again", files.as_ref().map_or("", |_| "the files and "));
                 files.iter().for_each(Follower::read_again);
-                state.reconciler.distrust_everything();
+                state.reconciler.invalidate_all();
             }
             Some(()) = kernel_events.recv() => {}
             () = sleep_until(timers.next(state).into()) => {}
         }
         agent.reconcile(Instant::now()).map_err(cannot_watch)?;
-        if let Some(probe) = probe.as_ref().filter(|_| agent.state.guard.as_mut().is_some_and(Guard::start_probe)) {
+        if let Some(probe) = probe.as_ref().filter(|_| agent.state.rollback.as_mut().is_some_and(Rollback::start_probe))
+        {
             probes.spawn(probe.clone().reaches_server());
         }
         agent.report_if_due();
@@ -146,7 +148,7 @@ impl Agent {
         watcher.drain(&state.reconciler.kernel)?.into_iter().for_each(|event| state.reconciler.notice(event, now));
         state.bgp.collect(&mut state.reconciler);
         timers.fire(now, state);
-        if state.reconciler.ledger.tick(now) {
+        if state.reconciler.delta.tick(now) {
             timers.report_soon();
         }
         if !state.is_synced() || !state.has_work() {
@@ -159,7 +161,7 @@ impl Agent {
         }
         if watcher.hear_foreign_routes_up_to(state.reconciler.relevant_metrics(), &state.reconciler.kernel)? {
             // What the narrower filter dropped meanwhile may matter now.
-            state.reconciler.distrust_everything();
+            state.reconciler.invalidate_all();
         }
         timers.carriers.get_or_insert(now + CARRIER_POLL);
         timers.again = state.has_work().then(|| now + if could_read { SETTLING } else { RETRY_UNREADABLE_KERNEL });
@@ -168,7 +170,7 @@ impl Agent {
 
     fn report_if_due(&mut self) {
         let is_due = self.timers.report.take_if(|due| *due <= Instant::now()).is_some();
-        if is_due && (self.state.is_synced() || self.state.has_trouble()) {
+        if is_due && (self.state.is_synced() || self.state.has_warnings()) {
             let report = self.state.report();
             log_problems(&report, &mut self.logged);
             let wanted = (!self.status.is_closed()).then(|| report.to_status());
@@ -184,7 +186,7 @@ async fn serve_metrics(address: SocketAddr, queries: mpsc::Sender<Asked>, update
         async move {
             let message = http::start(address, move |page| query::page(page, queries.clone())).await.err();
             let has_started = message.is_none();
-            _ = updates.send(vec![source::Update::Trouble { subject: "metrics".to_owned(), message }]);
+            _ = updates.send(vec![source::Update::Warning { subject: "metrics".to_owned(), message }]);
             has_started
         }
     };
@@ -198,7 +200,7 @@ async fn serve_metrics(address: SocketAddr, queries: mpsc::Sender<Asked>, update
 }
 
 /// What the agent wants written to the cluster, and followed there.
-struct Wishes {
+struct Subscriptions {
     status: watch::Receiver<Option<FibulaNodeStatus>>,
     secrets: watch::Receiver<BTreeSet<String>>,
     network: watch::Receiver<bool>,
@@ -210,19 +212,19 @@ async fn follow_cluster(
     heartbeat: Duration,
     node: Node,
     updates: source::Sender,
-    wishes: Wishes,
+    subscriptions: Subscriptions,
 ) -> Result<Probe, String> {
     let (client, config) = client::connect(namespace).await?;
     tracing::info!("following {} as node {}", config.cluster_url, node.name);
     let (uid_sender, node_uid) = watch::channel(None);
     tokio::spawn(source::cluster::follow_node(client.clone(), node.name.clone(), uid_sender, updates.clone()));
-    tokio::spawn(source::cluster::follow_secrets(client.clone(), wishes.secrets, updates.clone()));
-    tokio::spawn(source::cluster::follow_network(client.clone(), wishes.network, updates.clone()));
+    tokio::spawn(source::cluster::follow_secrets(client.clone(), subscriptions.secrets, updates.clone()));
+    tokio::spawn(source::cluster::follow_network(client.clone(), subscriptions.network, updates.clone()));
     for kind in Kind::ALL {
         tokio::spawn(source::cluster::follow_kind(client.clone(), *kind, updates.clone()));
     }
     let publisher =
-        Publisher { client: client.clone(), node_name: node.name, node_uid, wanted: wishes.status, updates };
+        Publisher { client: client.clone(), node_name: node.name, node_uid, wanted: subscriptions.status, updates };
     tokio::spawn(publisher.run(heartbeat));
     Ok(Probe::new(client, &config))
 }
@@ -254,7 +256,7 @@ impl Timers {
     fn next(&self, state: &State) -> Instant {
         // While the kernel cannot be read, the tick stays overdue.
         let work = self.again.or(state.paths.next_tick);
-        [self.report, self.carriers, work, state.reconciler.ledger.next_retry()]
+        [self.report, self.carriers, work, state.reconciler.delta.next_retry()]
             .into_iter()
             .flatten()
             .fold(self.resync.min(self.settings), Instant::min)
@@ -268,16 +270,16 @@ impl Timers {
         self.again = None;
         if self.resync <= now {
             self.resync = now + self.resync_interval;
-            reconciler.distrust_everything();
+            reconciler.invalidate_all();
         }
         if self.carriers.is_some_and(|due| due <= now) {
             self.carriers = reconciler.poll_carriers(now).then_some(now + CARRIER_POLL);
         }
         if self.settings <= now {
             self.settings = now + SETTINGS_POLL;
-            reconciler.distrust_settings();
+            reconciler.invalidate_settings();
             links.try_again();
-            checks.try_again(&reconciler.roster, now);
+            checks.try_again(&reconciler.objects, now);
         }
     }
 }

@@ -7,8 +7,8 @@ use super::bgp::Bgp;
 use super::checks::Checks;
 use super::keyring::Keyring;
 use super::links::Links;
-use super::lockout::{self, Guard};
 use super::query::{NOTHING_TO_CONFIRM, Query, encode};
+use super::rollback::{self, Rollback};
 use super::{ObjectReport, Paths, Reconciler, Report, metrics};
 use crate::api::{Fingerprint, Kind, Object, ObjectId};
 use crate::intent::Host;
@@ -23,7 +23,7 @@ const MOST_LOGGED: usize = 20;
 pub struct State {
     pub reconciler: Reconciler,
     /// Only with a cluster is there anything to be locked out of.
-    pub guard: Option<Guard>,
+    pub rollback: Option<Rollback>,
     keyring: Keyring,
     pub bgp: Bgp,
     pub checks: Checks,
@@ -32,12 +32,12 @@ pub struct State {
     /// What the source has yet to say for the first time. Nothing is written until it has said it all.
     awaited: BTreeSet<&'static str>,
     /// Generations that an earlier run rolled back, with the object if it still exists.
-    quarantine: BTreeMap<ObjectId, (i64, Option<Object>)>,
+    rolled_back_before: BTreeMap<ObjectId, (i64, Option<Object>)>,
     /// Updates that came before the list of rollbacks.
     early: Vec<Update>,
-    troubles: BTreeMap<String, String>,
+    warnings: BTreeMap<String, String>,
     /// Whether the next writes come from a change to the objects, rather than from drift.
-    has_news: bool,
+    has_changed: bool,
     /// The revision of the keyring that the protocols have.
     followed_keyring: Option<u64>,
     slow_path: SlowPath,
@@ -49,22 +49,22 @@ const NODE: &str = "Node";
 const ROLLBACKS: &str = "FibulaNode";
 
 impl State {
-    pub fn new(mut reconciler: Reconciler, guard: Option<Guard>, keyring: Keyring, paths: Paths) -> Self {
+    pub fn new(mut reconciler: Reconciler, rollback: Option<Rollback>, keyring: Keyring, paths: Paths) -> Self {
         let bfd = bfd::Service::default();
         Self {
-            checks: Checks::new(&bfd, &mut reconciler.roster),
+            checks: Checks::new(&bfd, &mut reconciler.objects),
             reconciler,
-            guard,
+            rollback,
             keyring,
             bgp: Bgp::new(bfd),
             links: Links::default(),
             followed_keyring: None,
             paths,
             awaited: Kind::ALL.iter().map(|kind| kind.name()).chain([NODE, ROLLBACKS]).collect(),
-            quarantine: BTreeMap::new(),
+            rolled_back_before: BTreeMap::new(),
             early: Vec::new(),
-            troubles: BTreeMap::new(),
-            has_news: false,
+            warnings: BTreeMap::new(),
+            has_changed: false,
             slow_path: SlowPath::default(),
             mtu_relay: srv6::Relay::default(),
         }
@@ -74,15 +74,16 @@ impl State {
         self.awaited.is_empty()
     }
 
-    pub fn has_trouble(&self) -> bool {
-        !self.troubles.is_empty()
+    pub fn has_warnings(&self) -> bool {
+        !self.warnings.is_empty()
     }
 
     pub fn take(&mut self, update: Update) {
         match update {
-            Update::Trouble { subject, message } => self.set_trouble(&subject, message),
+            Update::Warning { subject, message } => self.set_warning(&subject, message),
             Update::RolledBack(generations) if self.awaited.remove(ROLLBACKS) => {
-                self.quarantine = generations.into_iter().map(|(id, generation)| (id, (generation, None))).collect();
+                self.rolled_back_before =
+                    generations.into_iter().map(|(id, generation)| (id, (generation, None))).collect();
                 std::mem::take(&mut self.early).into_iter().for_each(|update| self.take(update));
             }
             Update::RolledBack(_) => {}
@@ -93,30 +94,35 @@ impl State {
             update if self.awaited.contains(ROLLBACKS) => self.early.push(update),
             Update::Node(node) => {
                 self.awaited.remove(NODE);
-                if self.reconciler.roster.set_node(node) {
-                    self.has_news = true;
-                    self.guard.as_ref().map(Guard::held_objects).into_iter().flatten().for_each(|id| self.changed(&id));
+                if self.reconciler.objects.set_node(node) {
+                    self.has_changed = true;
+                    self.rollback
+                        .as_ref()
+                        .map(Rollback::tracked_objects)
+                        .into_iter()
+                        .flatten()
+                        .for_each(|id| self.changed(&id));
                 }
             }
             Update::All(kind, objects) => {
                 self.awaited.remove(kind.name());
                 let listed: HashSet<&ObjectId> = objects.iter().map(|object| &object.id).collect();
                 let gone: Vec<ObjectId> =
-                    self.reconciler.roster.ids(kind).filter(|id| !listed.contains(id)).cloned().collect();
+                    self.reconciler.objects.ids(kind).filter(|id| !listed.contains(id)).cloned().collect();
                 gone.into_iter().for_each(|id| self.take(Update::Delete(id)));
                 objects.into_iter().for_each(|object| self.take(Update::Put(object)));
             }
-            Update::Put(object) => match self.quarantine.get_mut(&object.id) {
+            Update::Put(object) => match self.rolled_back_before.get_mut(&object.id) {
                 Some((generation, held)) if *generation == object.generation => *held = Some(object),
                 _ => {
                     let id = object.id.clone();
-                    if self.quarantine.remove(&id).is_some() | self.reconciler.roster.put(object) {
+                    if self.rolled_back_before.remove(&id).is_some() | self.reconciler.objects.put(object) {
                         self.changed(&id);
                     }
                 }
             },
             Update::Delete(id) => {
-                if self.quarantine.remove(&id).is_some() | self.reconciler.roster.delete(&id) {
+                if self.rolled_back_before.remove(&id).is_some() | self.reconciler.objects.delete(&id) {
                     self.changed(&id);
                 }
             }
@@ -124,25 +130,25 @@ impl State {
     }
 
     fn changed(&mut self, id: &ObjectId) {
-        self.has_news = true;
-        if let Some(guard) = &mut self.guard {
-            guard.pardon(id, &mut self.reconciler.ledger);
+        self.has_changed = true;
+        if let Some(rollback) = &mut self.rollback {
+            rollback.forget(id, &mut self.reconciler.delta);
         }
     }
 
-    /// Several subjects may have the same trouble, which is logged when the first gets it and when the last loses it.
-    fn set_trouble(&mut self, subject: &str, message: Option<String>) {
+    /// Several subjects may have the same warning, which is logged when the first gets it and when the last loses it.
+    fn set_warning(&mut self, subject: &str, message: Option<String>) {
         let is_known =
-            |troubles: &BTreeMap<String, String>, message: &String| troubles.values().any(|known| known == message);
+            |warnings: &BTreeMap<String, String>, message: &String| warnings.values().any(|known| known == message);
         match message {
             Some(message) => {
-                if !is_known(&self.troubles, &message) {
+                if !is_known(&self.warnings, &message) {
                     tracing::warn!("{message}");
                 }
-                self.troubles.insert(subject.to_owned(), message);
+                self.warnings.insert(subject.to_owned(), message);
             }
             None => {
-                if let Some(over) = self.troubles.remove(subject).filter(|over| !is_known(&self.troubles, over)) {
+                if let Some(over) = self.warnings.remove(subject).filter(|over| !is_known(&self.warnings, over)) {
                     tracing::info!("no longer true: {over}");
                 }
             }
@@ -152,28 +158,28 @@ impl State {
     /// Does whatever is due. False means that the kernel could not be read.
     pub fn converge(&mut self, now: Instant) -> bool {
         // An edited route must not be written with its old segments.
-        if self.paths.is_outdated(&self.reconciler.roster) {
+        if self.paths.is_outdated(&self.reconciler.objects) {
             self.choose_paths();
         }
         if !self.write(now) {
             return false;
         }
         // Paths also depend on this node's own SIDs and routes, which may only just have been written.
-        if self.paths.is_due(&self.reconciler.roster, now) {
+        if self.paths.is_due(&self.reconciler.objects, now) {
             self.choose_paths();
         }
-        !(self.has_news || self.reconciler.roster.has_work()) || self.write(now)
+        !(self.has_changed || self.reconciler.objects.has_work()) || self.write(now)
     }
 
     pub fn collect_checks(&mut self) {
-        self.has_news |= self.checks.collect(&mut self.reconciler.roster, Instant::now());
+        self.has_changed |= self.checks.collect(&mut self.reconciler.objects, Instant::now());
     }
 
     fn choose_paths(&mut self) {
-        let was_starting = self.paths.is_starting(&self.reconciler.roster);
-        self.has_news |= self.paths.update(&mut self.reconciler, Instant::now());
-        self.has_news |= was_starting && !self.paths.is_starting(&self.reconciler.roster);
-        self.set_trouble("computed paths", self.paths.trouble());
+        let was_starting = self.paths.is_starting(&self.reconciler.objects);
+        self.has_changed |= self.paths.update(&mut self.reconciler, Instant::now());
+        self.has_changed |= was_starting && !self.paths.is_starting(&self.reconciler.objects);
+        self.set_warning("computed paths", self.paths.warning());
     }
 
     /// Changes whenever a report might.
@@ -182,18 +188,19 @@ impl State {
     }
 
     fn write(&mut self, now: Instant) -> bool {
-        self.reconciler.spares_orphans = !self.quarantine.is_empty() || self.paths.is_starting(&self.reconciler.roster);
-        let has_news = std::mem::take(&mut self.has_news);
-        let mut guard = self.guard.as_mut().filter(|_| has_news);
+        self.reconciler.keeps_orphans =
+            !self.rolled_back_before.is_empty() || self.paths.is_starting(&self.reconciler.objects);
+        let has_changed = std::mem::take(&mut self.has_changed);
+        let mut rollback = self.rollback.as_mut().filter(|_| has_changed);
         let outcome = self.reconciler.converge(now, |mut changes| {
             log(&changes);
-            if let Some(guard) = &mut guard {
-                changes.retain(|change| !change.cause.as_deref().is_some_and(Object::is_learner));
-                guard.put_on_trial(changes);
+            if let Some(rollback) = &mut rollback {
+                changes.retain(|change| !change.cause.as_deref().is_some_and(Object::is_protocol));
+                rollback.track(changes);
             }
         });
-        self.has_news |= has_news && outcome.is_err();
-        self.set_trouble(
+        self.has_changed |= has_changed && outcome.is_err();
+        self.set_warning(
             KERNEL,
             outcome
                 .as_ref()
@@ -201,82 +208,84 @@ impl State {
                 .map(|error| format!("cannot read the kernel's state, so nothing is changed: {error}")),
         );
         self.serve_packets();
-        self.checks.follow(&self.reconciler.roster, now);
-        self.keyring.follow(&self.reconciler.roster);
+        self.checks.follow(&self.reconciler.objects, now);
+        self.keyring.follow(&self.reconciler.objects);
         self.bgp.follow(&mut self.reconciler, &self.keyring);
         self.links.follow(&mut self.reconciler, &self.keyring);
         self.followed_keyring = Some(self.keyring.revision);
-        self.set_trouble("leases", self.links.trouble.clone());
+        self.set_warning("leases", self.links.warning.clone());
         outcome.is_ok()
     }
 
     pub fn has_work(&self) -> bool {
-        self.has_news
+        self.has_changed
             || self.followed_keyring != Some(self.keyring.revision)
-            || self.bgp.has_news
+            || self.bgp.has_changed
             || self.links.seen.is_none()
             || self.reconciler.has_work()
-            || self.paths.is_due(&self.reconciler.roster, Instant::now())
+            || self.paths.is_due(&self.reconciler.objects, Instant::now())
     }
 
     /// Starts the threads that handle packets, as soon as there is something for them to do.
     fn serve_packets(&mut self) {
-        let Reconciler { kernel, ledger, roster, .. } = &mut self.reconciler;
-        roster.moved_exits.drain(..).for_each(|(old, new)| self.mtu_relay.move_exit(old, new));
-        let device = kernel.device(siit::DEVICE).filter(|_| ledger.observed(&Key::Translator).is_some());
+        let Reconciler { kernel, delta, objects, .. } = &mut self.reconciler;
+        objects.moved_exits.drain(..).for_each(|(old, new)| self.mtu_relay.move_exit(old, new));
+        let device = kernel.device(siit::DEVICE).filter(|_| delta.observed(&Key::Translator).is_some());
         let slow_path = device.and_then(|device| self.slow_path.serve(device.index, kernel.datapath()).err());
-        self.set_trouble(
+        self.set_warning(
             "slow path",
             slow_path.map(|error| {
                 format!("cannot read {}, so ICMP errors and fragments are not translated: {error}", siit::DEVICE)
             }),
         );
         let relay = self.mtu_relay.serve().err();
-        self.set_trouble(
+        self.set_warning(
             "SRv6 path MTU",
             relay.map(|error| format!("cannot pass on SRv6 path MTU errors, which needs CAP_NET_RAW: {error}")),
         );
     }
 
     pub fn report(&self) -> Report {
-        let Reconciler { kernel, ledger, roster, routes, .. } = &self.reconciler;
+        let Reconciler { kernel, delta, objects, routes, .. } = &self.reconciler;
         let mut report = match self.is_synced() {
-            true => Report::new(roster, ledger, true, |object| {
-                let of_guard = self.guard.as_ref().and_then(|guard| guard.verdict(&object.id));
-                of_guard.or_else(|| self.bgp.verdict(object, routes)).or_else(|| self.links.verdict(object))
+            true => Report::new(objects, delta, true, |object| {
+                let of_rollback = self.rollback.as_ref().and_then(|rollback| rollback.problem(&object.id));
+                of_rollback.or_else(|| self.bgp.problem(object, routes)).or_else(|| self.links.problem(object))
             }),
-            false => Report { node: roster.node().name.clone(), ..Report::default() },
+            false => Report { node: objects.node().name.clone(), ..Report::default() },
         };
         report.set_features(kernel);
-        report.exchange = self.bgp.exchange(roster);
+        report.exchange = self.bgp.exchange(objects);
         (report.srv6, report.links) = (self.paths.report(), self.links.reports());
         (report.bgp, report.table) = (self.bgp.report(routes), self.reconciler.mapping_table());
-        self.troubles.values().collect::<BTreeSet<_>>().into_iter().for_each(|message| report.warn(message.clone()));
+        self.warnings.values().collect::<BTreeSet<_>>().into_iter().for_each(|message| report.warn(message.clone()));
         if !self.is_synced() {
             report.warn("nothing is changed until every object has been read once".to_owned());
             return report;
         }
 
         let held = self
-            .quarantine
+            .rolled_back_before
             .iter()
             .map(|(id, (generation, object))| (id, *generation, object.as_ref().map(|object| object.fingerprint)));
-        let convicted =
-            self.guard.iter().flat_map(Guard::convicted).flatten().filter(|cause| !roster.applies(&cause.id));
+        let rolled_back =
+            self.rollback.iter().flat_map(Rollback::rolled_back).flatten().filter(|cause| !objects.applies(&cause.id));
         // No real object has generation 0, so a rolled-back deletion never holds back a new object of its name.
-        for (id, generation, fingerprint) in held.chain(convicted.map(|cause| (&cause.id, 0, None))) {
+        for (id, generation, fingerprint) in held.chain(rolled_back.map(|cause| (&cause.id, 0, None))) {
             report.objects.push(ObjectReport::new(
                 id,
                 generation,
                 fingerprint.unwrap_or(Fingerprint::default()),
-                Some(lockout::rolled_back()),
+                Some(rollback::rolled_back()),
             ));
             report.ready = false;
         }
-        if self.guard.iter().flat_map(Guard::convicted).any(|cause| cause.is_none()) {
+        if self.rollback.iter().flat_map(Rollback::rolled_back).any(|cause| cause.is_none()) {
             report.warn("removing what deleted objects left cut this node off from the API server, and was undone: add a route to it, then restart the agent".to_owned());
         }
-        if let (Some(id), orphans @ 1..) = (roster.unreadable().or(self.quarantine.keys().next()), ledger.orphans()) {
+        if let (Some(id), orphans @ 1..) =
+            (objects.unreadable().or(self.rolled_back_before.keys().next()), delta.orphans())
+        {
             report.warn(format!("{orphans} things from an earlier run are kept, because they may be the last good state of {id}: mend or delete it"));
         }
         report
@@ -285,8 +294,8 @@ impl State {
     fn report_with_counters(&mut self) -> Report {
         let mut report = self.report();
         report.refused_connections = self.bgp.refused_connections();
-        let Reconciler { kernel, ledger, .. } = &mut self.reconciler;
-        if ledger.observed(&Key::Translator).is_some() {
+        let Reconciler { kernel, delta, .. } = &mut self.reconciler;
+        if delta.observed(&Key::Translator).is_some() {
             let unread = kernel.packets_dropped_on_send(siit::DEVICE).unwrap_or_default();
             report.translator = Some(self.slow_path.counters(kernel.datapath(), unread));
         }
@@ -296,9 +305,9 @@ impl State {
     /// Whether this run has taken over from the last, so that a rollout may go on to the next node. A bad object or a
     /// later outage of the API server is no fault of the agent's, and must not hold up the release that mends it.
     fn readiness(&self) -> Result<(), String> {
-        match self.troubles.get(KERNEL) {
+        match self.warnings.get(KERNEL) {
             _ if !self.is_synced() => Err("not every object has been read yet".to_owned()),
-            Some(trouble) => Err(trouble.clone()),
+            Some(warning) => Err(warning.clone()),
             None if self.reconciler.is_relearning() => Err("BGP has not caught up yet".to_owned()),
             None => Ok(()),
         }
@@ -310,7 +319,7 @@ impl State {
             Query::Metrics => encode(Ok(metrics::render(
                 &self.report_with_counters(),
                 &self.reconciler.lsp_rows().unwrap_or_default(),
-                self.reconciler.tally,
+                self.reconciler.statistics,
             ))),
             Query::Confirm => encode(Err::<(), _>(NOTHING_TO_CONFIRM.to_owned())),
             Query::Liveness => encode(Ok("alive")),
@@ -336,12 +345,12 @@ fn log(changes: &[Change]) {
     for change in changes.iter().take(MOST_LOGGED) {
         match &change.cause {
             // A busy network's routes and mappings would drown everything else.
-            Some(cause) if cause.is_learner() => tracing::debug!("{change} [{}]", cause.id),
+            Some(cause) if cause.is_protocol() => tracing::debug!("{change} [{}]", cause.id),
             Some(cause) => tracing::info!("{change} [{}]", cause.id),
             None => tracing::info!("{change}"),
         }
     }
-    if changes.iter().skip(MOST_LOGGED).any(|change| !change.cause.as_deref().is_some_and(Object::is_learner)) {
+    if changes.iter().skip(MOST_LOGGED).any(|change| !change.cause.as_deref().is_some_and(Object::is_protocol)) {
         tracing::info!("and {} more changes", changes.len() - MOST_LOGGED);
     }
 }

@@ -21,14 +21,14 @@ impl Reconciler {
     /// The routes that objects list as their destinations, and their exceptions.
     pub(super) fn route_rows(&self, about: Option<Prefix>) -> Vec<RouteRow> {
         let (mut rows, mut in_use) = (Vec::new(), None);
-        for key in self.ledger.claimed(Class::Route) {
-            let (Key::Route(place), Some(owner)) = (key, self.ledger.winner(key)) else { continue };
+        for key in self.delta.claimed(Class::Route) {
+            let (Key::Route(place), Some(owner)) = (key, self.delta.winner(key)) else { continue };
             let is_asked_for = about
                 .is_none_or(|Prefix(about)| about.contains(&place.destination) || place.destination.contains(&about));
             if !is_asked_for || !matches!(owner.id.kind, Kind::StaticRoute | Kind::SRv6Route | Kind::StaticLSP) {
                 continue;
             }
-            let (observed, wanted) = (self.ledger.observed(key), self.ledger.wanted(key));
+            let (observed, wanted) = (self.delta.observed(key), self.delta.wanted(key));
             let route = match observed.or(wanted) {
                 _ if place.is_fallback() && observed.is_none() => continue,
                 Some(Value::Route(route)) => Some(route.as_ref()),
@@ -38,11 +38,11 @@ impl Reconciler {
             let prefix = Some((place.table, place.destination));
             let is_first = observed.is_some() && std::mem::replace(&mut in_use, prefix) != prefix;
             let of_match = self
-                .roster
+                .objects
                 .problem(&owner.id)
                 .map(|problem| problem.reason)
                 .filter(|reason| *reason == Reason::Shadowed);
-            let obstacle = self.ledger.obstacle(key).or(of_match);
+            let obstacle = self.delta.obstacle(key).or(of_match);
             let is_as_asked = observed.is_some_and(|found| wanted.is_none_or(|wanted| found.satisfies(wanted)));
             rows.push(RouteRow {
                 prefix: place.destination.to_string(),

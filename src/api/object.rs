@@ -79,11 +79,11 @@ impl Object {
     }
 
     /// A speaker as the owner of what it has learned, which gives way to every object.
-    pub fn as_learner(&self) -> Self {
+    pub fn as_protocol(&self) -> Self {
         Self { created: i64::MAX, ..self.clone() }
     }
 
-    pub fn is_learner(&self) -> bool {
+    pub fn is_protocol(&self) -> bool {
         self.created == i64::MAX
     }
 

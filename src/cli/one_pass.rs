@@ -55,9 +55,9 @@ fn unplaced_gateway(change: &Change) -> Option<String> {
 impl OnePass {
     pub fn new(node: Node, objects: Vec<Object>, kernel: &KernelArguments) -> Result<Self, Failure> {
         let mut reconciler = Reconciler::new(kernel.open()?);
-        reconciler.roster.set_node(node);
+        reconciler.objects.set_node(node);
         for object in objects {
-            reconciler.roster.put(object);
+            reconciler.objects.put(object);
         }
         Ok(Self { reconciler, paths: Paths::default() })
     }
@@ -92,24 +92,24 @@ impl OnePass {
                 "these files would remove routes learned over BGP, which cannot be put back: leave out --revert-after",
             ));
         }
-        Ok(self.reconciler.ledger.all_observed().map(|(key, value)| (key.clone(), value.clone())).collect())
+        Ok(self.reconciler.delta.all_observed().map(|(key, value)| (key.clone(), value.clone())).collect())
     }
 
     /// Asks for the snapshot in place of the objects.
     pub fn restore(&mut self, snapshot: Vec<(Key, Value)>) -> Result<(), Failure> {
-        let Reconciler { roster, ledger, .. } = &mut self.reconciler;
-        for id in Vec::from_iter(Kind::ALL.iter().flat_map(|kind| roster.ids(*kind)).cloned()) {
-            roster.delete(&id);
+        let Reconciler { objects, delta, .. } = &mut self.reconciler;
+        for id in Vec::from_iter(Kind::ALL.iter().flat_map(|kind| objects.ids(*kind)).cloned()) {
+            objects.delete(&id);
         }
         let owner = Arc::new(Object::new(Kind::StaticRoute, "(earlier state)", Labels::new(), serde_json::Value::Null));
         for (key, value) in snapshot {
-            ledger.claim(key, &owner, Claim { value: Some(value), is_shared: false });
+            delta.claim(key, &owner, Claim { value: Some(value), is_shared: false });
         }
         // Learned routes are in no snapshot, and were not changed.
-        self.reconciler.spares_orphans = true;
-        self.reconciler.distrust_everything();
+        self.reconciler.keeps_orphans = true;
+        self.reconciler.invalidate_all();
         self.reconciler.converge(Instant::now(), drop).map_err(unreadable)?;
-        let problem = self.reconciler.ledger.problems().by_object.remove(&owner.id);
+        let problem = self.reconciler.delta.problems().by_object.remove(&owner.id);
         problem.map_or(Ok(()), |problem| {
             Err(Failure::not_ready(format_args!("the undo is not whole: {}", problem.message)))
         })
@@ -127,8 +127,8 @@ impl OnePass {
             });
             not_applied.or_else(|| needs_agent(object))
         };
-        let Reconciler { roster, ledger, kernel, .. } = &self.reconciler;
-        let mut report = Report { srv6: self.paths.report(), ..Report::new(roster, ledger, false, overrule) };
+        let Reconciler { objects, delta, kernel, .. } = &self.reconciler;
+        let mut report = Report { srv6: self.paths.report(), ..Report::new(objects, delta, false, overrule) };
         report.set_features(kernel);
         if let Some(leftover) = pending.iter().find(|change| change.cause.is_none()) {
             report.warn(format!("no object asks for {}, so `fibula apply` would remove it", leftover.key));

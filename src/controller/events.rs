@@ -37,10 +37,10 @@ pub fn between(old: &AnyStatus, new: &AnyStatus) -> Vec<Notice> {
         reason: path.reason.clone(),
         message: format!("the path is now {}, because {}", path.nodes.join(" -> "), path.message),
     });
-    let is_news = |ready: &&Condition| {
+    let has_changed = |ready: &&Condition| {
         ready.reason != "Progressing" && old.common.conditions.first().is_none_or(|old| old.reason != ready.reason)
     };
-    let readiness = new.common.conditions.first().filter(is_news).map(|ready| Notice {
+    let readiness = new.common.conditions.first().filter(has_changed).map(|ready| Notice {
         is_warning: !ready.holds(),
         reason: ready.reason.clone(),
         message: ready.message.clone(),

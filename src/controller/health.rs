@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::view::View;
 use crate::support::http::{Answer, Page};
-use crate::support::metrics::Sheet;
+use crate::support::metrics::Metrics;
 
 /// Far longer than any one request may take.
 const STUCK_AFTER: Duration = Duration::from_secs(60);
@@ -36,21 +36,21 @@ impl Health {
     }
 
     fn metrics(&self, view: &View) -> String {
-        let mut sheet = Sheet::default();
-        sheet.gauge("controller_leader", "1 while this controller is the one that writes", self.is_leading.into());
+        let mut metrics = Metrics::default();
+        metrics.gauge("controller_leader", "1 while this controller is the one that writes", self.is_leading.into());
         let writes =
             [("written", self.written), ("failed", self.failed)].map(|(result, count)| ([result.to_owned()], count));
-        sheet.counters("controller_status_writes", "Writes of an object's status", ["result"], writes);
+        metrics.counters("controller_status_writes", "Writes of an object's status", ["result"], writes);
         let objects = view.objects.iter().map(|(id, tracked)| {
             let holding = tracked.stored.common.conditions.iter().find(|condition| condition.holds());
             let state =
                 ["Ready", "Stalled"].into_iter().find(|name| holding.is_some_and(|held| held.condition_type == *name));
             ([id.kind.to_string(), state.unwrap_or("Reconciling").to_owned()], 1)
         });
-        sheet.gauges("controller_objects", "Objects in the cluster, by their status", ["kind", "state"], objects);
+        metrics.gauges("controller_objects", "Objects in the cluster, by their status", ["kind", "state"], objects);
         let is_silent = |node: &&String| view.has_ever_beaten(node) && !view.is_alive(node);
         let silent = view.nodes.keys().filter(is_silent).count();
-        sheet.gauge("controller_agents_down", "Nodes whose agent has stopped reporting", silent as u64);
-        sheet.text()
+        metrics.gauge("controller_agents_down", "Nodes whose agent has stopped reporting", silent as u64);
+        metrics.text()
     }
 }

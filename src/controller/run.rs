@@ -79,12 +79,12 @@ impl Handle {
                     }
                     Seen::Put(one) => (vec![one], Vec::new()),
                     Seen::Deleted(name) => (Vec::new(), vec![name]),
-                    Seen::Trouble(Some(failure)) => {
+                    Seen::Failing(Some(failure)) => {
                         tracing::warn!("cannot follow {subject} objects, so statuses stay as they are: {failure}");
                         unsure.insert(subject.clone());
                         return;
                     }
-                    Seen::Trouble(None) => (Vec::new(), Vec::new()),
+                    Seen::Failing(None) => (Vec::new(), Vec::new()),
                 };
                 for name in gone {
                     known.remove(&name);
@@ -190,7 +190,7 @@ impl Writer {
             let is_leading = leads_until.is_some_and(|until| now < until);
             if std::mem::replace(&mut was_leading, is_leading) != is_leading {
                 tracing::info!("{}", if is_leading { "leading" } else { "no longer leading" });
-                self.handle.lock().view.distrust_everything();
+                self.handle.lock().view.invalidate_all();
             }
             let is_sure = {
                 let Shared { view, unsure, health } = &mut *self.handle.lock();

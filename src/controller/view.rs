@@ -190,7 +190,7 @@ impl View {
         self.heartbeats.contains_key(node)
     }
 
-    pub fn distrust_everything(&mut self) {
+    pub fn invalidate_all(&mut self) {
         self.is_all_dirty = true;
     }
 

@@ -280,7 +280,7 @@ impl Receiver {
     }
 
     /// Why it has no lease, and what to do.
-    pub fn trouble(&self) -> Option<String> {
+    pub fn warning(&self) -> Option<String> {
         let denial = self.feeds.iter().find_map(|feed| Some((feed.address, feed.denial?)));
         Some(match (denial, self.feeds.last()) {
             _ if self.held().is_some() => return None,

@@ -240,7 +240,7 @@ impl Running {
     pub fn snapshot(&self) -> (Tenancy, LinkEnd, Option<String>) {
         match &*lock(&self.end) {
             End::Feed(feed) => (feed.tenancy(), feed.report(), None),
-            End::Receiver(receiver) => (receiver.tenancy(), receiver.report(), receiver.trouble()),
+            End::Receiver(receiver) => (receiver.tenancy(), receiver.report(), receiver.warning()),
         }
     }
 

@@ -148,7 +148,7 @@ fn an_empty_pool_still_serves_fixed_addresses_and_frees_expired_leases() {
     for (number, why) in
         [(16, "no address to give"), (18, "to another receiver"), (19, "outside its pool"), (20, "refuses")]
     {
-        assert!(world.receivers[number].trouble().unwrap().contains(why), "{number}");
+        assert!(world.receivers[number].warning().unwrap().contains(why), "{number}");
     }
     // The first receiver vanishes with no word.
     world.receivers[0] = Receiver::new(receiver_settings(99, Some(10)), &Tenancy::default(), world.now);

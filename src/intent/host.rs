@@ -20,7 +20,7 @@ pub trait Host {
     }
     fn foreign_devices(&mut self) -> Vec<Device>;
     fn local_address(&mut self, address: IpAddr) -> Option<LocalAddress>;
-    /// For the roster, and not for intents: it is not recorded.
+    /// For the planner, and not for intents: it is not recorded.
     fn local_addresses(&mut self) -> BTreeSet<IpAddr> {
         BTreeSet::new()
     }

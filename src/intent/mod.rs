@@ -4,7 +4,7 @@ mod explicit_address_mapping;
 mod gateway;
 mod host;
 mod liveness;
-mod seat;
+mod reservation;
 mod srv6_node;
 mod srv6_route;
 mod static_lsp;
@@ -23,7 +23,7 @@ pub use explicit_address_mapping::mapping_claims;
 pub use gateway::{IDS_PER_GATEWAY, gateway_claims};
 pub use host::{Host, IdealHost, LocalAddress, Path, Question, Recorder};
 pub use liveness::{HopCheck, Liveness, Method, Outcomes};
-pub use seat::{Seat, seats};
+pub use reservation::{Reservation, reservations};
 pub use srv6_route::{Chosen, Tunnel};
 pub use static_lsp::{HopInUse, arrival_filter};
 pub use steering::MatchTables;
@@ -40,7 +40,7 @@ use crate::support::stable_hash;
 /// Lower than FRR's 20 and BIRD's 32, so that a route which someone declared beats a learned one.
 pub const DEFAULT_METRIC: u32 = 10;
 
-/// One object's wish for one key.
+/// One object's request for one key.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Claim {
     /// None keeps whatever is there: the object cannot say what it wants just now, and removing a

@@ -34,7 +34,7 @@ pub(super) fn describe(spec: &StaticRouteSpec, draft: &mut Draft<'_>) {
             Health::Working | Health::Unplaced => claim(true, Some(route)),
             Health::Silent | Health::NoCarrier => claim(false, Some(route)),
             Health::DeviceUnusable => claim(true, None),
-            // So a restart neither brings back a dead route nor demotes a working one. The ledger writes the demoted one
+            // So a restart neither brings back a dead route nor demotes a working one. The delta writes the demoted one
             // only if the other is missing.
             Health::Unknown => {
                 claim(true, None);

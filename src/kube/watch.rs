@@ -21,7 +21,7 @@ pub enum Seen<T> {
     Put(T),
     Deleted(String),
     /// The watch has started failing, or with no failure has recovered.
-    Trouble(Option<Failure>),
+    Failing(Option<Failure>),
 }
 
 /// Watches for ever. `reduce` keeps what matters of each object, so that a long list takes little memory.
@@ -34,10 +34,10 @@ pub async fn follow<K, T>(
     K: Resource + Clone + DeserializeOwned + Debug + Send + 'static,
 {
     let mut events = watcher::watcher(api, config.timeout(WATCH_SECONDS)).boxed();
-    let (mut listed, mut trouble) = (Vec::new(), None);
+    let (mut listed, mut warning) = (Vec::new(), None);
     loop {
         let next =
-            if trouble.is_some() { timeout(RECOVERY, events.next()).await.ok().flatten() } else { events.next().await };
+            if warning.is_some() { timeout(RECOVERY, events.next()).await.ok().flatten() } else { events.next().await };
         let failure = match next {
             Some(Ok(event)) => {
                 match event {
@@ -57,11 +57,11 @@ pub async fn follow<K, T>(
             Some(Err(error)) => Some(Failure::from(error)).filter(|failure| failure.status != Some(410)),
             None => None,
         };
-        if failure != trouble {
-            trouble.clone_from(&failure);
-            deliver(Seen::Trouble(failure));
+        if failure != warning {
+            warning.clone_from(&failure);
+            deliver(Seen::Failing(failure));
         }
-        if trouble.is_some() {
+        if warning.is_some() {
             pause().await;
         }
     }

@@ -18,7 +18,7 @@ mod topology;
 pub use draw::Drawing;
 pub use finder::{Demand, Pathfinder, Survey};
 pub use meter::{Meter, settled_use};
-pub use network::{Network, NetworkNews};
+pub use network::{Network, NetworkUpdate};
 pub use topology::Topology;
 
 use std::time::Duration;

@@ -13,7 +13,7 @@ const LONGEST_ECHO: Duration = Duration::from_millis(700);
 const CATCHING_UP: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
-pub enum NetworkNews {
+pub enum NetworkUpdate {
     Reports(Seen<(String, SRv6Report)>),
     Heartbeats(Seen<Option<Heartbeat>>),
 }
@@ -86,33 +86,33 @@ impl Network {
         self.own = report;
     }
 
-    pub fn take(&mut self, news: NetworkNews, now: Instant) {
+    pub fn take(&mut self, news: NetworkUpdate, now: Instant) {
         let Some(cluster) = &mut self.cluster else { return };
         if cluster.is_failing != [false; 2] {
             cluster.recovered = Some(now);
         }
         match news {
-            NetworkNews::Reports(Seen::All(all)) => {
+            NetworkUpdate::Reports(Seen::All(all)) => {
                 (cluster.reports, cluster.unechoed) = (Some(all.into_iter().collect()), None);
             }
-            NetworkNews::Reports(Seen::Put((node, report))) => {
+            NetworkUpdate::Reports(Seen::Put((node, report))) => {
                 if cluster.unechoed.take_if(|_| node == self.node_name).is_some_and(|since| now - since > CATCHING_UP) {
                     cluster.recovered = Some(now);
                 }
                 cluster.reports.as_mut().map(|reports| reports.insert(node, report));
             }
-            NetworkNews::Reports(Seen::Deleted(node)) => {
+            NetworkUpdate::Reports(Seen::Deleted(node)) => {
                 _ = cluster.reports.as_mut().map(|reports| reports.remove(&node))
             }
-            NetworkNews::Reports(Seen::Trouble(failure)) => cluster.is_failing[0] = failure.is_some(),
-            NetworkNews::Heartbeats(Seen::All(all)) => {
+            NetworkUpdate::Reports(Seen::Failing(failure)) => cluster.is_failing[0] = failure.is_some(),
+            NetworkUpdate::Heartbeats(Seen::All(all)) => {
                 cluster.heartbeats.get_or_insert_default();
                 cluster.heard_self.get_or_insert(now);
                 all.into_iter().flatten().for_each(|heartbeat| cluster.beat(heartbeat, &self.node_name, now));
             }
-            NetworkNews::Heartbeats(Seen::Put(Some(heartbeat))) => cluster.beat(heartbeat, &self.node_name, now),
-            NetworkNews::Heartbeats(Seen::Put(None) | Seen::Deleted(_)) => {}
-            NetworkNews::Heartbeats(Seen::Trouble(failure)) => cluster.is_failing[1] = failure.is_some(),
+            NetworkUpdate::Heartbeats(Seen::Put(Some(heartbeat))) => cluster.beat(heartbeat, &self.node_name, now),
+            NetworkUpdate::Heartbeats(Seen::Put(None) | Seen::Deleted(_)) => {}
+            NetworkUpdate::Heartbeats(Seen::Failing(failure)) => cluster.is_failing[1] = failure.is_some(),
         }
     }
 

@@ -54,8 +54,8 @@ fn the_segments_pin_the_path_and_no_fewer_would() {
         let graph = Graph::new(7, ends.clone());
         let is_only_shortest = |stretch: &[usize]| {
             let (Some(first), Some(last)) = (stretch.first(), stretch.last()) else { return true };
-            let rivals = all_paths(&ends, ends[*first].0, ends[*last].1, &[]);
-            rivals.iter().all(|rival| rival == stretch || rival.len() > stretch.len())
+            let competitors = all_paths(&ends, ends[*first].0, ends[*last].1, &[]);
+            competitors.iter().all(|competitor| competitor == stretch || competitor.len() > stretch.len())
         };
         for path in all_paths(&ends, 0, 6, &[]) {
             let holds = |pins: &[usize]| path.split(|link| pins.contains(link)).all(is_only_shortest);
@@ -123,8 +123,8 @@ impl World {
                 (format!("route-{number}"), Demand { request, families: [true, true] })
             });
             finder.follow(demands, &topology, &network.node_name);
-            network.take(NetworkNews::Reports(Seen::All(Vec::new())), started);
-            network.take(NetworkNews::Heartbeats(Seen::All(Vec::new())), started);
+            network.take(NetworkUpdate::Reports(Seen::All(Vec::new())), started);
+            network.take(NetworkUpdate::Heartbeats(Seen::All(Vec::new())), started);
             Ingress { finder, network, sends, seen: vec![Vec::new(); asks.len()] }
         };
         let ingresses = asks.iter().enumerate().map(ingress).collect();
@@ -195,10 +195,10 @@ impl World {
             );
             let Ingress { finder, network, seen, .. } = &mut self.ingresses[node];
             for (name, report) in arriving.iter().filter(|(name, _)| !self.silent.contains(&name.parse().unwrap())) {
-                network.take(NetworkNews::Reports(Seen::Put((name.clone(), report.clone()))), now);
+                network.take(NetworkUpdate::Reports(Seen::Put((name.clone(), report.clone()))), now);
                 let (renewed, lasts) = ((self.ticks / 40).into(), Duration::from_secs(40));
                 let heartbeat = Heartbeat { node: name.clone(), renewed, lasts, age: Duration::ZERO };
-                network.take(NetworkNews::Heartbeats(Seen::Put(Some(heartbeat))), now);
+                network.take(NetworkUpdate::Heartbeats(Seen::Put(Some(heartbeat))), now);
             }
             network.set_own(own_report.clone(), now);
             let leaves_by = |sid: Ipv6Addr| {

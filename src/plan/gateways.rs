@@ -1,4 +1,4 @@
-//! The next hops of learned routes: whether each can be reached, and its claims in the ledger.
+//! The next hops of learned routes: whether each can be reached, and its claims in the delta.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::{Ledger, Roster};
+use super::{Delta, SelectedObjects};
 use crate::api::Object;
 use crate::intent::{self, Claim, IDS_PER_GATEWAY};
 use crate::kernel::model::{Family, Key, Resolution};
@@ -91,14 +91,14 @@ impl Gateways {
     pub fn resolve(
         &mut self,
         mut look_up: impl FnMut(IpAddr) -> Option<Resolution>,
-        roster: &Roster,
-        ledger: &Ledger,
+        objects: &SelectedObjects,
+        delta: &Delta,
     ) -> Vec<(u32, Option<Reach>)> {
         self.has_unresolved = false;
         let mut changed = Vec::new();
         for (group, gateway) in &mut self.by_group {
             let found = look_up(gateway.address.to_canonical()).and_then(|Resolution { route, mtu, ways }| {
-                let standby = ledger.winner(&Key::Route(route)).and_then(|owner| roster.standby(&owner.id));
+                let standby = delta.winner(&Key::Route(route)).and_then(|owner| objects.standby(&owner.id));
                 let reach = Reach {
                     cost: route.metric,
                     prefix_length: route.destination.prefix_len(),
@@ -109,8 +109,8 @@ impl Gateways {
             let (reach, claims) = found.unzip();
             // With no way, what is there stays until the speaker has moved the routes.
             let keep = |(key, _): &(Key, Claim)| (key.clone(), Claim { value: None, is_shared: true });
-            let objects = gateway.wanted.iter().filter(|(key, _)| matches!(key, Key::NextHop(_)));
-            gateway.wanted = claims.unwrap_or_else(|| objects.map(keep).collect());
+            let next_hops = gateway.wanted.iter().filter(|(key, _)| matches!(key, Key::NextHop(_)));
+            gateway.wanted = claims.unwrap_or_else(|| next_hops.map(keep).collect());
             let old = std::mem::replace(&mut gateway.reach, reach);
             changed.extend((old != reach).then_some((*group, old)));
         }
@@ -123,7 +123,7 @@ impl Gateways {
         &mut self,
         owner: Option<&Arc<Object>>,
         is_installed: impl Fn(u32) -> bool,
-        ledger: &mut Ledger,
+        delta: &mut Delta,
     ) {
         for (group, gateway) in &mut self.by_group {
             let is_used = gateway.routes > 0 || is_installed(*group);
@@ -134,10 +134,10 @@ impl Gateways {
             }
             let new = wanted.map(|(owner, claims)| (owner.clone(), claims.clone()));
             if let Some((owner, claims)) = gateway.claimed.take() {
-                claims.iter().for_each(|(key, _)| ledger.release(key, &owner));
+                claims.iter().for_each(|(key, _)| delta.release(key, &owner));
             }
             if let Some((owner, claims)) = &new {
-                claims.iter().for_each(|(key, claim)| ledger.claim(key.clone(), owner, claim.clone()));
+                claims.iter().for_each(|(key, claim)| delta.claim(key.clone(), owner, claim.clone()));
             }
             gateway.claimed = new;
         }

@@ -1,4 +1,4 @@
-//! Mappings that were learned over BGP: which of them to use, and their claims in the ledger.
+//! Mappings that were learned over BGP: which of them to use, and their claims in the delta.
 //!
 //! Whether one is used depends only on what is offered now, never on the order in which it came, so
 //! every relay ends up with the same table.
@@ -10,7 +10,7 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use prefix_trie::joint::JointPrefixSet;
 use smallvec::SmallVec;
 
-use super::{Ledger, Roster};
+use super::{Delta, SelectedObjects};
 use crate::api::{Object, Role, Spec};
 use crate::bgp::Learned;
 use crate::intent;
@@ -18,7 +18,7 @@ use crate::siit::Mapping;
 
 /// Why a learned mapping is not used. These names are part of the interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Clash {
+pub enum MappingConflict {
     /// One of its sides overlaps a static mapping's.
     StaticMapping,
     /// Another has the same IPv6 side, and a higher preference or else a lower IPv4 side.
@@ -29,14 +29,14 @@ pub enum Clash {
 pub struct LearnedMappings {
     offered: BTreeMap<Ipv4Net, Learned>,
     by_ipv6: HashMap<Ipv6Net, SmallVec<[Ipv4Net; 1]>>,
-    /// Those that have claims in the ledger.
+    /// Those that have claims in the delta.
     used: BTreeMap<Ipv4Net, Ipv6Net>,
-    clashes: BTreeMap<Ipv4Net, Clash>,
+    conflicts: BTreeMap<Ipv4Net, MappingConflict>,
     dirty: Vec<Ipv4Net>,
     /// Who claims them, and for which kind of translator. None while the node has no speaker or no translator.
     claimant: Option<(Arc<Object>, Role)>,
     static_sides: JointPrefixSet<IpNet>,
-    seen_seats: Option<u64>,
+    seen_reservations: Option<u64>,
     /// Goes up whenever a report might differ.
     pub revision: u64,
 }
@@ -47,15 +47,15 @@ impl LearnedMappings {
             Some(learned) => self.offered.insert(ipv4, learned),
             None => self.offered.remove(&ipv4),
         };
-        if let Some((ipv6, mut rivals)) = old.and_then(|old| self.by_ipv6.remove_entry(&old.ipv6)) {
-            rivals.retain(|rival| *rival != ipv4);
-            self.dirty.extend(&rivals);
-            self.by_ipv6.extend((!rivals.is_empty()).then_some((ipv6, rivals)));
+        if let Some((ipv6, mut competitors)) = old.and_then(|old| self.by_ipv6.remove_entry(&old.ipv6)) {
+            competitors.retain(|competitor| *competitor != ipv4);
+            self.dirty.extend(&competitors);
+            self.by_ipv6.extend((!competitors.is_empty()).then_some((ipv6, competitors)));
         }
         if let Some(new) = learned {
-            let rivals = self.by_ipv6.entry(new.ipv6).or_default();
-            self.dirty.extend(&*rivals);
-            rivals.push(ipv4);
+            let competitors = self.by_ipv6.entry(new.ipv6).or_default();
+            self.dirty.extend(&*competitors);
+            competitors.push(ipv4);
         }
         self.dirty.push(ipv4);
     }
@@ -69,9 +69,9 @@ impl LearnedMappings {
         !self.dirty.is_empty()
     }
 
-    pub fn update(&mut self, roster: &Roster, ledger: &mut Ledger) {
-        if self.seen_seats.replace(roster.seat_revision) != Some(roster.seat_revision) {
-            self.follow_roster(roster, ledger);
+    pub fn update(&mut self, objects: &SelectedObjects, delta: &mut Delta) {
+        if self.seen_reservations.replace(objects.reservation_revision) != Some(objects.reservation_revision) {
+            self.follow_objects(objects, delta);
         }
         let mut dirty = std::mem::take(&mut self.dirty);
         self.revision += dirty.len() as u64;
@@ -80,35 +80,35 @@ impl LearnedMappings {
         // All releases come first, because one mapping may take over a route that another gives up.
         let mut winners = HashMap::new();
         let newly_used: Vec<Mapping> =
-            dirty.into_iter().filter_map(|ipv4| self.judge(ipv4, &mut winners, ledger)).collect();
+            dirty.into_iter().filter_map(|ipv4| self.evaluate(ipv4, &mut winners, delta)).collect();
         let Some((owner, role)) = &self.claimant else { return };
         for mapping in newly_used {
             self.used.insert(mapping.ipv4, mapping.ipv6);
-            intent::mapping_claims(mapping, *role).into_iter().for_each(|(key, claim)| ledger.claim(key, owner, claim));
+            intent::mapping_claims(mapping, *role).into_iter().for_each(|(key, claim)| delta.claim(key, owner, claim));
         }
     }
 
-    fn follow_roster(&mut self, roster: &Roster, ledger: &mut Ledger) {
-        let role = roster.translator().and_then(|translator| match &translator.spec {
+    fn follow_objects(&mut self, objects: &SelectedObjects, delta: &mut Delta) {
+        let role = objects.translator().and_then(|translator| match &translator.spec {
             Ok(Spec::Translator(spec)) => Some(spec.role.unwrap_or_default()),
             _ => None,
         });
-        let claimant = roster.speaker().map(|speaker| Arc::new(speaker.as_learner())).zip(role);
+        let claimant = objects.speaker().map(|speaker| Arc::new(speaker.as_protocol())).zip(role);
         let identity =
             |claimant: &Option<(Arc<Object>, Role)>| claimant.as_ref().map(|(owner, role)| (owner.id.clone(), *role));
         if identity(&claimant) != identity(&self.claimant) {
             for (ipv4, ipv6) in std::mem::take(&mut self.used) {
-                self.release(Mapping { ipv4, ipv6 }, ledger);
+                self.release(Mapping { ipv4, ipv6 }, delta);
             }
             self.claimant = claimant;
         }
-        self.static_sides = roster.static_mapping_sides().filter(|_| self.claimant.is_some()).collect();
+        self.static_sides = objects.static_mapping_sides().filter(|_| self.claimant.is_some()).collect();
         self.dirty.extend(self.offered.keys());
     }
 
-    fn release(&self, mapping: Mapping, ledger: &mut Ledger) {
+    fn release(&self, mapping: Mapping, delta: &mut Delta) {
         if let Some((owner, role)) = &self.claimant {
-            intent::mapping_claims(mapping, *role).iter().for_each(|(key, _)| ledger.release(key, owner));
+            intent::mapping_claims(mapping, *role).iter().for_each(|(key, _)| delta.release(key, owner));
         }
     }
 
@@ -118,36 +118,39 @@ impl LearnedMappings {
 
     /// The best of the mappings that share an IPv6 side, among those that no static mapping shuts out.
     fn winner(&self, ipv6: Ipv6Net) -> Option<Ipv4Net> {
-        let rivals = self.by_ipv6.get(&ipv6)?.iter().copied().filter(|rival| !self.overlaps_static((*rival).into()));
-        rivals.min_by_key(|rival| {
-            (std::cmp::Reverse(self.offered.get(rival).map(|learned| learned.local_preference)), *rival)
+        let competitors =
+            self.by_ipv6.get(&ipv6)?.iter().copied().filter(|competitor| !self.overlaps_static((*competitor).into()));
+        competitors.min_by_key(|competitor| {
+            (std::cmp::Reverse(self.offered.get(competitor).map(|learned| learned.local_preference)), *competitor)
         })
     }
 
     /// Gives up the prefix's claims if they are no longer right, and returns what it must claim instead.
-    fn judge(
+    fn evaluate(
         &mut self,
         ipv4: Ipv4Net,
         winners: &mut HashMap<Ipv6Net, Option<Ipv4Net>>,
-        ledger: &mut Ledger,
+        delta: &mut Delta,
     ) -> Option<Mapping> {
         let offered = self.offered.get(&ipv4).map(|learned| learned.ipv6).filter(|_| self.claimant.is_some());
-        let clash = offered.and_then(|ipv6| match self.by_ipv6.get(&ipv6).map(SmallVec::len) {
-            _ if self.overlaps_static(ipv4.into()) || self.overlaps_static(ipv6.into()) => Some(Clash::StaticMapping),
+        let conflict = offered.and_then(|ipv6| match self.by_ipv6.get(&ipv6).map(SmallVec::len) {
+            _ if self.overlaps_static(ipv4.into()) || self.overlaps_static(ipv6.into()) => {
+                Some(MappingConflict::StaticMapping)
+            }
             Some(2..) if *winners.entry(ipv6).or_insert_with(|| self.winner(ipv6)) != Some(ipv4) => {
-                Some(Clash::SameIPv6)
+                Some(MappingConflict::SameIPv6)
             }
             _ => None,
         });
-        match clash {
-            Some(clash) => self.clashes.insert(ipv4, clash),
-            None => self.clashes.remove(&ipv4),
+        match conflict {
+            Some(conflict) => self.conflicts.insert(ipv4, conflict),
+            None => self.conflicts.remove(&ipv4),
         };
-        let wanted = offered.filter(|_| clash.is_none());
+        let wanted = offered.filter(|_| conflict.is_none());
         if wanted == self.used.get(&ipv4).copied() {
             return None;
         }
-        self.used.remove(&ipv4).into_iter().for_each(|ipv6| self.release(Mapping { ipv4, ipv6 }, ledger));
+        self.used.remove(&ipv4).into_iter().for_each(|ipv6| self.release(Mapping { ipv4, ipv6 }, delta));
         wanted.map(|ipv6| Mapping { ipv4, ipv6 })
     }
 
@@ -160,7 +163,7 @@ impl LearnedMappings {
         self.offered.get(&ipv4)
     }
 
-    pub fn clashes(&self) -> impl ExactSizeIterator<Item = (Ipv4Net, Clash)> {
-        self.clashes.iter().map(|(ipv4, clash)| (*ipv4, *clash))
+    pub fn conflicts(&self) -> impl ExactSizeIterator<Item = (Ipv4Net, MappingConflict)> {
+        self.conflicts.iter().map(|(ipv4, conflict)| (*ipv4, *conflict))
     }
 }

@@ -1,24 +1,24 @@
 //! From objects to ordered changes. No I/O.
 //!
-//! The [`Roster`] decides which objects apply and keeps their intents current. The [`Ledger`] holds
+//! The [`SelectedObjects`] decides which objects apply and keeps their intents current. The [`Delta`] holds
 //! each key's claims beside what the kernel has, and knows the difference. What BGP learns comes in
 //! through [`LearnedMappings`] and [`LearnedRoutes`].
 
 mod answers;
+mod backoff;
+mod delta;
 mod gateways;
 mod learned;
-mod ledger;
+mod objects;
 mod packed;
 mod problems;
 mod removals;
-mod roster;
+mod reservations;
 mod routes;
-mod seats;
-mod setbacks;
 #[cfg(test)]
 mod tests;
 
+pub use delta::Delta;
 pub use learned::LearnedMappings;
-pub use ledger::Ledger;
-pub use roster::{Roster, Standing};
+pub use objects::{ObjectState, SelectedObjects};
 pub use routes::LearnedRoutes;

@@ -1,10 +1,10 @@
-//! Turning the ledger's troubled keys into each object's problem.
+//! Turning the delta's failed and blocked keys into each object's problem.
 
 use std::collections::HashMap;
 use std::fmt;
 
-use super::Ledger;
-use super::ledger::is_met;
+use super::Delta;
+use super::delta::is_met;
 use crate::api::{Object, ObjectId, Problem, Reason};
 use crate::kernel::model::Key;
 
@@ -26,7 +26,7 @@ impl<'a> Problems<'a> {
     }
 }
 
-impl Ledger {
+impl Delta {
     fn claimants(&self, key: &Key) -> impl Iterator<Item = &Object> + use<'_> {
         self.entry(key).into_iter().flat_map(|entry| &entry.claims).map(|(owner, _)| owner.as_ref())
     }
@@ -36,7 +36,7 @@ impl Ledger {
         self.obstacles.get(key).map(|obstacle| if obstacle.occupies { Reason::Conflict } else { Reason::Shadowed })
     }
 
-    /// The work is proportional to the trouble, not to the number of keys.
+    /// The work is proportional to the problems, not to the number of keys.
     pub fn problems(&self) -> Problems<'_> {
         let mut problems = Problems::default();
         for (key, entry) in self.disputed.iter().filter_map(|key| Some((key, self.entry(key)?))) {
@@ -60,11 +60,11 @@ impl Ledger {
             };
             problems.add(self.claimants(key), reason, format_args!("{} {advice}", obstacle.description));
         }
-        for (key, problem) in self.setbacks.failures() {
+        for (key, problem) in self.backoff.failures() {
             problems.leftover = problems.leftover.or(self.winner(key).is_none().then_some(problem));
             problems.add(self.claimants(key), problem.reason, format_args!("{}", problem.message));
         }
-        for key in self.setbacks.fights() {
+        for key in self.backoff.contested() {
             let message = format_args!(
                 "something keeps undoing {key}: tell systemd-networkd (ManageForeignRoutes=no, \
                  ManageForeignRoutingPolicyRules=no), NetworkManager or whatever it is to leave it alone"

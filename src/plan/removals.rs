@@ -6,11 +6,11 @@ use std::time::Instant;
 
 use ipnet::IpNet;
 
-use super::Ledger;
+use super::Delta;
 use crate::api::{Object, ObjectId};
 use crate::kernel::model::{Change, Class, Family, Interest, Key, RouteKind, Value};
 
-impl Ledger {
+impl Delta {
     /// What to remove, in the order to do it. Call it once the additions have been made.
     /// `may_be_owned` picks what to keep of an earlier run's things, because their owner may still exist.
     pub fn removals(&self, may_be_owned: impl Fn(&Key, Option<&Value>) -> bool, now: Instant) -> Vec<Change> {
@@ -26,7 +26,7 @@ impl Ledger {
             _ => false,
         };
         let removable = self.unwanted.iter().rev().filter(|(key, owner)| match owner {
-            _ if self.setbacks.must_wait(key, now) => false,
+            _ if self.backoff.must_wait(key, now) => false,
             _ if self.pins.contains_key(key) => true,
             Some(owner) => !waits_for_successor(key, owner),
             None => !may_be_owned(key, self.observed(key)),
@@ -52,7 +52,7 @@ impl Ledger {
     fn stalled_moves(&self) -> HashSet<(&ObjectId, Option<IpNet>)> {
         let blocked = self.obstacles.iter().filter(|(_, obstacle)| obstacle.occupies).map(|(key, _)| key);
         let missing =
-            self.setbacks.failed_keys().chain(&self.vacant).chain(blocked).filter(|_| !self.unwanted.is_empty());
+            self.backoff.failed_keys().chain(&self.vacant).chain(blocked).filter(|_| !self.unwanted.is_empty());
         let routes = missing.filter_map(|key| match (key, self.entry(key)?.claims.first()) {
             (Key::Route(route), Some((owner, _))) => Some((&owner.id, route.destination)),
             _ => None,

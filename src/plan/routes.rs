@@ -1,6 +1,6 @@
 //! Routes that were learned over BGP, against what the kernel has.
 //!
-//! This does for them what the ledger does for all else, in a fifth of the memory: there may be millions, each has one
+//! This does for them what the delta does for all else, in a fifth of the memory: there may be millions, each has one
 //! owner, and all that it says is which gateway's group it leads to.
 
 use std::collections::btree_map::Entry;
@@ -11,7 +11,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::gateways::Gateways;
-use super::{Ledger, Roster};
+use super::{Delta, SelectedObjects};
 use crate::api::{Object, Problem};
 use crate::intent::IDS_PER_GATEWAY;
 use crate::kernel::model::{Binding, Change, Family, Key, Resolution, RouteKey, Scope, Value};
@@ -51,7 +51,7 @@ pub struct LearnedRoutes {
     owner: Option<Arc<Object>>,
     /// Gateways may have come into use, or gone out of it.
     has_new_uses: bool,
-    spared_orphans: bool,
+    kept_orphans: bool,
     refused: Vec<IpNet>,
     refusal: Option<Problem>,
 }
@@ -135,13 +135,13 @@ impl LearnedRoutes {
         &mut self,
         look_up: impl FnMut(IpAddr) -> Option<Resolution>,
         subnets: BTreeSet<IpNet>,
-        roster: &Roster,
-        ledger: &Ledger,
+        objects: &SelectedObjects,
+        delta: &Delta,
     ) {
         let old_subnets = std::mem::replace(&mut self.subnets, subnets);
         self.dirty
             .extend(old_subnets.symmetric_difference(&self.subnets).filter(|subnet| self.slots.contains_key(subnet)));
-        for (group, old) in self.gateways.resolve(look_up, roster, ledger) {
+        for (group, old) in self.gateways.resolve(look_up, objects, delta) {
             let Some(gateway) = self.gateways.by_group.get(&group).filter(|gateway| gateway.routes > 0) else {
                 continue;
             };
@@ -154,21 +154,21 @@ impl LearnedRoutes {
         self.has_new_uses |= !self.gateways.by_group.is_empty();
     }
 
-    pub fn update_claims(&mut self, roster: &Roster, ledger: &mut Ledger) {
+    pub fn update_claims(&mut self, objects: &SelectedObjects, delta: &mut Delta) {
         if let Some(speaker) =
-            roster.speaker().filter(|speaker| self.owner.as_ref().is_none_or(|owner| owner.id != speaker.id))
+            objects.speaker().filter(|speaker| self.owner.as_ref().is_none_or(|owner| owner.id != speaker.id))
         {
-            (self.owner, self.has_new_uses) = (Some(Arc::new(speaker.as_learner())), true);
+            (self.owner, self.has_new_uses) = (Some(Arc::new(speaker.as_protocol())), true);
         }
         if std::mem::take(&mut self.has_new_uses) {
-            self.gateways.update_claims(self.owner.as_ref(), |group| self.installed.contains_key(&group), ledger);
+            self.gateways.update_claims(self.owner.as_ref(), |group| self.installed.contains_key(&group), delta);
         }
     }
 
-    fn withheld(&self, prefix: IpNet, ledger: &Ledger) -> Option<Withheld> {
+    fn withheld(&self, prefix: IpNet, delta: &Delta) -> Option<Withheld> {
         let mut used = self.gateways.within(prefix).filter(|gateway| gateway.routes > 0);
         match () {
-            () if ledger.has_route_to(prefix) => Some(Withheld::Object),
+            () if delta.has_route_to(prefix) => Some(Withheld::Object),
             () if self.subnets.contains(&prefix) => Some(Withheld::Connected),
             () if used.any(|gateway| gateway.reach.is_some_and(|reach| reach.prefix_length <= prefix.prefix_len())) => {
                 Some(Withheld::CoversNextHop)
@@ -178,20 +178,20 @@ impl LearnedRoutes {
     }
 
     /// Nothing if it is installed as the speaker has it.
-    pub fn state(&self, prefix: IpNet, ledger: &Ledger) -> Option<Withheld> {
+    pub fn state(&self, prefix: IpNet, delta: &Delta) -> Option<Withheld> {
         let is_installed =
             self.slots.get(&prefix).is_some_and(|slot| slot.wanted != 0 && slot.wanted == slot.installed.group);
-        self.withheld(prefix, ledger).or((!is_installed).then_some(Withheld::Pending))
+        self.withheld(prefix, delta).or((!is_installed).then_some(Withheld::Pending))
     }
 
-    pub fn spare_orphans(&mut self, spares: bool) {
-        if std::mem::replace(&mut self.spared_orphans, spares) && !spares {
+    pub fn keep_orphans(&mut self, keeps: bool) {
+        if std::mem::replace(&mut self.kept_orphans, keeps) && !keeps {
             self.reconsider_where(|slot| slot.is_orphan);
         }
     }
 
     /// The next changes, at most `most` of them. Each must then be [noted](Self::note) or [refused](Self::refused).
-    pub fn changes(&mut self, most: usize, ledger: &Ledger) -> Vec<Change> {
+    pub fn changes(&mut self, most: usize, delta: &Delta) -> Vec<Change> {
         let (mut changes, mut values) = (Vec::new(), HashMap::new());
         let mut value = |binding: Binding| {
             (binding.group != 0)
@@ -203,7 +203,7 @@ impl LearnedRoutes {
             batch.dedup();
             for prefix in batch {
                 let Some(&slot) = self.slots.get(&prefix) else { continue };
-                match self.target(prefix, slot, ledger) {
+                match self.target(prefix, slot, delta) {
                     Some(target) if target != slot.installed => changes.push(Change {
                         key: Key::Route(RouteKey::learned(prefix)),
                         before: value(slot.installed),
@@ -220,15 +220,15 @@ impl LearnedRoutes {
     }
 
     /// None leaves it as it is.
-    fn target(&self, prefix: IpNet, slot: Slot, ledger: &Ledger) -> Option<Binding> {
-        if self.withheld(prefix, ledger).is_some() || slot.wanted == 0 {
-            return (!(slot.is_orphan && self.spared_orphans)).then(Binding::default);
+    fn target(&self, prefix: IpNet, slot: Slot, delta: &Delta) -> Option<Binding> {
+        if self.withheld(prefix, delta).is_some() || slot.wanted == 0 {
+            return (!(slot.is_orphan && self.kept_orphans)).then(Binding::default);
         }
-        ledger.observed(&Key::NextHop(slot.wanted))?;
+        delta.observed(&Key::NextHop(slot.wanted))?;
         Some(Binding { group: slot.wanted, mtu: self.gateways.by_group.get(&slot.wanted)?.reach?.mtu })
     }
 
-    /// Records what the kernel has at one prefix, and says whether that is news.
+    /// Records what the kernel has at one prefix, and says whether that is a change.
     pub fn note(&mut self, prefix: IpNet, installed: Binding) -> bool {
         let mut entry = match self.slots.entry(prefix) {
             Entry::Occupied(entry) => entry,
@@ -248,9 +248,9 @@ impl LearnedRoutes {
 
     /// Something else has changed a route. Says whether it was one of these.
     pub fn found(&mut self, prefix: IpNet, installed: Binding) -> bool {
-        let is_news = self.note(prefix, installed);
-        self.dirty.extend(is_news.then_some(prefix));
-        is_news
+        let has_changed = self.note(prefix, installed);
+        self.dirty.extend(has_changed.then_some(prefix));
+        has_changed
     }
 
     /// Takes in all that the kernel has in `scope`.

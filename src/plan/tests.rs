@@ -3,15 +3,15 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value as Json, json};
 
-use super::{LearnedMappings, Ledger, Roster};
+use super::{Delta, LearnedMappings, SelectedObjects};
 use crate::api::{Kind, Labels, Object, Problem, Reason};
 use crate::bgp::Learned;
 use crate::intent::IdealHost;
 use crate::kernel::model::{Change, Key};
 
 struct Planner {
-    roster: Roster,
-    ledger: Ledger,
+    objects: SelectedObjects,
+    delta: Delta,
     now: Instant,
 }
 
@@ -25,31 +25,26 @@ fn blackhole(name: &str, destinations: &[&str]) -> Object {
 
 impl Planner {
     fn new() -> Self {
-        Self { roster: Roster::default(), ledger: Ledger::default(), now: Instant::now() }
+        Self { objects: SelectedObjects::default(), delta: Delta::default(), now: Instant::now() }
     }
 
     fn additions(&mut self) -> Vec<Change> {
-        self.roster.update(&mut IdealHost, &mut self.ledger);
-        self.ledger.tick(self.now);
-        self.ledger.additions(self.now)
+        self.objects.update(&mut IdealHost, &mut self.delta);
+        self.delta.tick(self.now);
+        self.delta.additions(self.now)
     }
 
     /// Plans against a kernel that takes everything, and returns what was done.
     fn converge(&mut self) -> Vec<String> {
         let mut changes = self.additions();
-        changes.extend(self.ledger.removals(|_, _| false, self.now));
-        changes.iter().for_each(|change| self.ledger.note(change.key.clone(), change.after.clone(), self.now));
+        changes.extend(self.delta.removals(|_, _| false, self.now));
+        changes.iter().for_each(|change| self.delta.note(change.key.clone(), change.after.clone(), self.now));
         assert!(self.additions().is_empty());
         changes.iter().map(Change::to_string).collect()
     }
 
     fn reasons(&self) -> Vec<(String, Reason)> {
-        self.ledger
-            .problems()
-            .by_object
-            .into_iter()
-            .map(|(id, problem)| (id.name.to_string(), problem.reason))
-            .collect()
+        self.delta.problems().by_object.into_iter().map(|(id, problem)| (id.name.to_string(), problem.reason)).collect()
     }
 }
 
@@ -61,12 +56,12 @@ fn the_older_object_wins_whatever_the_order_of_arrival() {
         let mut planner = Planner::new();
         let done: Vec<_> = order
             .into_iter()
-            .flat_map(|object| planner.roster.put(object).then(|| planner.converge()).unwrap())
+            .flat_map(|object| planner.objects.put(object).then(|| planner.converge()).unwrap())
             .collect();
         assert!(done.last().unwrap().contains("metric 10 prohibit"), "{done:?}");
         assert_eq!(planner.reasons(), [("a".to_owned(), Reason::Conflict)]);
 
-        planner.roster.delete(&older.id);
+        planner.objects.delete(&older.id);
         assert_eq!(planner.converge(), ["~ route 192.0.2.0/24 metric 10 blackhole (was prohibit)"]);
         assert_eq!(planner.reasons(), []);
     }
@@ -78,9 +73,9 @@ fn tables_are_filled_before_rules_point_at_them_and_emptied_after() {
     let marked = |mark: u32| {
         route("a", 0, json!({"destinations": ["192.0.2.0/24"], "type": "Blackhole", "match": {"mark": mark}}))
     };
-    planner.roster.put(marked(1));
+    planner.objects.put(marked(1));
     planner.converge();
-    planner.roster.put(marked(2));
+    planner.objects.put(marked(2));
     let steps: Vec<_> = planner.converge().iter().map(|step| step[..6].to_owned()).collect();
     assert_eq!(steps, ["+ rout", "+ rule", "- rule", "- rout"]);
 }
@@ -88,25 +83,25 @@ fn tables_are_filled_before_rules_point_at_them_and_emptied_after() {
 #[test]
 fn one_changed_object_compares_only_its_own_keys() {
     let mut planner = Planner::new();
-    (0..200).for_each(|last| _ = planner.roster.put(blackhole(&format!("r{last}"), &[&format!("192.0.2.{last}")])));
+    (0..200).for_each(|last| _ = planner.objects.put(blackhole(&format!("r{last}"), &[&format!("192.0.2.{last}")])));
     planner.converge();
-    let before = (planner.roster.revision, planner.ledger.revision);
-    assert!(!planner.roster.put(blackhole("r7", &["192.0.2.7"])));
-    planner.roster.put(blackhole("r8", &["192.0.2.8", "198.51.100.8"]));
+    let before = (planner.objects.revision, planner.delta.revision);
+    assert!(!planner.objects.put(blackhole("r7", &["192.0.2.7"])));
+    planner.objects.put(blackhole("r8", &["192.0.2.8", "198.51.100.8"]));
     assert_eq!(planner.converge().len(), 1);
-    assert_eq!((planner.roster.revision - before.0, planner.ledger.revision - before.1), (1, 3));
+    assert_eq!((planner.objects.revision - before.0, planner.delta.revision - before.1), (1, 3));
 }
 
 #[test]
 fn a_refused_change_waits_longer_each_time() {
     let mut planner = Planner::new();
-    planner.roster.put(blackhole("a", &["192.0.2.0/24"]));
+    planner.objects.put(blackhole("a", &["192.0.2.0/24"]));
     let mut waits = Vec::new();
     for _ in 0..11 {
         let [change] = planner.additions().try_into().unwrap();
-        planner.ledger.failed(change.key, Problem::new(Reason::KernelError, "no"), planner.now);
+        planner.delta.failed(change.key, Problem::new(Reason::KernelError, "no"), planner.now);
         assert!(planner.additions().is_empty());
-        let retry = planner.ledger.next_retry().unwrap();
+        let retry = planner.delta.next_retry().unwrap();
         waits.push((retry - planner.now).as_millis());
         planner.now = retry;
     }
@@ -114,22 +109,22 @@ fn a_refused_change_waits_longer_each_time() {
 }
 
 #[test]
-fn a_fight_backs_off_and_ends_after_some_peace() {
+fn a_contested_key_backs_off_and_recovers_when_left_alone() {
     let mut planner = Planner::new();
-    planner.roster.put(blackhole("a", &["192.0.2.0/24"]));
+    planner.objects.put(blackhole("a", &["192.0.2.0/24"]));
     planner.converge();
     let key = Key::Route(crate::kernel::model::RouteKey::new(254, "192.0.2.0/24".parse().unwrap(), 10));
     let mut waits = Vec::new();
     for _ in 0..14 {
-        planner.ledger.note(key.clone(), None, planner.now);
-        let retry = planner.ledger.next_retry().unwrap_or(planner.now);
+        planner.delta.note(key.clone(), None, planner.now);
+        let retry = planner.delta.next_retry().unwrap_or(planner.now);
         waits.push((retry - planner.now).as_millis());
         planner.now = retry;
         assert_eq!(planner.converge().len(), 1);
     }
     assert_eq!(waits, [0, 0, 0, 0, 0, 0, 0, 100, 200, 400, 800, 1600, 2000, 2000]);
     assert_eq!(planner.reasons(), [("a".to_owned(), Reason::Contested)]);
-    assert!(planner.ledger.tick(planner.now + Duration::from_secs(30)));
+    assert!(planner.delta.tick(planner.now + Duration::from_secs(30)));
     assert_eq!(planner.reasons(), []);
 }
 
@@ -141,27 +136,27 @@ fn relay_after(history: &[(u32, Option<Learned>)]) -> (BTreeSet<String>, Vec<Str
         (Kind::BGPSpeaker, json!({"asn": 65001, "peers": []})),
         (Kind::ExplicitAddressMapping, json!({"ipv4": "203.0.113.0", "ipv6": "2001:db8::"})),
     ] {
-        planner.roster.put(Object::new(kind, "one", Labels::new(), spec));
+        planner.objects.put(Object::new(kind, "one", Labels::new(), spec));
     }
     for (host, offer) in history {
         planner.additions();
         learned.offer(std::net::Ipv4Addr::from(0xcb00_7100 + host).into(), *offer);
-        learned.update(&planner.roster, &mut planner.ledger);
+        learned.update(&planner.objects, &mut planner.delta);
         let mut changes = planner.additions();
-        changes.extend(planner.ledger.removals(|_, _| false, planner.now));
+        changes.extend(planner.delta.removals(|_, _| false, planner.now));
         for change in changes {
-            planner.ledger.note(change.key.clone(), change.after.clone(), planner.now);
+            planner.delta.note(change.key.clone(), change.after.clone(), planner.now);
             kernel.insert(change.key, change.after);
         }
     }
     let entries = kernel.into_iter().filter_map(|(key, value)| Some(format!("{key:?} {:?}", value?)));
-    (entries.collect(), learned.clashes().map(|clash| format!("{clash:?}")).collect())
+    (entries.collect(), learned.conflicts().map(|conflict| format!("{conflict:?}")).collect())
 }
 
 #[test]
-fn learned_mappings_clash_the_same_way_whatever_came_before() {
+fn learned_mappings_conflict_the_same_way_whatever_came_before() {
     let mut random = fastrand::Rng::with_seed(7755);
-    let mut clashes = String::new();
+    let mut conflicts = String::new();
     for _ in 0..100 {
         let history = Vec::from_iter((0..30).map(|_| {
             let ipv6 = format!("2001:db8::{}/128", random.u8(..4)).parse().unwrap();
@@ -172,7 +167,7 @@ fn learned_mappings_clash_the_same_way_whatever_came_before() {
         random.shuffle(&mut only_the_last);
         let outcome = relay_after(&history);
         assert_eq!(outcome, relay_after(&only_the_last));
-        clashes.extend(outcome.1);
+        conflicts.extend(outcome.1);
     }
-    assert!(clashes.contains("StaticMapping") && clashes.contains("SameIPv6"));
+    assert!(conflicts.contains("StaticMapping") && conflicts.contains("SameIPv6"));
 }

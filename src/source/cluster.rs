@@ -14,7 +14,7 @@ use tokio::task::JoinHandle;
 use super::{Keys, Sender, Update, secret};
 use crate::api::{FibulaNode, Kind, Node, Object, ObjectId, SRv6Report};
 use crate::kube::{Failure, HEARTBEAT_LABEL, Heartbeat, Seen, follow};
-use crate::paths::NetworkNews;
+use crate::paths::NetworkUpdate;
 
 /// When the server does not answer at all, every watch says the same, so that it is said once.
 fn cannot_follow(kind: &str, failure: &Failure) -> String {
@@ -33,7 +33,7 @@ pub async fn follow_kind(client: Client, kind: Kind, updates: Sender) {
                 Seen::All(objects) => Update::All(kind, objects),
                 Seen::Put(object) => Update::Put(object),
                 Seen::Deleted(name) => Update::Delete(ObjectId { kind, name: name.into() }),
-                Seen::Trouble(error) => Update::Trouble {
+                Seen::Failing(error) => Update::Warning {
                     subject: kind.to_string(),
                     message: error.map(|error| cannot_follow(kind.name(), &error)),
                 },
@@ -46,7 +46,7 @@ pub async fn follow_kind(client: Client, kind: Kind, updates: Sender) {
 /// Follows this node's labels. `uid` learns which Node object it is.
 pub async fn follow_node(client: Client, name: String, uid: watch::Sender<Option<String>>, updates: Sender) {
     let api = Api::<PartialObjectMeta<core::Node>>::all(client);
-    let trouble = |subject: &str, message: Option<String>| Update::Trouble { subject: subject.to_owned(), message };
+    let warning = |subject: &str, message: Option<String>| Update::Warning { subject: subject.to_owned(), message };
     let config = watcher::Config::default().fields(&format!("metadata.name={name}"));
     follow(
         api,
@@ -57,8 +57,8 @@ pub async fn follow_node(client: Client, name: String, uid: watch::Sender<Option
                 Seen::All(mut nodes) => nodes.pop(),
                 Seen::Put(node) => Some(node),
                 Seen::Deleted(_) => None,
-                Seen::Trouble(error) => {
-                    _ = updates.send(vec![trouble("Node", error.map(|error| cannot_follow("Node", &error)))]);
+                Seen::Failing(error) => {
+                    _ = updates.send(vec![warning("Node", error.map(|error| cannot_follow("Node", &error)))]);
                     return;
                 }
             };
@@ -70,7 +70,7 @@ pub async fn follow_node(client: Client, name: String, uid: watch::Sender<Option
                 )
             });
             let node = labels.map(|labels| Update::Node(Node { name: name.clone(), labels }));
-            _ = updates.send(node.into_iter().chain([trouble("Node's name", missing)]).collect());
+            _ = updates.send(node.into_iter().chain([warning("Node's name", missing)]).collect());
         },
     )
     .await;
@@ -84,7 +84,7 @@ pub async fn follow_secrets(client: Client, mut wanted: watch::Receiver<BTreeSet
         for (name, follower) in followers.extract_if(|name, _| !names.contains(name)) {
             follower.abort();
             _ = updates.send(vec![
-                Update::Trouble { subject: format!("Secret {name}"), message: None },
+                Update::Warning { subject: format!("Secret {name}"), message: None },
                 Update::Secret(name, Keys::new()),
             ]);
         }
@@ -108,7 +108,7 @@ async fn follow_secret(client: Client, name: String, updates: Sender) {
                 Seen::All(mut all) => Update::Secret(name.clone(), all.pop().unwrap_or_default()),
                 Seen::Put(keys) => Update::Secret(name.clone(), keys),
                 Seen::Deleted(_) => Update::Secret(name.clone(), Keys::new()),
-                Seen::Trouble(failure) => Update::Trouble {
+                Seen::Failing(failure) => Update::Warning {
                     subject: format!("Secret {name}"),
                     message: failure.map(|failure| cannot_follow("Secret", &failure)),
                 },
@@ -120,37 +120,37 @@ async fn follow_secret(client: Client, name: String, updates: Sender) {
 
 /// Follows every node's links and heartbeat, but only while `wanted`: that is a lot, and few nodes compute paths.
 pub async fn follow_network(client: Client, mut wanted: watch::Receiver<bool>, updates: Sender) {
-    let trouble = |kind: &str, failure: Option<&Failure>| Update::Trouble {
+    let warning = |kind: &str, failure: Option<&Failure>| Update::Warning {
         subject: kind.to_owned(),
         message: failure.map(|failure| cannot_follow(kind, failure)),
     };
-    let deliver = |kind: &str, news: NetworkNews| {
-        let trouble = match &news {
-            NetworkNews::Reports(Seen::Trouble(failure)) | NetworkNews::Heartbeats(Seen::Trouble(failure)) => {
-                Some(trouble(kind, failure.as_ref()))
+    let deliver = |kind: &str, news: NetworkUpdate| {
+        let warning = match &news {
+            NetworkUpdate::Reports(Seen::Failing(failure)) | NetworkUpdate::Heartbeats(Seen::Failing(failure)) => {
+                Some(warning(kind, failure.as_ref()))
             }
             _ => None,
         };
-        _ = updates.send(trouble.into_iter().chain([Update::Network(news)]).collect());
+        _ = updates.send(warning.into_iter().chain([Update::Network(news)]).collect());
     };
     while wanted.wait_for(|is_wanted| *is_wanted).await.is_ok() {
         let reports = follow(
             Api::<DynamicObject>::all_with(client.clone(), &FibulaNode::api_resource()),
             watcher::Config::default().page_size(50),
             |node| (node.name_any(), SRv6Report::deserialize(&node.data["status"]["srv6"]).unwrap_or_default()),
-            |seen| deliver("FibulaNode", NetworkNews::Reports(seen)),
+            |seen| deliver("FibulaNode", NetworkUpdate::Reports(seen)),
         );
         let heartbeats = follow(
             Api::default_namespaced(client.clone()),
             watcher::Config::default().labels(HEARTBEAT_LABEL),
             Heartbeat::of,
-            |seen| deliver("Lease", NetworkNews::Heartbeats(seen)),
+            |seen| deliver("Lease", NetworkUpdate::Heartbeats(seen)),
         );
         // Any change starts them afresh, because the agent forgets the lists when it stops wanting them.
         tokio::select! {
             ((), ()) = futures::future::join(reports, heartbeats) => {}
             changed = wanted.changed() => if changed.is_err() { return },
         }
-        _ = updates.send(vec![trouble("FibulaNode", None), trouble("Lease", None)]);
+        _ = updates.send(vec![warning("FibulaNode", None), warning("Lease", None)]);
     }
 }

@@ -116,16 +116,16 @@ fn read(listing: &Listing, stamp: &Stamp, safeguard: &Safeguard) -> Result<Loade
 }
 
 fn send(outcome: Result<Loaded, String>, safeguard: &mut Safeguard, updates: &Sender) {
-    let trouble = |message: Option<String>| Update::Trouble { subject: "files".to_owned(), message };
+    let warning = |message: Option<String>| Update::Warning { subject: "files".to_owned(), message };
     let batch = match outcome {
         Ok(loaded) => {
             safeguard.remember_flags();
             loaded.warnings.iter().take(MAX_LOGGED_WARNINGS).for_each(|warning| tracing::warn!("{warning}"));
             loaded.invalid.iter().for_each(|fault| tracing::error!("{fault}"));
             let everything = Update::everything(safeguard.node.clone(), loaded.objects, loaded.secrets);
-            everything.into_iter().chain([trouble(None)]).collect()
+            everything.into_iter().chain([warning(None)]).collect()
         }
-        Err(cause) => vec![trouble(Some(format!("{cause}; nothing changes until that is mended")))],
+        Err(cause) => vec![warning(Some(format!("{cause}; nothing changes until that is mended")))],
     };
     _ = updates.send(batch);
 }

@@ -24,7 +24,7 @@ pub use safeguard::{NodeFlags, Safeguard};
 pub use secret::{Keys, Secrets};
 
 use crate::api::{Kind, Node, Object, ObjectId, SRv6Report};
-use crate::paths::NetworkNews;
+use crate::paths::NetworkUpdate;
 
 /// A source says nothing when it does not know. An error is never an empty list.
 #[derive(Debug)]
@@ -42,9 +42,9 @@ pub enum Update {
     RolledBack(Vec<(ObjectId, i64)>),
     /// The links and paths that an earlier run reported. It comes before the rollbacks.
     Inherited(SRv6Report),
-    Network(NetworkNews),
+    Network(NetworkUpdate),
     /// Something has started failing, or with no message has stopped.
-    Trouble {
+    Warning {
         subject: String,
         message: Option<String>,
     },

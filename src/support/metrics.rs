@@ -21,7 +21,7 @@ enum Samples {
 
 /// One scrape's metrics, each as its name, its help and its samples.
 #[derive(Debug, Default)]
-pub struct Sheet(Vec<(&'static str, &'static str, Samples)>);
+pub struct Metrics(Vec<(&'static str, &'static str, Samples)>);
 
 /// Samples with the same labels add up.
 fn summed<const N: usize>(
@@ -38,7 +38,7 @@ fn summed<const N: usize>(
     sums
 }
 
-impl Sheet {
+impl Metrics {
     pub fn gauge(&mut self, name: &'static str, help: &'static str, value: u64) {
         self.gauges(name, help, [], [([], value)]);
     }
@@ -80,7 +80,7 @@ impl Sheet {
     }
 }
 
-impl Collector for Sheet {
+impl Collector for Metrics {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
         for (name, help, samples) in &self.0 {
             let kind = if matches!(samples, Samples::Gauges(_)) { MetricType::Gauge } else { MetricType::Counter };
@@ -108,8 +108,8 @@ mod tests {
 
     #[test]
     fn a_value_cannot_add_a_label_or_a_line() {
-        let mut sheet = Sheet::default();
-        sheet.gauges("things", "Things", ["name"], [(["a\",b=\"c\\\n\x1b".to_owned()], 1)]);
-        assert!(sheet.text().contains("\nfibula_things{name=\"a_,b=_c___\"} 1\n"));
+        let mut metrics = Metrics::default();
+        metrics.gauges("things", "Things", ["name"], [(["a\",b=\"c\\\n\x1b".to_owned()], 1)]);
+        assert!(metrics.text().contains("\nfibula_things{name=\"a_,b=_c___\"} 1\n"));
     }
 }

@@ -20,17 +20,17 @@ pub struct Announced {
 impl Reconciler {
     /// The prefix of this node's border relay, if nothing is wrong with that.
     fn working_translator(&self) -> Option<IpNet> {
-        let translator = self.roster.translator()?;
+        let translator = self.objects.translator()?;
         let Ok(Spec::Translator(spec)) = &translator.spec else { return None };
         let works = spec.role.unwrap_or_default() == Role::BorderRelay
-            && self.ledger.observed(&Key::Translator).is_some()
-            && !self.ledger.problems().by_object.contains_key(&translator.id);
+            && self.delta.observed(&Key::Translator).is_some()
+            && !self.delta.problems().by_object.contains_key(&translator.id);
         works.then_some(spec.prefix.0.into())
     }
 
     fn translates(&self, ipv4: Ipv4Net) -> bool {
         let keys = [Key::Mapping(ipv4), Key::Route(RouteKey::new(MAIN_TABLE, ipv4.into(), DEFAULT_METRIC))];
-        keys.iter().all(|key| self.ledger.winner(key).is_some() && self.ledger.observed(key).is_some())
+        keys.iter().all(|key| self.delta.winner(key).is_some() && self.delta.observed(key).is_some())
     }
 }
 
@@ -53,12 +53,12 @@ impl Announced {
         let mut touched: Vec<IpNet> =
             std::mem::replace(&mut self.listed, listed).symmetric_difference(&self.listed).copied().collect();
 
-        let news = std::mem::replace(&mut reconciler.ledger.ipv4_news, prefix.map(|_| Vec::new()));
+        let news = std::mem::replace(&mut reconciler.delta.ipv4_news, prefix.map(|_| Vec::new()));
         let doubtful: Vec<Ipv4Net> = match (prefix, &self.mapped) {
             (Some(_), Some(_)) => news.unwrap_or_default(),
             (Some(_), None) => {
                 let side = |key: &Key| if let Key::Mapping(ipv4) = key { Some(*ipv4) } else { None };
-                reconciler.ledger.claimed(Class::Mapping).filter_map(side).collect()
+                reconciler.delta.claimed(Class::Mapping).filter_map(side).collect()
             }
             (None, _) => self.mapped.take().into_iter().flatten().collect(),
         };

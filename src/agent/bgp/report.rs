@@ -7,11 +7,11 @@ use crate::agent::Reconciler;
 use crate::agent::query::{PeerRow, RouteRow};
 use crate::api::{ExchangeReport, Object, Prefix, Problem, Reason, SpeakerReport, Spec};
 use crate::bgp::{Announcement, IgnoredRoute, Running};
-use crate::plan::{LearnedRoutes, Roster};
+use crate::plan::{LearnedRoutes, SelectedObjects};
 
 impl Bgp {
     /// What only the speaker knows about an object's readiness.
-    pub fn verdict(&self, object: &Object, routes: &LearnedRoutes) -> Option<Problem> {
+    pub fn problem(&self, object: &Object, routes: &LearnedRoutes) -> Option<Problem> {
         match (&object.spec, &self.running) {
             (Ok(Spec::BGPSpeaker(spec)), running) => {
                 let wants_translator = spec.announce.as_ref().is_some_and(|announce| announce.translator == Some(true));
@@ -29,7 +29,7 @@ impl Bgp {
                 let [unreachable, _] = running.as_ref()?.socket_errors();
                 let unreachable =
                     unreachable.filter(|_| spec.offer.is_some()).map(|why| Problem::new(Reason::PortUnavailable, why));
-                unreachable.or(peering::verdict(&running.as_ref()?.exchange()?))
+                unreachable.or(peering::problem(&running.as_ref()?.exchange()?))
             }),
             (Ok(Spec::ExplicitAddressMapping(_)), None) => {
                 Some(Problem::new(Reason::NotAnnounced, "no BGPSpeaker is running on this node: create one"))
@@ -64,8 +64,8 @@ impl Bgp {
         }))
     }
 
-    pub fn exchange(&self, roster: &Roster) -> Option<ExchangeReport> {
-        Some(ExchangeReport { peering: roster.peering()?.id.name.to_string(), ..self.running.as_ref()?.exchange()? })
+    pub fn exchange(&self, objects: &SelectedObjects) -> Option<ExchangeReport> {
+        Some(ExchangeReport { peering: objects.peering()?.id.name.to_string(), ..self.running.as_ref()?.exchange()? })
     }
 
     pub fn refused_connections(&self) -> Option<u64> {
@@ -99,7 +99,7 @@ impl Bgp {
                 (_, None) => "Announced".to_owned(),
                 _ => reconciler
                     .routes
-                    .state(prefix, &reconciler.ledger)
+                    .state(prefix, &reconciler.delta)
                     .map_or("Installed".to_owned(), |why| format!("{why:?}")),
             },
             declared: None,
@@ -108,16 +108,16 @@ impl Bgp {
     }
 
     pub fn ignored(&self, reconciler: &Reconciler) -> Vec<IgnoredRoute> {
-        let clashes = reconciler.learned.clashes().map(|(ipv4, clash)| IgnoredRoute {
+        let conflicts = reconciler.learned.conflicts().map(|(ipv4, conflict)| IgnoredRoute {
             prefix: ipv4.to_string(),
-            reason: format!("{clash:?}"),
+            reason: format!("{conflict:?}"),
             from: reconciler.learned.get(ipv4).map(|learned| learned.originator.to_string()).unwrap_or_default(),
         });
         let routes = self
             .running
             .iter()
             .flat_map(|running| running.with_speaker(|speaker, _| speaker.ignored_routes().collect::<BTreeSet<_>>()));
-        clashes.chain(routes).collect()
+        conflicts.chain(routes).collect()
     }
 }
 

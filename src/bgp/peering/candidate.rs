@@ -13,7 +13,7 @@ pub(super) const AUDITION: Duration = Duration::from_secs(2);
 
 /// These names are part of the interface.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Standing {
+pub(super) enum ObjectState {
     Asked,
     Offered,
     Chosen,
@@ -27,7 +27,7 @@ pub(super) enum Standing {
 pub(super) struct Candidate {
     /// Its latest, whose cookie the next must repeat.
     pub message: Message,
-    pub standing: Standing,
+    pub standing: ObjectState,
     /// It has not answered our request with that cookie.
     pub owes_answer: bool,
     pub offered_at: Instant,
@@ -36,21 +36,21 @@ pub(super) struct Candidate {
 }
 
 impl Candidate {
-    pub fn new(message: Message, standing: Standing, now: Instant) -> Self {
-        let owes_answer = matches!(standing, Standing::Asked | Standing::Declined(_));
+    pub fn new(message: Message, standing: ObjectState, now: Instant) -> Self {
+        let owes_answer = matches!(standing, ObjectState::Asked | ObjectState::Declined(_));
         Self { message, standing, owes_answer, offered_at: now, first_route_at: None, showing: Showing::default() }
     }
 
     pub fn describe(&self, own: &Own) -> ExchangeMember {
         let state = match self.standing {
-            Standing::Declined(why) => format!("{why:?}"),
+            ObjectState::Declined(why) => format!("{why:?}"),
             standing => format!("{standing:?}"),
         };
         own.describe(&self.message.sender, state, self.showing.hops_to_upstream)
     }
 
     pub fn has_session(&self) -> bool {
-        matches!(self.standing, Standing::Offered | Standing::Chosen)
+        matches!(self.standing, ObjectState::Offered | ObjectState::Chosen)
     }
 
     pub fn is_measured(&self, now: Instant) -> bool {
@@ -64,11 +64,11 @@ impl Candidate {
             own.ends(&self.message.sender).map_or(Progress::Ended, |(_, address)| sessions.progress(address, now));
         match progress {
             _ if !request.allowed_asns.contains(&self.message.sender.global_asn) => {
-                self.standing = Standing::NotAllowed
+                self.standing = ObjectState::NotAllowed
             }
             // Another may still reach the upstream.
             Progress::Up(showing) if self.showing.reaches_upstream && !showing.reaches_upstream => {
-                self.standing = Standing::Failed
+                self.standing = ObjectState::Failed
             }
             Progress::Up(showing) if showing.has_offered_routes => {
                 self.showing = showing;
@@ -76,7 +76,7 @@ impl Candidate {
             }
             Progress::Up(Showing { has_sent_table: false, .. }) | Progress::Waiting
                 if now - self.offered_at < AUDITION => {}
-            _ => self.standing = Standing::Failed,
+            _ => self.standing = ObjectState::Failed,
         }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
-use super::candidate::{AUDITION, Candidate, Standing};
+use super::candidate::{AUDITION, Candidate, ObjectState};
 use super::wire::{Kind, Message, Nonce};
 use super::{Output, Own, Sessions};
 use crate::api::{self, ExchangeReport, HelpRequest, PrefixRange};
@@ -103,7 +103,7 @@ impl Requester {
         let candidate = self.candidates.get_mut(&message.sender.link_local).filter(is_awaited)?;
         (candidate.owes_answer, candidate.offered_at) = (false, now);
         candidate.standing =
-            if message.kind == Kind::Offer { Standing::Offered } else { Standing::Declined(message.kind) };
+            if message.kind == Kind::Offer { ObjectState::Offered } else { ObjectState::Declined(message.kind) };
         if (self.phase, message.kind) == (Phase::Searching, Kind::Offer) {
             self.enter(Phase::Choosing, now);
         }
@@ -113,13 +113,13 @@ impl Requester {
     fn challenged(&mut self, message: &Message, own: &Own, request: &HelpRequest, now: Instant) -> Option<Output> {
         let known = self.candidates.get(&message.sender.link_local).map(|known| known.standing);
         let standing = match known {
-            Some(Standing::Offered | Standing::Failed) => return None,
+            Some(ObjectState::Offered | ObjectState::Failed) => return None,
             None if self.candidates.len() >= MOST_CANDIDATES => return None,
-            _ if !request.allowed_asns.contains(&message.sender.global_asn) => Standing::NotAllowed,
-            _ if own.ends(&message.sender).is_none() => Standing::NoCommonSubnet,
+            _ if !request.allowed_asns.contains(&message.sender.global_asn) => ObjectState::NotAllowed,
+            _ if own.ends(&message.sender).is_none() => ObjectState::NoCommonSubnet,
             // It may relent, but until then the status should not change with every round.
-            Some(declined @ Standing::Declined(_)) => declined,
-            _ => Standing::Asked,
+            Some(declined @ ObjectState::Declined(_)) => declined,
+            _ => ObjectState::Asked,
         };
         let candidate = Candidate::new(*message, standing, now);
         let is_worth_asking = candidate.owes_answer;
@@ -172,7 +172,7 @@ impl Requester {
         let all = || self.candidates.values();
         let has_answered = |asn: &u32| all().any(|one| one.message.sender.global_asn == *asn);
         let have_all_answered =
-            request.allowed_asns.iter().all(has_answered) && all().all(|one| one.standing != Standing::Asked);
+            request.allowed_asns.iter().all(has_answered) && all().all(|one| one.standing != ObjectState::Asked);
         let is_decidable = (have_all_answered || now - self.phase_since >= STRAGGLERS)
             && all().all(|one| !one.has_session() || one.is_measured(now));
         let rank = |one: &Candidate| {
@@ -182,8 +182,8 @@ impl Requester {
         let mut offers: Vec<_> = self.candidates.values_mut().filter(|one| is_decidable && one.has_session()).collect();
         offers.sort_by_key(|one| rank(one));
         let (best, rest) = offers.split_first_mut()?;
-        best.standing = Standing::Chosen;
-        rest.iter_mut().for_each(|other| other.standing = Standing::Closed);
+        best.standing = ObjectState::Chosen;
+        rest.iter_mut().for_each(|other| other.standing = ObjectState::Closed);
         Some(())
     }
 
@@ -192,7 +192,7 @@ impl Requester {
             own.settings.spec.request.as_ref().map(|request| &request.prefixes).filter(|list| !list.is_empty());
         let peer = |candidate: &Candidate| {
             let mut peer = own.peer(&candidate.message, Relation::Provider)?;
-            if candidate.standing == Standing::Chosen {
+            if candidate.standing == ObjectState::Chosen {
                 peer.import = Policy::of_routes(PrefixRange::everything());
                 peer.export = Policy::of_routes(listed.cloned().unwrap_or_else(PrefixRange::everything));
                 peer.is_draining = self.phase == Phase::Returning;

@@ -79,7 +79,7 @@ fn is_routable(prefix: IpNet) -> bool {
 }
 
 /// Whether a prefix is a mapping, or why it is not taken.
-fn judge(prefix: IpNet, next_hop: IpAddr, identity: Identity, policy: &config::Policy) -> Result<bool, Ignored> {
+fn evaluate(prefix: IpNet, next_hop: IpAddr, identity: Identity, policy: &config::Policy) -> Result<bool, Ignored> {
     match identity.mapping_side(prefix) {
         None if policy.routes.is_empty() && !policy.mappings.is_empty() => Err(Ignored::OutsidePrefix),
         _ if !policy.allows(prefix, identity) => Err(Ignored::NotImported),
@@ -121,7 +121,7 @@ impl Speaker {
             for prefix in prefixes.into_iter().filter(|prefix| families[Family::of(prefix.addr()) as usize]) {
                 let outcome = attributes.as_ref().map_err(|why| *why).and_then(|attributes| {
                     let Some(attributes) = attributes else { return Ok(None) };
-                    let is_mapping = judge(prefix, next_hop, identity, &settings.import)?;
+                    let is_mapping = evaluate(prefix, next_hop, identity, &settings.import)?;
                     let originator = attributes.originator.unwrap_or(router_id);
                     let new =
                         || Arc::new(Path { sender, originator, next_hop, is_mapping, attributes: attributes.clone() });

@@ -1,12 +1,12 @@
-//! Finding the objects that want the same seat or key on some node. No I/O.
+//! Finding the objects that want the same reservation or key on some node. No I/O.
 //!
 //! Each object is described once, and the claims are sorted. Only where several want the same thing does it matter
-//! which nodes they are on. The rules are the roster's and the ledger's, and a test compares the outcome with theirs.
+//! which nodes they are on. The rules are the planner's, and a test compares the two outcomes.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt::Display;
 
-use super::nodes::{self, Index, Meeting, Scope};
+use super::nodes::{self, Index, Intersection, Scope};
 use super::scopes::{Claimant, Scopes};
 use crate::api::{Node, Object};
 use crate::intent::{self, Facts, IdealHost, MatchTables};
@@ -14,15 +14,15 @@ use crate::intent::{self, Facts, IdealHost, MatchTables};
 /// Otherwise each object for every node could be listed once for each node.
 const MAX_CONFLICTS_PER_OBJECT: usize = 10;
 
-/// One claimant's wish for a seat or a key.
-struct Bid<T, S> {
+/// One claimant's request for a reservation or a key.
+struct Request<T, S> {
     thing: T,
-    /// Bids with equal terms can share the thing. One with none wants it alone.
+    /// Requests with equal terms can share the thing. One with none wants it alone.
     terms: Option<S>,
     claimant: usize,
 }
 
-impl<T, S: PartialEq> Bid<T, S> {
+impl<T, S: PartialEq> Request<T, S> {
     fn can_share_with(&self, other: &Self) -> bool {
         self.terms.is_some() && self.terms == other.terms
     }
@@ -34,8 +34,8 @@ pub fn find(objects: &[Object], given: Node) -> Vec<String> {
     objects.sort_by_key(|object| object.rank());
     let (nodes, scopes) = (nodes::likely_nodes(&objects, given), Scopes::of(&objects));
     let index = Index::new(&nodes, &objects);
-    let mut search = Search { scopes: &scopes, index, meetings: HashMap::new(), lost: HashMap::new() };
-    search.compare_seats();
+    let mut search = Search { scopes: &scopes, index, intersections: HashMap::new(), lost: HashMap::new() };
+    search.compare_reservations();
     search.compare_keys();
 
     let mut lines = Vec::new();
@@ -54,7 +54,7 @@ struct Search<'a> {
     scopes: &'a Scopes<'a>,
     index: Index<'a>,
     /// For each list of scopes that has come up.
-    meetings: HashMap<Vec<usize>, Vec<Meeting>>,
+    intersections: HashMap<Vec<usize>, Vec<Intersection>>,
     /// By each loser's rank: a node, and the first thing that it loses there.
     lost: HashMap<usize, Vec<(usize, String)>>,
 }
@@ -64,22 +64,22 @@ impl<'a> Search<'a> {
         if let Scope::Named(name) = self.scopes.list[claimant.scope] { name } else { "" }
     }
 
-    fn compare_seats(&mut self) {
-        let mut bids = Vec::new();
+    fn compare_reservations(&mut self) {
+        let mut requests = Vec::new();
         for (at, claimant) in self.scopes.claimants.iter().enumerate() {
-            let seats = intent::seats(claimant.object, self.node_name(claimant));
-            bids.extend(seats.into_iter().map(|(thing, terms)| Bid { thing, terms, claimant: at }));
+            let reservations = intent::reservations(claimant.object, self.node_name(claimant));
+            requests.extend(reservations.into_iter().map(|(thing, terms)| Request { thing, terms, claimant: at }));
         }
-        bids.sort_by_key(|bid| bid.thing);
-        for contest in contests(&bids) {
-            self.settle(contest);
+        requests.sort_by_key(|request| request.thing);
+        for overlap in overlaps(&requests) {
+            self.settle(overlap);
         }
     }
 
     fn compare_keys(&mut self) {
-        let (mut bids, tenancies, match_tables) = (Vec::new(), BTreeMap::new(), MatchTables::default());
-        // With no tables, matches claim no rules. Those are shared by all that hold the seat, so they never conflict.
-        // An object that has lost a seat installs nothing.
+        let (mut requests, tenancies, match_tables) = (Vec::new(), BTreeMap::new(), MatchTables::default());
+        // With no tables, matches claim no rules. Those are shared by all that hold the reservation, so they never conflict.
+        // An object that has lost a reservation installs nothing.
         for (at, claimant) in self.scopes.claimants.iter().enumerate() {
             if self.lost.contains_key(&claimant.rank) {
                 continue;
@@ -95,29 +95,32 @@ impl<'a> Search<'a> {
                 host: &mut IdealHost,
             };
             for (thing, claim) in intent::of(claimant.object, facts).claims {
-                bids.push(Bid { thing, terms: claim.is_shared.then_some(claim.value), claimant: at });
+                requests.push(Request { thing, terms: claim.is_shared.then_some(claim.value), claimant: at });
             }
         }
-        bids.sort_unstable_by(|first, second| (&first.thing, first.claimant).cmp(&(&second.thing, second.claimant)));
-        for contest in contests(&bids) {
-            self.settle(contest);
+        requests
+            .sort_unstable_by(|first, second| (&first.thing, first.claimant).cmp(&(&second.thing, second.claimant)));
+        for overlap in overlaps(&requests) {
+            self.settle(overlap);
         }
     }
 
-    /// Notes who loses one thing, wherever its bidders meet. The bids are in order of rank.
-    fn settle<T: Display, S: PartialEq>(&mut self, contest: &[Bid<T, S>]) {
-        let claimant = |bid: &Bid<T, S>| &self.scopes.claimants[bid.claimant];
-        let mut by_scope: BTreeMap<usize, Vec<&Bid<T, S>>> = BTreeMap::new();
-        for bid in contest {
-            by_scope.entry(claimant(bid).scope).or_default().push(bid);
+    /// Notes who loses one thing, wherever its claimants meet. The requests are in order of rank.
+    fn settle<T: Display, S: PartialEq>(&mut self, overlap: &[Request<T, S>]) {
+        let claimant = |request: &Request<T, S>| &self.scopes.claimants[request.claimant];
+        let mut by_scope: BTreeMap<usize, Vec<&Request<T, S>>> = BTreeMap::new();
+        for request in overlap {
+            by_scope.entry(claimant(request).scope).or_default().push(request);
         }
-        let meetings = self.meetings.entry(by_scope.keys().copied().collect()).or_insert_with_key(|scopes| {
-            self.index.meetings(&Vec::from_iter(scopes.iter().map(|scope| &self.scopes.list[*scope])))
+        let intersections = self.intersections.entry(by_scope.keys().copied().collect()).or_insert_with_key(|scopes| {
+            self.index.intersections(&Vec::from_iter(scopes.iter().map(|scope| &self.scopes.list[*scope])))
         });
-        let mut rivals = Vec::from_iter(by_scope.into_values());
-        let leaders = Vec::from_iter(rivals.iter().map(|bids| bids[0]));
-        for Meeting { node, scopes } in meetings {
-            let Some(winner) = scopes.iter().map(|at| leaders[*at]).min_by_key(|bid| bid.claimant) else { continue };
+        let mut competitors = Vec::from_iter(by_scope.into_values());
+        let leaders = Vec::from_iter(competitors.iter().map(|requests| requests[0]));
+        for Intersection { node, scopes } in intersections {
+            let Some(winner) = scopes.iter().map(|at| leaders[*at]).min_by_key(|request| request.claimant) else {
+                continue;
+            };
             let (thing, first) = (&winner.thing, claimant(winner));
             let message = format_args!(
                 "{thing} is also claimed by {}, which comes first: change or delete one of them",
@@ -125,10 +128,10 @@ impl<'a> Search<'a> {
             );
             for at in scopes {
                 // Those with no room for another message need not be looked at again.
-                rivals[*at].retain(|bid| {
-                    let rank = claimant(bid).rank;
+                competitors[*at].retain(|request| {
+                    let rank = claimant(request).rank;
                     rank == first.rank
-                        || bid.can_share_with(winner)
+                        || request.can_share_with(winner)
                         || note(self.lost.entry(rank).or_default(), *node, message)
                 });
             }
@@ -136,10 +139,10 @@ impl<'a> Search<'a> {
     }
 }
 
-/// The runs of bids for one thing that cannot all be met on one node.
-fn contests<T: PartialEq, S: PartialEq>(sorted: &[Bid<T, S>]) -> impl Iterator<Item = &[Bid<T, S>]> {
+/// The runs of requests for one thing that cannot all be met on one node.
+fn overlaps<T: PartialEq, S: PartialEq>(sorted: &[Request<T, S>]) -> impl Iterator<Item = &[Request<T, S>]> {
     let runs = sorted.chunk_by(|first, second| first.thing == second.thing);
-    runs.filter(|run| run[1..].iter().any(|bid| !bid.can_share_with(&run[0])))
+    runs.filter(|run| run[1..].iter().any(|request| !request.can_share_with(&run[0])))
 }
 
 /// Adds a conflict that says something new, and says whether there is room for more.

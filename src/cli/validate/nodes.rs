@@ -63,7 +63,7 @@ pub fn describe(node: &Node) -> String {
 }
 
 /// Some scopes, by their places in a list, and the first node that is in just those.
-pub struct Meeting {
+pub struct Intersection {
     pub node: usize,
     pub scopes: Vec<usize>,
 }
@@ -167,7 +167,7 @@ impl<'a> Index<'a> {
 
     /// Each combination of these scopes that some node is in, in the order of the nodes. The widest scope is not
     /// listed but only asked about the others' nodes, so that an object for every node costs no more than any other.
-    pub fn meetings(&self, scopes: &[&Scope<'_>]) -> Vec<Meeting> {
+    pub fn intersections(&self, scopes: &[&Scope<'_>]) -> Vec<Intersection> {
         let candidates: Vec<_> = scopes.iter().map(|scope| self.candidates(scope)).collect();
         let Some(widest) = (0..scopes.len()).max_by_key(|at| count(&candidates[*at])) else { return Vec::new() };
         let mut present: BTreeMap<usize, BTreeSet<usize>> = BTreeMap::new();
@@ -180,14 +180,14 @@ impl<'a> Index<'a> {
         let alone = candidates[widest].iter().filter_map(|list| list.iter().find(is_alone)).min();
         present.extend(alone.map(|node| (*node, BTreeSet::new())));
 
-        let (mut seen, mut meetings) = (HashSet::new(), Vec::new());
+        let (mut seen, mut intersections) = (HashSet::new(), Vec::new());
         for (node, others) in present {
             let here = Vec::from_iter(others.into_iter().chain(self.contains(scopes[widest], node).then_some(widest)));
             if seen.insert(here.clone()) {
-                meetings.push(Meeting { node, scopes: here });
+                intersections.push(Intersection { node, scopes: here });
             }
         }
-        meetings
+        intersections
     }
 }
 

@@ -7,7 +7,7 @@ use super::{conflicts, nodes};
 use crate::agent::Report;
 use crate::api::{Labels, Node, Object};
 use crate::intent::IdealHost;
-use crate::plan::{Ledger, Roster};
+use crate::plan::{Delta, SelectedObjects};
 use crate::source::manifest;
 
 fn parse(objects: impl IntoIterator<Item = (&'static str, String, String)>) -> Vec<Object> {
@@ -26,14 +26,14 @@ fn parse(objects: impl IntoIterator<Item = (&'static str, String, String)>) -> V
 fn simulate(objects: &[Object], given: Node) -> BTreeSet<String> {
     let mut found = BTreeSet::new();
     for node in nodes::likely_nodes(&Vec::from_iter(objects), given) {
-        let (mut roster, mut ledger, place) = (Roster::default(), Ledger::default(), nodes::describe(&node));
-        roster.set_node(node);
+        let (mut selected, mut delta, place) = (SelectedObjects::default(), Delta::default(), nodes::describe(&node));
+        selected.set_node(node);
         for object in objects {
-            roster.put(object.clone());
+            selected.put(object.clone());
         }
-        roster.update(&mut IdealHost, &mut ledger);
-        ledger.additions(Instant::now());
-        for object in Report::new(&roster, &ledger, true, |_| None).objects {
+        selected.update(&mut IdealHost, &mut delta);
+        delta.additions(Instant::now());
+        for object in Report::new(&selected, &delta, true, |_| None).objects {
             if let (Some("Conflict"), Some(message)) = (object.reason.as_deref(), object.message) {
                 found.insert(format!("{}/{}: Conflict on {place}: {message}", object.kind, object.name));
             }
@@ -96,7 +96,7 @@ fn the_conflicts_are_those_that_agents_would_report() {
         let (found, reported) = (conflicts::find(&objects, given.clone()), simulate(&objects, given));
         let context = format!("{found:#?}\n{reported:#?}");
         assert_eq!(found.is_empty(), reported.is_empty(), "{context}");
-        // An object that loses a seat on one node is left out on the others, and may hide a conflict until it is mended.
+        // An object that loses a reservation on one node is left out on the others, and may hide a conflict until it is mended.
         let loser = |line: &str| line.split(": ").take(2).collect::<String>();
         let losers = BTreeSet::from_iter(reported.iter().map(|line| loser(line)));
         assert!(found.iter().all(|line| losers.contains(&loser(line))), "{context}");

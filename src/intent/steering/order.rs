@@ -1,7 +1,7 @@
 //! The order of all the matches on a node.
 //!
 //! A rule keeps its usual priority unless a rule that overlaps it has to come first. Two rules never change places
-//! while both exist, and the ledger adds rules from the first and removes them from the last. So even while rules
+//! while both exist, and the delta adds rules from the first and removes them from the last. So even while rules
 //! move to other priorities, every packet meets them in the right order.
 
 use std::cmp::Reverse;

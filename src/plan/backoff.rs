@@ -9,10 +9,10 @@ use crate::kernel::model::Key;
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 const LONGEST_WAIT_AFTER_FAILURE: Duration = Duration::from_secs(30);
 /// Short, because the route is missing for all of it.
-const LONGEST_WAIT_IN_FIGHT: Duration = Duration::from_secs(2);
-/// So many repairs, with never this much peace between two, make a fight.
-const REPAIRS_IN_FIGHT: u32 = 8;
-const PEACE: Duration = Duration::from_secs(30);
+const MAX_WAIT_WHEN_CONTESTED: Duration = Duration::from_secs(2);
+/// A key is contested after this many repairs, each within `DRIFT_EXPIRY` of the last.
+const REPAIRS_WHEN_CONTESTED: u32 = 8;
+const DRIFT_EXPIRY: Duration = Duration::from_secs(30);
 
 struct Failure {
     problem: Problem,
@@ -25,7 +25,7 @@ struct Drift {
 }
 
 #[derive(Default)]
-pub(super) struct Setbacks {
+pub(super) struct Backoff {
     failures: BTreeMap<Key, Failure>,
     drift: BTreeMap<Key, Drift>,
     waiting: BTreeMap<Key, Instant>,
@@ -36,7 +36,7 @@ fn doubled(times: u32, limit: Duration) -> Duration {
     (FIRST_WAIT * (1 << times.min(16))).min(limit)
 }
 
-impl Setbacks {
+impl Backoff {
     pub fn failed(&mut self, key: Key, problem: Problem, now: Instant) {
         let attempts = self.failures.get(&key).map_or(0, |failure| failure.attempts.saturating_add(1));
         self.waiting.insert(key.clone(), now + doubled(attempts, LONGEST_WAIT_AFTER_FAILURE));
@@ -46,8 +46,8 @@ impl Setbacks {
     pub fn drifted(&mut self, key: Key, now: Instant) {
         self.drift_repairs += 1;
         let repairs = self.drift.get(&key).map_or(1, |drift| drift.repairs.saturating_add(1));
-        if let Some(excess) = repairs.checked_sub(REPAIRS_IN_FIGHT) {
-            self.waiting.insert(key.clone(), now + doubled(excess, LONGEST_WAIT_IN_FIGHT));
+        if let Some(excess) = repairs.checked_sub(REPAIRS_WHEN_CONTESTED) {
+            self.waiting.insert(key.clone(), now + doubled(excess, MAX_WAIT_WHEN_CONTESTED));
         }
         self.drift.insert(key, Drift { repairs, last: now });
     }
@@ -83,11 +83,11 @@ impl Setbacks {
         self.waiting.extract_if(.., move |key, _| failures.get(key).is_some_and(was_refused)).map(|(key, _)| key)
     }
 
-    /// Says whether any fight has ended.
-    pub fn end_old_fights(&mut self, now: Instant) -> bool {
+    /// Says whether any key is no longer contested.
+    pub fn expire_drift(&mut self, now: Instant) -> bool {
         self.drift
-            .extract_if(.., |_, drift| now >= drift.last + PEACE)
-            .filter(|(_, drift)| drift.repairs >= REPAIRS_IN_FIGHT)
+            .extract_if(.., |_, drift| now >= drift.last + DRIFT_EXPIRY)
+            .filter(|(_, drift)| drift.repairs >= REPAIRS_WHEN_CONTESTED)
             .count()
             > 0
     }
@@ -100,7 +100,7 @@ impl Setbacks {
         self.failures.iter().map(|(key, failure)| (key, &failure.problem))
     }
 
-    pub fn fights(&self) -> impl Iterator<Item = &Key> {
-        self.drift.iter().filter(|(_, drift)| drift.repairs >= REPAIRS_IN_FIGHT).map(|(key, _)| key)
+    pub fn contested(&self) -> impl Iterator<Item = &Key> {
+        self.drift.iter().filter(|(_, drift)| drift.repairs >= REPAIRS_WHEN_CONTESTED).map(|(key, _)| key)
     }
 }

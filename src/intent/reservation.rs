@@ -1,4 +1,4 @@
-//! Things that an object needs as a whole. Without one of its seats it installs nothing at all,
+//! Things that an object needs as a whole. Without one of its reservations it installs nothing at all,
 //! whereas losing a single route leaves its other routes in place.
 
 use std::fmt;
@@ -10,7 +10,7 @@ use super::steering::{self, Steered};
 use crate::api::{DeviceName, Object, Spec};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Seat {
+pub enum Reservation {
     Translator,
     Speaker,
     Peering,
@@ -20,26 +20,28 @@ pub enum Seat {
     Table(u32),
 }
 
-/// The seats that an object needs on a node. Objects may share one if they hold the same ticket for it.
-pub fn seats(object: &Object, node_name: &str) -> Vec<(Seat, Option<NonZeroU64>)> {
+/// The reservations that an object needs on a node. Objects may share one if they hold the same share key for it.
+pub fn reservations(object: &Object, node_name: &str) -> Vec<(Reservation, Option<NonZeroU64>)> {
     match &object.spec {
-        Ok(Spec::Translator(_)) => vec![(Seat::Translator, None)],
-        Ok(Spec::BGPSpeaker(_)) => vec![(Seat::Speaker, None)],
-        Ok(Spec::OnDemandPeering(_)) => vec![(Seat::Peering, None)],
-        Ok(Spec::ExplicitAddressMapping(spec)) => vec![(Seat::Announcement(spec.ipv4.0), None)],
+        Ok(Spec::Translator(_)) => vec![(Reservation::Translator, None)],
+        Ok(Spec::BGPSpeaker(_)) => vec![(Reservation::Speaker, None)],
+        Ok(Spec::OnDemandPeering(_)) => vec![(Reservation::Peering, None)],
+        Ok(Spec::ExplicitAddressMapping(spec)) => vec![(Reservation::Announcement(spec.ipv4.0), None)],
         Ok(Spec::StaticMapping(ipv4, ipv6)) => {
-            [ipv4.0.into(), ipv6.0.into()].map(|side| (Seat::MappingSide(side), None)).into()
+            [ipv4.0.into(), ipv6.0.into()].map(|side| (Reservation::MappingSide(side), None)).into()
         }
-        Ok(Spec::UnidirectionalLink(spec)) => vec![(Seat::OneWayDevice(spec.device_on(node_name)), None)],
+        Ok(Spec::UnidirectionalLink(spec)) => vec![(Reservation::OneWayDevice(spec.device_on(node_name)), None)],
         // Equal matches share a table. Different ones that happen to hash to the same table must not.
         _ => {
             let identity = Steered::of(object, node_name).map(|steered| steering::identity(steered.traffic));
-            Vec::from_iter(identity.map(|identity| (Seat::Table(steering::table(identity)), NonZeroU64::new(identity))))
+            Vec::from_iter(
+                identity.map(|identity| (Reservation::Table(steering::table(identity)), NonZeroU64::new(identity))),
+            )
         }
     }
 }
 
-impl fmt::Display for Seat {
+impl fmt::Display for Reservation {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Translator => write!(formatter, "this node's one translator"),

@@ -7,8 +7,8 @@ use std::time::Instant;
 use ipnet::{IpNet, Ipv4Net};
 use smallvec::SmallVec;
 
+use super::backoff::Backoff;
 use super::packed::PackedMap;
-use super::setbacks::Setbacks;
 use crate::api::{DeviceName, Object, Problem, Reason};
 use crate::intent::Claim;
 use crate::kernel::model::{Change, Class, Interest, Key, MAIN_TABLE, Reading, RouteKey, Scope, Value};
@@ -29,7 +29,7 @@ pub(super) struct Obstacle {
 }
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct Delta {
     entries: [PackedMap<Key, Entry>; Class::ALL.len()],
     /// Keys to compare again.
     dirty: Vec<Key>,
@@ -41,7 +41,7 @@ pub struct Ledger {
     pub(super) obstacles: BTreeMap<Key, Obstacle>,
     /// Keys held at an earlier value, or absent, whatever is claimed.
     pub(super) pins: BTreeMap<Key, Option<Value>>,
-    pub(super) setbacks: Setbacks,
+    pub(super) backoff: Backoff,
     highest_metric: u32,
     /// The sum of a hash of each mapping in the kernel, so it is the same in whatever order they came.
     pub mapping_digest: u64,
@@ -69,7 +69,7 @@ pub(super) fn is_met(observed: Option<&Value>, wanted: &Value) -> bool {
     observed.is_some_and(|observed| observed.satisfies(wanted))
 }
 
-impl Ledger {
+impl Delta {
     pub(super) fn entry(&self, key: &Key) -> Option<&Entry> {
         self.entries[key.class() as usize].get(key)
     }
@@ -87,7 +87,7 @@ impl Ledger {
             self.highest_metric = self.highest_metric.max(route.metric);
         }
         self.unwanted.remove(&key);
-        self.setbacks.forget(&key);
+        self.backoff.forget(&key);
         let claims = &mut self.touch(key).claims;
         match claims.binary_search_by(|(other, _)| other.rank().cmp(&owner.rank())) {
             Ok(at) => claims[at] = (owner.clone(), claim),
@@ -96,7 +96,7 @@ impl Ledger {
     }
 
     pub fn release(&mut self, key: &Key, owner: &Arc<Object>) {
-        self.setbacks.forget(key);
+        self.backoff.forget(key);
         let entry = self.touch(key.clone());
         if let Ok(at) = entry.claims.binary_search_by(|(other, _)| other.rank().cmp(&owner.rank())) {
             entry.claims.remove(at);
@@ -108,7 +108,7 @@ impl Ledger {
 
     pub fn pin(&mut self, key: Key, value: Option<Value>) {
         self.unwanted.remove(&key);
-        self.setbacks.forget(&key);
+        self.backoff.forget(&key);
         self.pins.insert(key.clone(), value);
         self.touch(key);
     }
@@ -161,7 +161,7 @@ impl Ledger {
             && is_met(entry.observed.as_ref(), value)
             && !is_met(found.as_ref(), value)
         {
-            self.setbacks.drifted(key.clone(), now);
+            self.backoff.drifted(key.clone(), now);
         }
         let before = std::mem::replace(&mut self.touch(key.clone()).observed, found.clone());
         if let (Some(news), Key::Mapping(ipv4) | Key::Route(RouteKey { destination: IpNet::V4(ipv4), .. })) =
@@ -228,7 +228,7 @@ impl Ledger {
 
     /// An object that cannot yet say whether its route is alive keeps whatever is at the route's own metric, and claims
     /// the demoted route too. That only has to hold the prefix if the other is missing.
-    fn is_needless_stand_in(&self, key: &Key) -> bool {
+    fn is_needless_fallback(&self, key: &Key) -> bool {
         let Key::Route(route) = key else { return false };
         let is_kept_for_owner = |other: &Key| {
             let kept =
@@ -243,7 +243,7 @@ impl Ledger {
     }
 
     fn compare(&mut self, key: Key, now: Instant) -> Option<Change> {
-        let is_needless = self.is_needless_stand_in(&key);
+        let is_needless = self.is_needless_fallback(&key);
         let entries = &mut self.entries[key.class() as usize];
         let entry = entries.get(&key)?;
         let wanted = if is_needless { Wanted::WhateverIsThere } else { wanted(entry, self.pins.get(&key)) };
@@ -256,7 +256,7 @@ impl Ledger {
         match wanted {
             Wanted::Value(value) if !is_met(entry.observed.as_ref(), value) => {
                 let is_blocked = self.obstacles.get(&key).is_some_and(|obstacle| obstacle.occupies)
-                    || self.setbacks.must_wait(&key, now);
+                    || self.backoff.must_wait(&key, now);
                 let cause = entry.claims.first().map(|(owner, _)| owner.clone());
                 return (!is_blocked).then(|| Change {
                     key,
@@ -265,7 +265,7 @@ impl Ledger {
                     cause,
                 });
             }
-            Wanted::Value(_) | Wanted::WhateverIsThere => self.setbacks.succeeded(&key),
+            Wanted::Value(_) | Wanted::WhateverIsThere => self.backoff.succeeded(&key),
             Wanted::Nothing if entry.observed.is_some() => {
                 self.unwanted.entry(key).or_default();
             }
@@ -275,14 +275,14 @@ impl Ledger {
                     self.obstacles.remove(&key);
                 }
                 self.unwanted.remove(&key);
-                self.setbacks.forget(&key);
+                self.backoff.forget(&key);
             }
         }
         None
     }
 
     pub fn failed(&mut self, key: Key, problem: Problem, now: Instant) {
-        self.setbacks.failed(key, problem, now);
+        self.backoff.failed(key, problem, now);
     }
 
     /// Checks a change that the kernel accepted against what was then read back.
@@ -307,22 +307,22 @@ impl Ledger {
 
     /// Brings back the keys whose wait is over, and says whether time has changed anything.
     pub fn tick(&mut self, now: Instant) -> bool {
-        self.dirty.extend(self.setbacks.take_due(now));
-        self.setbacks.end_old_fights(now) || self.has_work()
+        self.dirty.extend(self.backoff.take_due(now));
+        self.backoff.expire_drift(now) || self.has_work()
     }
 
     /// Something has changed that the kernel's refusals may have depended on.
     pub fn retry_refused(&mut self) {
-        self.dirty.extend(self.setbacks.take_refused());
+        self.dirty.extend(self.backoff.take_refused());
     }
 
     pub fn next_retry(&self) -> Option<Instant> {
-        self.setbacks.next_due()
+        self.backoff.next_due()
     }
 
     /// How often something that was in place has had to be put back.
     pub fn drift_repairs(&self) -> u64 {
-        self.setbacks.drift_repairs
+        self.backoff.drift_repairs
     }
 
     /// How many things an earlier run left that are still there.
@@ -379,7 +379,7 @@ impl Ledger {
     }
 }
 
-impl Interest for Ledger {
+impl Interest for Delta {
     fn minds(&self, key: &Key) -> bool {
         self.claims_behind(key).next().is_some()
     }

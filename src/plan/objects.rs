@@ -1,4 +1,4 @@
-//! Which objects apply to this node, and keeping their claims in the ledger current.
+//! Which objects apply to this node, and keeping their claims in the delta current.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::{IpAddr, Ipv6Addr};
@@ -6,29 +6,30 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::Ledger;
+use super::Delta;
 use super::answers::{Answer, Answers};
 use super::packed::PackedMap;
-use super::seats::Seats;
+use super::reservations::Reservations;
 use crate::api::{DeviceName, ExplicitAddressMappingSpec, Kind, Node, Object, ObjectId, Problem, Reason, Spec};
 use crate::dtcp::Tenancy;
 use crate::intent::{
-    self, Chosen, Claim, Facts, HopCheck, HopInUse, Host, Intent, Liveness, MatchTables, Outcomes, Recorder, Seat,
+    self, Chosen, Claim, Facts, HopCheck, HopInUse, Host, Intent, Liveness, MatchTables, Outcomes, Recorder,
+    Reservation,
 };
 use crate::kernel::model::{Key, Route};
 
 #[derive(Default)]
-struct Member {
+struct Versions {
     /// None once it has been deleted.
     latest: Option<Arc<Object>>,
     /// The newest version that was valid. This is the one that counts.
     good: Option<Arc<Object>>,
-    /// The version that holds seats, if it applies here.
-    seated: Option<Arc<Object>>,
+    /// The version that holds reservations, if it applies here.
+    selected: Option<Arc<Object>>,
     installed: Option<Installed>,
 }
 
-/// What one version of an object has put into the ledger.
+/// What one version of an object has put into the delta.
 struct Installed {
     object: Arc<Object>,
     /// Sorted.
@@ -56,17 +57,17 @@ impl Installed {
 }
 
 /// An object that concerns this node, and any problem that its intent has.
-pub struct Standing<'a> {
+pub struct ObjectState<'a> {
     pub object: &'a Object,
     pub problem: Option<Problem>,
     pub needs_agent: Option<&'static str>,
 }
 
 #[derive(Default)]
-pub struct Roster {
+pub struct SelectedObjects {
     node: Node,
-    members: PackedMap<ObjectId, Member>,
-    seats: Seats,
+    by_id: PackedMap<ObjectId, Versions>,
+    reservations: Reservations,
     answers: Answers,
     /// As of the last asking.
     local_addresses: BTreeSet<IpAddr>,
@@ -77,7 +78,7 @@ pub struct Roster {
     /// Goes up whenever an object is described anew.
     pub revision: u64,
     /// Goes up whenever a translator, a speaker, a peering or a mapping comes, goes or changes.
-    pub seat_revision: u64,
+    pub reservation_revision: u64,
     /// Goes up whenever something that computed paths depend on changes.
     pub srv6_revision: u64,
     /// Goes up whenever a one-way link comes, goes or changes.
@@ -93,7 +94,7 @@ pub struct Roster {
     pub moved_exits: Vec<(Option<Ipv6Addr>, Option<Ipv6Addr>)>,
 }
 
-impl Roster {
+impl SelectedObjects {
     pub fn node(&self) -> &Node {
         &self.node
     }
@@ -104,7 +105,7 @@ impl Roster {
         if has_changed {
             self.node = node;
             self.srv6_revision += 1;
-            self.to_place.extend(self.members.keys().cloned());
+            self.to_place.extend(self.by_id.keys().cloned());
         }
         has_changed
     }
@@ -112,15 +113,15 @@ impl Roster {
     /// Says whether that changed anything.
     pub fn put(&mut self, object: Object) -> bool {
         let id = object.id.clone();
-        let member = self.members.get_or_default(id.clone());
-        if member.latest.as_deref() == Some(&object) {
+        let versions = self.by_id.get_or_default(id.clone());
+        if versions.latest.as_deref() == Some(&object) {
             return false;
         }
         let object = Arc::new(object);
         if object.spec.is_ok() {
-            member.good = Some(object.clone());
+            versions.good = Some(object.clone());
         }
-        member.latest = Some(object);
+        versions.latest = Some(object);
         self.touch(id);
         true
     }
@@ -150,30 +151,30 @@ impl Roster {
 
     pub fn set_tenancies(&mut self, all: &BTreeMap<DeviceName, Tenancy>) {
         let changed = all.iter().filter(|(device, new)| self.tenancies.get(device) != Some(new));
-        let holders = changed.filter_map(|(device, _)| self.seats.holder(Seat::OneWayDevice(*device)));
+        let holders = changed.filter_map(|(device, _)| self.reservations.holder(Reservation::OneWayDevice(*device)));
         self.to_describe.extend(holders.map(|holder| holder.id.clone()));
         self.tenancies.clone_from(all);
     }
 
     /// The last valid version of each object of a kind, on whichever node.
     pub fn valid(&self, kind: Kind) -> impl Iterator<Item = &Object> {
-        self.ids(kind).filter_map(|id| self.members.get(id)?.good.as_deref())
+        self.ids(kind).filter_map(|id| self.by_id.get(id)?.good.as_deref())
     }
 
     /// Says whether that changed anything.
     pub fn delete(&mut self, id: &ObjectId) -> bool {
-        let Some(member) = self.members.get_mut(id).filter(|member| member.latest.is_some()) else { return false };
-        (member.latest, member.good) = (None, None);
+        let Some(versions) = self.by_id.get_mut(id).filter(|versions| versions.latest.is_some()) else { return false };
+        (versions.latest, versions.good) = (None, None);
         self.touch(id.clone());
         true
     }
 
     pub fn is_empty(&self) -> bool {
-        self.members.is_empty()
+        self.by_id.is_empty()
     }
 
     pub fn ids(&self, kind: Kind) -> impl Iterator<Item = &ObjectId> {
-        self.members.range(ObjectId { kind, name: "".into() }..).map(|(id, _)| id).take_while(move |id| id.kind == kind)
+        self.by_id.range(ObjectId { kind, name: "".into() }..).map(|(id, _)| id).take_while(move |id| id.kind == kind)
     }
 
     /// An object that is invalid and has no good version here. What an earlier run left may be its last good state.
@@ -182,25 +183,25 @@ impl Roster {
     }
 
     pub fn translator(&self) -> Option<&Arc<Object>> {
-        self.seats.holder(Seat::Translator)
+        self.reservations.holder(Reservation::Translator)
     }
 
     pub fn speaker(&self) -> Option<&Arc<Object>> {
-        self.seats.holder(Seat::Speaker)
+        self.reservations.holder(Reservation::Speaker)
     }
 
     pub fn peering(&self) -> Option<&Arc<Object>> {
-        self.seats.holder(Seat::Peering)
+        self.reservations.holder(Reservation::Peering)
     }
 
     /// Those that have won their devices.
     pub fn one_way_links(&self) -> impl Iterator<Item = &Object> {
-        let seated = self.ids(Kind::UnidirectionalLink).filter_map(|id| self.members.get(id)?.seated.as_deref());
-        seated.filter(|link| self.lost_seat(link).is_none())
+        let selected = self.ids(Kind::UnidirectionalLink).filter_map(|id| self.by_id.get(id)?.selected.as_deref());
+        selected.filter(|link| self.lost_reservation(link).is_none())
     }
 
     fn intent(&self, id: &ObjectId) -> Option<&Intent> {
-        self.members.get(id)?.installed.as_ref()?.intent()
+        self.by_id.get(id)?.installed.as_ref()?.intent()
     }
 
     fn intents(&self, kind: Kind) -> impl Iterator<Item = (&ObjectId, &Intent)> {
@@ -239,12 +240,14 @@ impl Roster {
     }
 
     pub fn static_mapping_sides(&self) -> impl Iterator<Item = IpNet> {
-        self.seats.holders().filter_map(|(seat, _)| if let Seat::MappingSide(side) = seat { Some(side) } else { None })
+        self.reservations.holders().filter_map(|(reservation, _)| {
+            if let Reservation::MappingSide(side) = reservation { Some(side) } else { None }
+        })
     }
 
     pub fn advertised_mappings(&self) -> impl Iterator<Item = &ExplicitAddressMappingSpec> {
-        self.seats.holders().filter_map(|(seat, holder)| match (seat, &holder.spec) {
-            (Seat::Announcement(_), Ok(Spec::ExplicitAddressMapping(spec))) => Some(spec.as_ref()),
+        self.reservations.holders().filter_map(|(reservation, holder)| match (reservation, &holder.spec) {
+            (Reservation::Announcement(_), Ok(Spec::ExplicitAddressMapping(spec))) => Some(spec.as_ref()),
             _ => None,
         })
     }
@@ -255,7 +258,7 @@ impl Roster {
 
     /// Whether the object exists and applies to this node.
     pub fn applies(&self, id: &ObjectId) -> bool {
-        self.members.get(id).is_some_and(|member| member.seated.is_some())
+        self.by_id.get(id).is_some_and(|versions| versions.selected.is_some())
     }
 
     /// Asks each question again, and marks the objects that would now get another answer.
@@ -263,7 +266,7 @@ impl Roster {
         self.to_describe.extend(self.answers.take_outdated(host));
         let addresses = host.local_addresses();
         for address in addresses.difference(&self.local_addresses) {
-            let mapping = self.seats.holder(Seat::MappingSide((*address).into()));
+            let mapping = self.reservations.holder(Reservation::MappingSide((*address).into()));
             self.to_describe.extend(mapping.map(|mapping| mapping.id.clone()));
         }
         self.local_addresses = addresses;
@@ -273,8 +276,8 @@ impl Roster {
         !self.to_place.is_empty() || !self.to_describe.is_empty()
     }
 
-    /// Brings the ledger's claims up to date.
-    pub fn update(&mut self, host: &mut dyn Host, ledger: &mut Ledger) {
+    /// Brings the delta's claims up to date.
+    pub fn update(&mut self, host: &mut dyn Host, delta: &mut Delta) {
         // Translators go first, because the one that wins decides where mappings go.
         let before = self.translator().cloned();
         let translators: Vec<_> = self.to_place.extract_if(.., |id| id.kind == Kind::Translator).collect();
@@ -287,54 +290,55 @@ impl Roster {
         if std::mem::take(&mut self.has_steering_changed) {
             self.order_matches();
         }
-        std::mem::take(&mut self.to_describe).into_iter().for_each(|id| self.describe(&id, host, ledger));
+        std::mem::take(&mut self.to_describe).into_iter().for_each(|id| self.describe(&id, host, delta));
     }
 
     fn order_matches(&mut self) {
-        let seated = self.steered.iter().filter_map(|id| self.members.get(id)?.seated.as_deref());
-        let holders = seated.filter(|object| self.seats.conflict(object, &self.node.name).is_none());
+        let selected = self.steered.iter().filter_map(|id| self.by_id.get(id)?.selected.as_deref());
+        let holders = selected.filter(|object| self.reservations.conflict(object, &self.node.name).is_none());
         self.to_describe.extend(self.match_tables.update(holders, &self.node.name));
     }
 
     fn place(&mut self, id: ObjectId) {
         let translator = self.translator().cloned();
-        let Some(member) = self.members.get_mut(&id) else { return };
-        if member.latest.is_some() && member.good.is_none() {
+        let Some(versions) = self.by_id.get_mut(&id) else { return };
+        if versions.latest.is_some() && versions.good.is_none() {
             self.unreadable.insert(id.clone());
         } else {
             self.unreadable.remove(&id);
         }
-        let applies = member.good.clone().filter(|object| object.applies_to(&self.node, translator.as_deref()));
-        let leaving = std::mem::replace(&mut member.seated, applies.clone());
+        let applies = versions.good.clone().filter(|object| object.applies_to(&self.node, translator.as_deref()));
+        let leaving = std::mem::replace(&mut versions.selected, applies.clone());
         self.has_steering_changed |= self.steered.remove(&id);
         for (object, joins) in [(leaving, false), (applies, true)] {
             let Some(object) = object else { continue };
-            for (seat, ticket) in intent::seats(&object, &self.node.name) {
-                self.seat_revision += u64::from(!matches!(seat, Seat::Table(_) | Seat::OneWayDevice(_)));
-                self.link_revision += u64::from(matches!(seat, Seat::OneWayDevice(_)));
-                if matches!(seat, Seat::Table(_)) && joins {
+            for (reservation, share_key) in intent::reservations(&object, &self.node.name) {
+                self.reservation_revision +=
+                    u64::from(!matches!(reservation, Reservation::Table(_) | Reservation::OneWayDevice(_)));
+                self.link_revision += u64::from(matches!(reservation, Reservation::OneWayDevice(_)));
+                if matches!(reservation, Reservation::Table(_)) && joins {
                     self.steered.insert(id.clone());
                     self.has_steering_changed = true;
                 }
-                self.to_describe.extend(self.seats.set(seat, &object, ticket, joins));
+                self.to_describe.extend(self.reservations.set(reservation, &object, share_key, joins));
             }
         }
         self.to_describe.insert(id);
     }
 
-    fn lost_seat(&self, object: &Object) -> Option<Problem> {
-        self.seats.conflict(object, &self.node.name)
+    fn lost_reservation(&self, object: &Object) -> Option<Problem> {
+        self.reservations.conflict(object, &self.node.name)
     }
 
-    fn describe(&mut self, id: &ObjectId, host: &mut dyn Host, ledger: &mut Ledger) {
-        let Some(member) = self.members.get_mut(id) else { return };
+    fn describe(&mut self, id: &ObjectId, host: &mut dyn Host, delta: &mut Delta) {
+        let Some(versions) = self.by_id.get_mut(id) else { return };
         self.revision += 1;
-        let (old, seated) = (member.installed.take(), member.seated.clone());
-        if member.latest.is_none() {
-            self.members.remove(id);
+        let (old, selected) = (versions.installed.take(), versions.selected.clone());
+        if versions.latest.is_none() {
+            self.by_id.remove(id);
         }
         let earlier_keys = old.as_ref().map_or(&[][..], |old| &old.keys);
-        let new = seated.map(|object| self.install(object, earlier_keys, host, ledger));
+        let new = selected.map(|object| self.install(object, earlier_keys, host, delta));
         if let Some(old) = &old {
             // A new version of the same rank has replaced the old one's claims on the keys that they share.
             let replaced =
@@ -342,7 +346,7 @@ impl Roster {
             old.keys
                 .iter()
                 .filter(|key| replaced.binary_search(key).is_err())
-                .for_each(|key| ledger.release(key, &old.object));
+                .for_each(|key| delta.release(key, &old.object));
         }
         self.answers.replace(
             id,
@@ -352,8 +356,8 @@ impl Roster {
         let exit = |installed: &Option<Installed>| installed.as_ref()?.intent()?.tunnel_exit;
         let exits = (exit(&old), exit(&new));
         self.moved_exits.extend((exits.0 != exits.1).then_some(exits));
-        if let Some(member) = self.members.get_mut(id) {
-            member.installed = new;
+        if let Some(versions) = self.by_id.get_mut(id) {
+            versions.installed = new;
         }
     }
 
@@ -362,10 +366,10 @@ impl Roster {
         object: Arc<Object>,
         earlier_keys: &[Key],
         host: &mut dyn Host,
-        ledger: &mut Ledger,
+        delta: &mut Delta,
     ) -> Installed {
         let mut recorder = Recorder { host, asked: Vec::new() };
-        let mut intent = match self.lost_seat(&object) {
+        let mut intent = match self.lost_reservation(&object) {
             Some(problem) => Intent { problem: Some(problem), ..Intent::default() },
             None => intent::of(
                 &object,
@@ -385,7 +389,7 @@ impl Roster {
             claims.extend(earlier_keys.iter().map(|key| (key.clone(), Claim { value: None, is_shared: true })));
         }
         let keys = sorted_set(claims.iter().map(|(key, _)| key.clone()).collect());
-        claims.into_iter().for_each(|(key, claim)| ledger.claim(key, &object, claim));
+        claims.into_iter().for_each(|(key, claim)| delta.claim(key, &object, claim));
         // A mapping asks only whether it is an address of this node. A no would take more memory than the mapping, so
         // `ask_again` goes from each new address to its mapping instead.
         if object.is_static_mapping() && intent.problem.is_none() {
@@ -397,9 +401,9 @@ impl Roster {
     }
 
     /// Every object that applies here, and every invalid one that might, by kind and name.
-    pub fn standings(&self) -> impl Iterator<Item = Standing<'_>> {
-        self.members.values().filter_map(|member| {
-            let (object, installed) = (member.latest.as_deref()?, member.installed.as_ref());
+    pub fn states(&self) -> impl Iterator<Item = ObjectState<'_>> {
+        self.by_id.values().filter_map(|versions| {
+            let (object, installed) = (versions.latest.as_deref()?, versions.installed.as_ref());
             let intent = installed.and_then(Installed::intent);
             let problem = match &object.spec {
                 Err(error) if installed.is_some() => {
@@ -408,7 +412,7 @@ impl Roster {
                 Err(error) => Some(Problem::new(Reason::Invalid, error)),
                 Ok(_) => installed?.intent().and_then(|intent| intent.problem.clone()),
             };
-            Some(Standing { object, problem, needs_agent: intent.and_then(|intent| intent.needs_agent) })
+            Some(ObjectState { object, problem, needs_agent: intent.and_then(|intent| intent.needs_agent) })
         })
     }
 }
