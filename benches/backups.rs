@@ -35,7 +35,7 @@ fn until_source_is(source: &str) {
         if socket.connect("198.51.100.1:9").is_ok() && socket.local_addr().unwrap().ip().to_string() == source {
             return;
         }
-        assert!(started.elapsed() < PATIENCE, "the route never moved");
+        assert!(started.elapsed() < TIMEOUT, "the route never moved");
         std::thread::sleep(Duration::from_micros(200));
     }
 }

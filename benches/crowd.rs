@@ -27,7 +27,7 @@ pub fn mapping(number: u32) -> (Ipv4Addr, Ipv6Addr) {
 }
 
 #[derive(Default)]
-pub struct Tally {
+pub struct Counts {
     pub established: AtomicUsize,
     pub lost: AtomicUsize,
     /// Relays that have had exactly every server's mapping.
@@ -36,15 +36,15 @@ pub struct Tally {
 
 pub struct Crowd {
     runtime: Runtime,
-    pub tally: Arc<Tally>,
+    pub counts: Arc<Counts>,
     reflector: Ipv6Addr,
 }
 
 impl Crowd {
     /// `host` is number 200 on the fabric, and the reflector is number 1.
     pub fn new(host: &Host, reflector: &Host) -> Self {
-        let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
-        setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files).unwrap();
+        let (_, max_files) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+        setrlimit(Resource::RLIMIT_NOFILE, max_files, max_files).unwrap();
         host.set("ipv6/ip_nonlocal_bind", 1);
         for range in [SERVERS, RELAYS] {
             host.ip(&format!("route add local {range} dev lo"));
@@ -53,7 +53,7 @@ impl Crowd {
         // Its thread stays in the namespace that it was made in.
         let runtime =
             host.enter(|| tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap());
-        Self { runtime, tally: Arc::default(), reflector: bgp::address(1).parse().unwrap() }
+        Self { runtime, counts: Arc::default(), reflector: bgp::address(1).parse().unwrap() }
     }
 
     pub fn add_servers(&self, count: u32, at_a_time: usize) {
@@ -73,12 +73,12 @@ impl Crowd {
     }
 
     fn add(&self, member: Member, turns: &Arc<Semaphore>) {
-        let (tally, turns, reflector) = (self.tally.clone(), turns.clone(), self.reflector);
+        let (counts, turns, reflector) = (self.counts.clone(), turns.clone(), self.reflector);
         self.runtime.spawn(async move {
             loop {
                 let mut turn = turns.clone().acquire_owned().await.ok();
-                _ = member.session(reflector, &mut turn, &tally).await;
-                tally.lost.fetch_add(turn.take().is_none().into(), Relaxed);
+                _ = member.session(reflector, &mut turn, &counts).await;
+                counts.lost.fetch_add(turn.take().is_none().into(), Relaxed);
                 sleep(Duration::from_millis(200)).await;
             }
         });
@@ -107,7 +107,7 @@ impl Member {
         &self,
         reflector: Ipv6Addr,
         turn: &mut Option<OwnedSemaphorePermit>,
-        tally: &Tally,
+        counts: &Counts,
     ) -> io::Result<()> {
         let mut stream = self.connect(reflector).await?;
         let (mut input, mut table, mut awaited) = (Vec::new(), HashMap::new(), self.awaits.as_deref());
@@ -134,14 +134,14 @@ impl Member {
                     1 => stream.write_all(&bgp::keepalive()).await?,
                     2 => bgp::apply_update(&message[19..], &mut table),
                     4 if turn.take().is_some() => {
-                        tally.established.fetch_add(1, Relaxed);
+                        counts.established.fetch_add(1, Relaxed);
                         stream.write_all(&self.says).await?;
                     }
                     _ => {}
                 }
             }
             input.drain(..input.len() - rest.len());
-            tally.complete.fetch_add(awaited.take_if(|awaited| **awaited == table).is_some().into(), Relaxed);
+            counts.complete.fetch_add(awaited.take_if(|awaited| **awaited == table).is_some().into(), Relaxed);
         }
     }
 }

@@ -65,13 +65,14 @@ pub fn reflector() {
         std::fs::write(&path, config).unwrap();
         let daemon = middle.start(&command.replace("CONFIG", path.to_str().unwrap()));
         crowd.add_relays(30, 10_000);
-        until("the relays are up", || crowd.tally.established.load(Relaxed) == 30);
+        until("the relays are up", || crowd.counts.established.load(Relaxed) == 30);
 
         crowd.add_servers(10_000, 1_000);
-        let seconds = within(30, || crowd.tally.complete.load(Relaxed) == 30);
+        let seconds = within(30, || crowd.counts.complete.load(Relaxed) == 30);
         // A session that was starved takes a hold time to show it.
-        seconds.and_then(|_| within(12, || crowd.tally.lost.load(Relaxed) > 0));
-        let [established, lost] = [&crowd.tally.established, &crowd.tally.lost].map(|count| count.load(Relaxed) as f64);
+        seconds.and_then(|_| within(12, || crowd.counts.lost.load(Relaxed) > 0));
+        let [established, lost] =
+            [&crowd.counts.established, &crowd.counts.lost].map(|count| count.load(Relaxed) as f64);
         match seconds {
             Some(seconds) => at_most(&format!("{name}: 10,000 servers until 30 tables are exact"), seconds, "s", 10.0),
             None => figure(&format!("{name}: unfinished after 30 s, with sessions up"), established - lost, ""),
@@ -129,7 +130,7 @@ pub fn relays() {
         until_all(&hosts, libc::RTM_DELROUTE, || fabric.silence(3))
     }));
     at_most("a silent server until all 30 have dropped it: worst of 5", percentile(delays, 1.0), "ms", 1000.0);
-    at_most("sessions lost", crowd.tally.lost.load(Relaxed) as f64, "", 0.0);
+    at_most("sessions lost", crowd.counts.lost.load(Relaxed) as f64, "", 0.0);
 }
 
 pub fn large_table() {

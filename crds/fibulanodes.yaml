@@ -588,7 +588,7 @@ spec:
                 - mappings
                 type: object
               warnings:
-                description: Trouble that belongs to no one object.
+                description: Problems that belong to no one object.
                 items:
                   type: string
                 type: array

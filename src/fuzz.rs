@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use crate::api::{MacAddress, Node};
-use crate::bgp::wire::{self, Dialect, Message, Open};
+use crate::bgp::wire::{self, Message, Negotiated, Open};
 use crate::bgp::{self};
 use crate::intent::IdealHost;
 use crate::net::{Datagram, checksum, icmp};
@@ -61,11 +61,11 @@ pub fn bgp(input: &[u8]) {
     let spec = serde_json::from_str(&format!(r#"{{"asn": 1, "peers": [{peer}]}}"#)).unwrap();
     let (now, prefix) = (Instant::now(), "::/96".parse().ok());
     let mut speaker = bgp::Speaker::new(bgp::Config::new(&spec, "fuzz", prefix, |_| bgp::Password::None), now);
-    let Some((&[dialects], input)) = input.split_first_chunk() else { return };
+    let Some((&[negotiations], input)) = input.split_first_chunk() else { return };
     let [sender, listener] = [1, 2].map(|number: u8| {
         let address = std::net::Ipv6Addr::from_bits(number.into()).into();
         let id = speaker.connected(address, address, false, now).unwrap();
-        let has_four_byte_asns = dialects & number != 0;
+        let has_four_byte_asns = negotiations & number != 0;
         let mut greeting = Vec::new();
         let router_id = u32::from(number).into();
         Open {
@@ -73,7 +73,7 @@ pub fn bgp(input: &[u8]) {
             hold_seconds: 9,
             router_id,
             families: [true; 2],
-            has_extended_next_hop: dialects & 4 != 0,
+            has_extended_next_hop: negotiations & 4 != 0,
             has_route_refresh: true,
             has_four_byte_asns,
             graceful_restart: None,
@@ -91,8 +91,8 @@ pub fn bgp(input: &[u8]) {
 
     let mut output = Vec::new();
     assert!(speaker.poll(listener, &mut output, now).is_some());
-    let dialect = Dialect { has_four_byte_asns: dialects & 2 != 0, is_internal: true, is_confederate: false };
-    while let Some((message, length)) = wire::decode(&output, dialect).unwrap() {
+    let negotiated = Negotiated { has_four_byte_asns: negotiations & 2 != 0, is_internal: true, is_confederate: false };
+    while let Some((message, length)) = wire::decode(&output, negotiated).unwrap() {
         assert!(
             !matches!(message, Message::Update(update) if !update.announced.is_empty() && update.attributes.is_none())
         );
@@ -150,12 +150,12 @@ pub fn dtcp_hello(input: &[u8]) {
         receiver.hear(sender, hello, None, now);
     }
     receiver.tick(now);
-    assert!(receiver.tenancy().feeds.is_empty(), "a HELLO alone made a tunnel");
+    assert!(receiver.leases().feeds.is_empty(), "a HELLO alone made a tunnel");
 }
 
 fn dtcp_receiver() -> dtcp::Receiver {
     let settings = dtcp::ReceiverSettings { mac: MacAddress([2; 6]), fixed_address: None, has_key: true };
-    dtcp::Receiver::new(settings, &dtcp::Tenancy::default(), Instant::now())
+    dtcp::Receiver::new(settings, &dtcp::Leases::default(), Instant::now())
 }
 
 /// Any bytes as lease messages from someone who has the key, to a feed and to a receiver that has just asked.
@@ -163,7 +163,7 @@ pub fn dtcp_lease(input: &[u8]) {
     let (key, now, from) = (Key::new(b"key"), Instant::now(), "192.0.2.2:1".parse().unwrap());
     assert_eq!(dtcp::Message::decode(input, &key), None);
     let (mut feed, mut receiver) =
-        (dtcp::Feed::new(dtcp::FeedSettings::example(), &dtcp::Tenancy::default(), 0, now), dtcp_receiver());
+        (dtcp::Feed::new(dtcp::FeedSettings::example(), &dtcp::Leases::default(), 0, now), dtcp_receiver());
     for mut message in input.chunks(84).filter_map(|bytes| dtcp::Message::decode(&key.seal(bytes.to_vec()), &key)) {
         assert_eq!(dtcp::Message::decode(&message.encode(&key), &key), Some(message));
         // No fuzzer would guess a cookie or a nonce.
@@ -180,8 +180,8 @@ pub fn dtcp_lease(input: &[u8]) {
             receiver.receive(&dtcp::Message { nonce: question.nonce, ..message }, now);
         }
     }
-    assert_eq!(feed.report().leases, Some(feed.tenancy().tenants.len() as u32));
-    assert_eq!(receiver.tenancy().address.is_some(), receiver.warning().is_none());
+    assert_eq!(feed.report().leases, Some(feed.leases().receivers.len() as u32));
+    assert_eq!(receiver.leases().address.is_some(), receiver.warning().is_none());
 }
 
 /// Any bytes as the first line of a request for metrics.
@@ -248,17 +248,17 @@ mod tests {
             ..Default::default()
         };
         attributes.as_path.prepend(70_000);
-        let samples = [0, 1, 2, 3, 4, 7].map(|dialects: u8| {
+        let samples = [0, 1, 2, 3, 4, 7].map(|negotiations: u8| {
             let mut message = Vec::new();
             let mut writer = wire::UpdateWriter::new(
                 &mut message,
-                Dialect { has_four_byte_asns: dialects & 1 != 0, is_internal: true, is_confederate: false },
+                Negotiated { has_four_byte_asns: negotiations & 1 != 0, is_internal: true, is_confederate: false },
             );
             let (prefix, next_hop) =
-                if dialects < 4 { ("::c000:201/128", "2001:db8::1") } else { ("192.0.2.0/24", "192.0.2.1") };
+                if negotiations < 4 { ("::c000:201/128", "2001:db8::1") } else { ("192.0.2.0/24", "192.0.2.1") };
             writer.announce(prefix.parse().unwrap(), next_hop.parse().unwrap(), &attributes);
             writer.finish(None);
-            [&[dialects], &message[18..]].concat()
+            [&[negotiations], &message[18..]].concat()
         });
         mutations(&samples, 10_000).for_each(|message| bgp(&message));
 

@@ -20,7 +20,7 @@ struct Link {
     running: Option<Running>,
     /// Why it cannot run as its object asks.
     problem: Option<Problem>,
-    /// As of the tenancy that the planner has.
+    /// As of the leases that the planner has.
     report: LinkEnd,
     warning: Option<String>,
 }
@@ -80,7 +80,7 @@ impl Links {
                 Some(dtcp::Config { device_index: device.index, key: key.ok(), settings })
             });
             if config.as_ref() != link.running.as_ref().map(|running| &running.config) {
-                let stored = || (objects.tenancy(name).cloned().unwrap_or_default(), fastrand::u16(..));
+                let stored = || (objects.leases(name).cloned().unwrap_or_default(), fastrand::u16(..));
                 let (earlier, sequence) = link.running.take().map_or_else(stored, Running::hand_over);
                 match config.map(|config| Running::start(config, &earlier, sequence, self.news.clone())).transpose() {
                     Ok(running) => link.running = running,
@@ -101,20 +101,20 @@ impl Links {
 
     /// Passes what each link has agreed to the planner, and stores it.
     pub fn collect(&mut self, reconciler: &mut Reconciler) {
-        let mut all = reconciler.kernel.tenancies.entries.clone();
+        let mut all = reconciler.kernel.link_leases.entries.clone();
         all.links.retain(|device, _| self.links.contains_key(device) || reconciler.may_keep_orphans());
         for (device, (id, link)) in &mut self.links {
-            let Some((tenancy, report, warning)) = link.running.as_ref().map(Running::snapshot) else { continue };
+            let Some((leases, report, warning)) = link.running.as_ref().map(Running::snapshot) else { continue };
             if link.warning != warning || link.report.address != report.address {
                 let address = report.address.as_ref().map(|address| format!("its address is {address}"));
                 tracing::info!("{id}: {}", address.or(warning.clone()).unwrap_or_default());
             }
             (link.report, link.warning) = (LinkEnd { link: id.name.to_string(), ..report }, warning);
-            all.links.insert(*device, tenancy);
+            all.links.insert(*device, leases);
         }
-        reconciler.objects.set_tenancies(&all.links);
-        if all != reconciler.kernel.tenancies.entries {
-            let saved = reconciler.kernel.tenancies.edit(|entries| *entries = all);
+        reconciler.objects.set_leases(&all.links);
+        if all != reconciler.kernel.link_leases.entries {
+            let saved = reconciler.kernel.link_leases.edit(|entries| *entries = all);
             self.warning = saved.err().map(|error| format!("leases will not outlive a restart: {error}"));
         }
     }

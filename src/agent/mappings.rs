@@ -9,7 +9,7 @@ use crate::bgp::Learned;
 use crate::kernel::model::Key;
 use crate::siit::Mapping;
 
-const MOST_LISTED_MAPPINGS: usize = 1000;
+const MAX_LISTED_MAPPINGS: usize = 1000;
 
 impl Reconciler {
     pub(super) fn mapping_row(&self, mapping: Mapping) -> MappingRow {
@@ -51,8 +51,8 @@ impl Reconciler {
                 ignored: self.learned.conflicts().len() as u32,
             },
             digest: format!("{:016x}", self.delta.mapping_digest),
-            learned_mappings: self.learned.in_use().take(MOST_LISTED_MAPPINGS).filter_map(describe).collect(),
-            learned_mappings_truncated: learned > MOST_LISTED_MAPPINGS,
+            learned_mappings: self.learned.in_use().take(MAX_LISTED_MAPPINGS).filter_map(describe).collect(),
+            learned_mappings_truncated: learned > MAX_LISTED_MAPPINGS,
         })
     }
 }

@@ -5,7 +5,7 @@ use super::{LspRow, Report};
 use crate::api::LinkEnd;
 use crate::support::metrics::Metrics;
 
-const MOST_LSPS: usize = 5000;
+const MAX_LSPS: usize = 5000;
 
 pub fn render(report: &Report, lsps: &[LspRow], statistics: Statistics) -> String {
     let mut metrics = Metrics::default();
@@ -23,7 +23,7 @@ fn reconciling(metrics: &mut Metrics, report: &Report, statistics: Statistics) {
         .iter()
         .map(|object| ([object.kind.clone(), object.reason.clone().unwrap_or_else(|| "Ready".to_owned())], 1));
     metrics.gauges("objects", "Objects on this node, by kind and by Ready or why not", ["kind", "reason"], objects);
-    metrics.gauge("warnings", "Troubles that belong to no one object", report.warnings.len() as u64);
+    metrics.gauge("warnings", "Problems that belong to no one object", report.warnings.len() as u64);
     metrics.counter("reconciles", "Passes that compared the kernel with the objects", statistics.passes);
     metrics.seconds("reconcile_seconds", "The time that those passes took", statistics.time);
     let writes = [("accepted", statistics.accepted), ("refused", statistics.refused)];
@@ -75,7 +75,7 @@ fn bgp(metrics: &mut Metrics, report: &Report) {
 fn labels(metrics: &mut Metrics, lsps: &[LspRow]) {
     let names = ["lsp", "role"];
     let samples = |figure: fn(&LspRow) -> u64| {
-        lsps.iter().take(MOST_LSPS).map(move |hop| ([hop.name.clone(), hop.role.clone()], figure(hop)))
+        lsps.iter().take(MAX_LSPS).map(move |hop| ([hop.name.clone(), hop.role.clone()], figure(hop)))
     };
     metrics.counters("lsp_packets", "Packets on a label-switched path", names, samples(|hop| hop.packets));
     metrics.counters("lsp_bytes", "Their bytes, from the first label on", names, samples(|hop| hop.bytes));

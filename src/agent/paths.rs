@@ -13,11 +13,11 @@ use crate::api::{ComputedPath, DeviceName, Kind, LinkUse, ObjectId, Rate, SRv6Li
 use crate::intent::{DEFAULT_METRIC, Host};
 use crate::kernel::model::{Key, MAIN_TABLE, RouteKey};
 use crate::kernel::{self, Kernel};
-use crate::paths::{Demand, Drawing, Meter, Network, Pathfinder, Survey, TICK, Topology, settled_use};
+use crate::paths::{Demand, Drawing, Meter, Network, Pathfinder, Snapshot, TICK, Topology, settled_use};
 use crate::plan::{Delta, SelectedObjects};
 use crate::srv6::TagCounter;
 
-const MOST_REPORTED_PATHS: usize = 200;
+const MAX_REPORTED_PATHS: usize = 200;
 
 /// The default runs from files.
 #[derive(Default)]
@@ -96,7 +96,7 @@ impl Paths {
             self.choose(kernel, now);
         }
         self.has_chosen |= self.finder.is_idle() || self.network.is_known();
-        let paths = self.finder.paths().take(MOST_REPORTED_PATHS).cloned().collect();
+        let paths = self.finder.paths().take(MAX_REPORTED_PATHS).cloned().collect();
         self.network.set_own(SRv6Report { paths, ..self.network.own.clone() }, now);
         self.revision += u64::from(self.network.own != before);
 
@@ -182,7 +182,7 @@ impl Paths {
             let device = (*known.entry(sid).or_insert_with(|| kernel.path_to(sid.into()).map(|path| path.device)))?;
             Some(as_written.get(&device).copied().unwrap_or(device))
         };
-        self.finder.update(&Survey {
+        self.finder.update(&Snapshot {
             topology: &self.topology,
             network: &self.network,
             leaves_by: &leaves_by,

@@ -7,7 +7,7 @@ use kube::{Client, Config};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep_until, timeout};
 
-const PATIENCE: Duration = Duration::from_millis(1200);
+const TIMEOUT: Duration = Duration::from_millis(1200);
 const CONNECTION_ATTEMPTS: usize = 2;
 
 #[derive(Clone)]
@@ -26,12 +26,12 @@ impl Probe {
 
     /// A server that is slow or stopped is still reached: no route of ours is to blame for that.
     pub async fn reaches_server(self) -> bool {
-        if let Ok(Ok(_) | Err(kube::Error::Api(_))) = timeout(PATIENCE, self.client.apiserver_version()).await {
+        if let Ok(Ok(_) | Err(kube::Error::Api(_))) = timeout(TIMEOUT, self.client.apiserver_version()).await {
             return true;
         }
         for _ in 0..CONNECTION_ATTEMPTS {
-            let deadline = Instant::now() + PATIENCE;
-            match timeout(PATIENCE, TcpStream::connect((self.host.as_str(), self.port))).await {
+            let deadline = Instant::now() + TIMEOUT;
+            match timeout(TIMEOUT, TcpStream::connect((self.host.as_str(), self.port))).await {
                 Ok(Ok(_)) => return true,
                 Ok(Err(error)) if error.kind() == ErrorKind::ConnectionRefused => return true,
                 _ => sleep_until(deadline).await,

@@ -21,7 +21,7 @@ const MANAGER: &str = "fibula-agent";
 /// An agent counts as dead after missing this many heartbeats.
 const HEARTBEATS_PER_LEASE: u32 = 4;
 /// Under churn, reports are merged so that they are at least this far apart.
-const SHORTEST_GAP: Duration = Duration::from_millis(500);
+const MIN_INTERVAL: Duration = Duration::from_millis(500);
 
 /// The FibulaNode as the API server has it.
 #[derive(Clone, Default, PartialEq)]
@@ -127,7 +127,7 @@ impl Publisher {
                     Ok(written) if Some(&written) == found.as_ref() => {}
                     Ok(written) => {
                         stored.send_replace(Some(written));
-                        sleep(SHORTEST_GAP).await;
+                        sleep(MIN_INTERVAL).await;
                     }
                     Err(_) => {
                         client::pause().await;

@@ -17,7 +17,7 @@ use crate::support::http::{Answer, Page};
 
 const MAX_QUERY_BYTES: u64 = 4096;
 pub const NOTHING_TO_CONFIRM: &str = "nothing waits to be confirmed: an earlier change has been confirmed or undone";
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -111,7 +111,7 @@ pub async fn serve(lock: WriterLock, queries: mpsc::Sender<Asked>) -> io::Result
     loop {
         match listener.accept().await {
             Ok((stream, _)) if lock::may_ask(&stream) => {
-                tokio::spawn(tokio::time::timeout(PATIENCE, answer(stream, queries.clone())));
+                tokio::spawn(tokio::time::timeout(TIMEOUT, answer(stream, queries.clone())));
             }
             Ok(_) => {}
             // Giving up would give up the lock too.
@@ -166,7 +166,7 @@ pub fn ask<T: DeserializeOwned>(query: Query) -> Result<T, String> {
     };
     let stream = lock::connect_to_writer().ok_or(absent)?;
     let exchange = || -> io::Result<Result<T, String>> {
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         writeln!(&stream, "{}", serde_json::to_string(&query)?)?;
         let mut answer = Vec::new();
         io::BufReader::new(&stream).read_until(b'\n', &mut answer)?;

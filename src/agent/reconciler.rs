@@ -12,7 +12,7 @@ use crate::plan::{Delta, LearnedMappings, LearnedRoutes, SelectedObjects};
 use crate::siit;
 
 /// A write can change an answer that an intent depends on, which can call for another write.
-const MOST_ROUNDS: usize = 16;
+const MAX_ROUNDS: usize = 16;
 const LEARNED_ROUTES_PER_WRITE: usize = 4096;
 const MAX_POLLED_DEVICES: usize = 32;
 
@@ -44,7 +44,7 @@ pub struct Reconciler {
 impl Reconciler {
     pub fn new(kernel: Kernel) -> Self {
         let (mut objects, learned, delta): (SelectedObjects, _, _) = Default::default();
-        objects.set_tenancies(&kernel.tenancies.entries.links);
+        objects.set_leases(&kernel.link_leases.entries.links);
         Self {
             statistics: Statistics::default(),
             kernel,
@@ -197,7 +197,7 @@ impl Reconciler {
     }
 
     fn try_converge(&mut self, now: Instant, made: &mut impl FnMut(Vec<Change>)) -> Result<(), Error> {
-        for _ in 0..MOST_ROUNDS {
+        for _ in 0..MAX_ROUNDS {
             self.refresh(now)?;
             // Make before break: nothing is removed until all that can be added has been.
             let additions = self.additions(now);
@@ -374,7 +374,7 @@ impl Reconciler {
         self.routes.update_claims(&self.objects, &mut self.delta);
         self.routes.keep_orphans(self.may_keep_orphans() || self.is_relearning());
         // A lookup costs about as much as eight routes of a dump.
-        self.stale.most_single_keys = (self.delta.count(Class::Route) / 8).max(256);
+        self.stale.max_single_keys = (self.delta.count(Class::Route) / 8).max(256);
         self.read_stale(now)
     }
 

@@ -13,13 +13,13 @@ use crate::plan::{Delta, ObjectState, SelectedObjects};
 use crate::siit::Counters;
 
 /// These keep a FibulaNode under 256 KiB whatever the node holds.
-const MOST_LISTED_OBJECTS: usize = 20_000;
-const MOST_LISTED_FAILURES: usize = 100;
-const MOST_LISTED_PEERS: usize = 50;
-const MOST_LISTED_LINKS: usize = 8;
-const MOST_BYTES: usize = 248 << 10;
-const MOST_WARNINGS: usize = 12;
-const LONGEST_MESSAGE: usize = 450;
+const MAX_LISTED_OBJECTS: usize = 20_000;
+const MAX_LISTED_FAILURES: usize = 100;
+const MAX_LISTED_PEERS: usize = 50;
+const MAX_LISTED_LINKS: usize = 8;
+const MAX_BYTES: usize = 248 << 10;
+const MAX_WARNINGS: usize = 12;
+const MAX_MESSAGE_BYTES: usize = 450;
 
 /// The output of `fibula status -o json`.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -144,7 +144,7 @@ impl Report {
         let set = |ready: bool| {
             Fingerprint::encode_set(
                 decided()
-                    .take(MOST_LISTED_OBJECTS)
+                    .take(MAX_LISTED_OBJECTS)
                     .filter(|object| object.ready == ready)
                     .map(|object| object.fingerprint)
                     .collect(),
@@ -162,19 +162,19 @@ impl Report {
             reason: object.reason.clone().unwrap_or_default(),
             message: shortened(object.message.as_deref().unwrap_or_default()),
         };
-        let overflow = (self.objects.len() > MOST_LISTED_OBJECTS)
-            .then(|| format!("only {MOST_LISTED_OBJECTS} objects fit in this report, and the rest are installed but never count as ready: merge them"));
+        let overflow = (self.objects.len() > MAX_LISTED_OBJECTS)
+            .then(|| format!("only {MAX_LISTED_OBJECTS} objects fit in this report, and the rest are installed but never count as ready: merge them"));
         let mut bgp = self.bgp.clone();
         if let Some(SpeakerReport { peers, .. }) = &mut bgp {
             peers.sort_by_key(|peer| peer.established > 0);
-            peers.truncate(MOST_LISTED_PEERS);
+            peers.truncate(MAX_LISTED_PEERS);
         }
         fitted(FibulaNodeStatus {
             bgp,
             exchange: self.exchange.clone(),
             translator: self.table.clone(),
             srv6: self.srv6.clone(),
-            links: self.links.iter().take(MOST_LISTED_LINKS).cloned().collect(),
+            links: self.links.iter().take(MAX_LISTED_LINKS).cloned().collect(),
             format: 1,
             agent_version: env!("CARGO_PKG_VERSION").to_owned(),
             kernel: crate::kernel::release(),
@@ -184,11 +184,11 @@ impl Report {
                 selected: self.objects.len() as u32,
                 ready: self.objects.iter().filter(|object| object.ready).count() as u32,
             },
-            failures: failing.into_iter().take(MOST_LISTED_FAILURES).map(failure).collect(),
+            failures: failing.into_iter().take(MAX_LISTED_FAILURES).map(failure).collect(),
             warnings: overflow
                 .into_iter()
                 .chain(self.warnings.iter().map(|warning| shortened(warning)))
-                .take(MOST_WARNINGS)
+                .take(MAX_WARNINGS)
                 .collect(),
             ready_set: set(true),
             failed_set: set(false),
@@ -198,7 +198,7 @@ impl Report {
 
 /// Each list has a limit of its own, but all of them at once would be too much.
 fn fitted(mut status: FibulaNodeStatus) -> FibulaNodeStatus {
-    while serde_json::to_vec(&status).is_ok_and(|json| json.len() > MOST_BYTES) {
+    while serde_json::to_vec(&status).is_ok_and(|json| json.len() > MAX_BYTES) {
         match (&mut status.translator, &mut status.srv6) {
             _ if status.failures.len() > 10 => status.failures.truncate(status.failures.len() / 2),
             (Some(table), _) if !table.learned_mappings.is_empty() => {
@@ -213,6 +213,6 @@ fn fitted(mut status: FibulaNodeStatus) -> FibulaNodeStatus {
 }
 
 fn shortened(message: &str) -> String {
-    let end = message.floor_char_boundary(LONGEST_MESSAGE);
+    let end = message.floor_char_boundary(MAX_MESSAGE_BYTES);
     if end < message.len() { format!("{}…", &message[..end]) } else { message.to_owned() }
 }

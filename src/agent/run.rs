@@ -29,7 +29,7 @@ const CARRIER_POLL: Duration = Duration::from_millis(50);
 const RETRY_METRICS_PORT: Duration = Duration::from_secs(2);
 const RETRY_UNREADABLE_KERNEL: Duration = Duration::from_secs(1);
 /// If a pass leaves work behind, this keeps the next from spinning.
-const SETTLING: Duration = Duration::from_millis(10);
+const RETRY_UNFINISHED: Duration = Duration::from_millis(10);
 /// A report takes time in proportion to the number of objects, so changes are gathered for this long first.
 const REPORT_DELAY: Duration = Duration::from_millis(100);
 
@@ -54,8 +54,8 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
     let mut hangups = signal(SignalKind::hangup()).map_err(|error| format!("cannot listen for signals: {error}"))?;
     // Opened before the first read, so that no change falls between the two.
     let watcher = Watcher::open(&kernel).map_err(cannot_watch)?;
-    let (ring, mut kernel_events) = mpsc::channel(1);
-    watcher.on_events(move || ring.blocking_send(()).is_ok()).map_err(cannot_watch)?;
+    let (wake, mut kernel_events) = mpsc::channel(1);
+    watcher.on_events(move || wake.blocking_send(()).is_ok()).map_err(cannot_watch)?;
     let (query_sender, mut queries) = mpsc::channel(16);
     let (update_sender, mut updates) = mpsc::unbounded_channel();
     tokio::spawn(query::serve(lock, query_sender.clone()));
@@ -164,7 +164,8 @@ impl Agent {
             state.reconciler.invalidate_all();
         }
         timers.carriers.get_or_insert(now + CARRIER_POLL);
-        timers.again = state.has_work().then(|| now + if could_read { SETTLING } else { RETRY_UNREADABLE_KERNEL });
+        timers.again =
+            state.has_work().then(|| now + if could_read { RETRY_UNFINISHED } else { RETRY_UNREADABLE_KERNEL });
         Ok(())
     }
 

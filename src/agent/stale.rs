@@ -11,7 +11,7 @@ pub struct Stale {
     /// The answers that intents were given.
     pub answers: bool,
     /// Beyond this many, one dump is cheaper than a lookup for each.
-    pub most_single_keys: usize,
+    pub max_single_keys: usize,
     scopes: BTreeSet<Scope>,
     keys: BTreeSet<Key>,
 }
@@ -35,7 +35,7 @@ impl Stale {
         if self.covers(&scope) {
             return;
         }
-        if self.keys.len() < self.most_single_keys {
+        if self.keys.len() < self.max_single_keys {
             self.keys.insert(key.clone());
         } else {
             self.scopes.insert(scope);

@@ -18,7 +18,7 @@ use crate::source::Update;
 use crate::{bfd, srv6};
 
 /// The most changes of one batch that get a log line each.
-const MOST_LOGGED: usize = 20;
+const MAX_LOGGED: usize = 20;
 
 pub struct State {
     pub reconciler: Reconciler,
@@ -342,7 +342,7 @@ impl State {
 }
 
 fn log(changes: &[Change]) {
-    for change in changes.iter().take(MOST_LOGGED) {
+    for change in changes.iter().take(MAX_LOGGED) {
         match &change.cause {
             // A busy network's routes and mappings would drown everything else.
             Some(cause) if cause.is_protocol() => tracing::debug!("{change} [{}]", cause.id),
@@ -350,7 +350,7 @@ fn log(changes: &[Change]) {
             None => tracing::info!("{change}"),
         }
     }
-    if changes.iter().skip(MOST_LOGGED).any(|change| !change.cause.as_deref().is_some_and(Object::is_protocol)) {
-        tracing::info!("and {} more changes", changes.len() - MOST_LOGGED);
+    if changes.iter().skip(MAX_LOGGED).any(|change| !change.cause.as_deref().is_some_and(Object::is_protocol)) {
+        tracing::info!("and {} more changes", changes.len() - MAX_LOGGED);
     }
 }

@@ -43,7 +43,7 @@ pub struct FibulaNodeStatus {
     /// The first 100 failing objects.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub failures: Vec<ObjectFailure>,
-    /// Trouble that belongs to no one object.
+    /// Problems that belong to no one object.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
     /// The node's BGP speaker.

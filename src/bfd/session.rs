@@ -134,7 +134,7 @@ impl Session {
     }
 
     /// Tells the peer that the session ends on purpose, so that it does not take the silence for a failure.
-    pub fn farewell(&self) -> Packet {
+    pub fn admin_down(&self) -> Packet {
         Packet {
             state: State::AdminDown,
             diagnostic: ADMINISTRATIVELY_DOWN,
@@ -212,6 +212,6 @@ mod tests {
         let [mut first, second] = pair(&mut now);
         assert!(!first.receive(Packet { state: State::Down, receiver: 99, ..second.packet() }, now));
         assert_eq!(first.state, State::Up);
-        assert!(!first.receive(second.farewell(), now) && !first.expire(now + Duration::from_secs(60)));
+        assert!(!first.receive(second.admin_down(), now) && !first.expire(now + Duration::from_secs(60)));
     }
 }

@@ -14,8 +14,8 @@ use super::socket::{self, MULTIHOP_PORT, Receiver, SINGLE_HOP_PORT};
 use super::wire::{Packet, State};
 
 /// Timers are looked at no more often than this, however many sessions there are, and no less often than that.
-const SHORTEST_SLEEP: Duration = Duration::from_millis(2);
-const LONGEST_SLEEP: Duration = Duration::from_millis(50);
+const MIN_SLEEP: Duration = Duration::from_millis(2);
+const MAX_SLEEP: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Peer {
@@ -168,7 +168,7 @@ impl Table {
         entry.users.remove(&client);
         entry.set_pace();
         if entry.users.is_empty() {
-            entry.send(peer, entry.session.farewell());
+            entry.send(peer, entry.session.admin_down());
             self.entries.remove(&peer);
         }
     }
@@ -231,14 +231,14 @@ fn run(service: &Service) {
                 }
                 let is_on_port = entry.port == receiver.port;
                 entry.advance(peer, now, |session| is_on_port && session.receive(packet, now));
-                next_scan = next_scan.min(entry.session.next_event().max(now + SHORTEST_SLEEP));
+                next_scan = next_scan.min(entry.session.next_event().max(now + MIN_SLEEP));
             }
         }
         if now >= next_scan {
-            next_scan = now + LONGEST_SLEEP;
+            next_scan = now + MAX_SLEEP;
             for (peer, entry) in entries.iter_mut() {
                 entry.advance(*peer, now, |session| session.expire(now));
-                next_scan = next_scan.min(entry.session.next_event().max(now + SHORTEST_SLEEP));
+                next_scan = next_scan.min(entry.session.next_event().max(now + MIN_SLEEP));
             }
             receivers.retain(|receiver| {
                 receiver.device.is_none() || entries.keys().any(|peer| peer.device == receiver.device)

@@ -26,7 +26,7 @@ use listener::Listener;
 
 const TICK: Duration = Duration::from_millis(250);
 /// How long the last NOTIFICATIONs get to leave.
-const FAREWELL: Duration = Duration::from_secs(1);
+const SHUTDOWN_GRACE_PERIOD: Duration = Duration::from_secs(1);
 
 struct Inner {
     speaker: Speaker,
@@ -84,8 +84,8 @@ pub struct Running {
 impl Running {
     pub fn start(config: Config, bfd: &bfd::Service, news: Arc<Notify>) -> io::Result<Self> {
         // A reflector has a socket for each server.
-        let (_, most_files) = nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE)?;
-        nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, most_files, most_files)?;
+        let (_, max_files) = nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE)?;
+        nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, max_files, max_files)?;
 
         let runtime =
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("bgp").enable_all().build()?;
@@ -169,7 +169,7 @@ impl Running {
         });
         let runtime = self.runtime.take();
         _ = std::thread::Builder::new().spawn(move || {
-            std::thread::sleep(FAREWELL);
+            std::thread::sleep(SHUTDOWN_GRACE_PERIOD);
             drop(runtime);
         });
     }

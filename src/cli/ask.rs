@@ -310,9 +310,11 @@ pub(super) fn explain(from: &AskArguments, packet: &PacketArguments, format: For
         .map(|step| format!("{}  [{}]", step.what, step.object.as_deref().unwrap_or("not Fibula's")));
     let addresses =
         explained.addresses.iter().flat_map(|both| [("source     ", &both.source), ("destination", &both.destination)]);
-    let addresses = addresses.map(|(role, fate)| match (fate.translated, &fate.by) {
-        (Some(translated), Some(by)) => format!("{role} {} -> {translated}, by {by}", fate.address),
-        _ => format!("{role} {} cannot be translated: {}", fate.address, fate.error.as_deref().unwrap_or_default()),
+    let addresses = addresses.map(|(role, outcome)| match (outcome.translated, &outcome.by) {
+        (Some(translated), Some(by)) => format!("{role} {} -> {translated}, by {by}", outcome.address),
+        _ => {
+            format!("{role} {} cannot be translated: {}", outcome.address, outcome.error.as_deref().unwrap_or_default())
+        }
     });
     output::lines(steps.chain(addresses).chain([explained.verdict.clone()]));
     Ok(Outcome::Done)

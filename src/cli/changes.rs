@@ -8,25 +8,25 @@ use crate::agent::Report;
 use crate::kernel::model::Change;
 
 /// The most changes that `apply` and `cleanup` list as text.
-const MOST_LISTED: usize = 50;
+const MAX_LISTED: usize = 50;
 
 pub struct Changes {
     listed: Vec<Change>,
-    most_listed: usize,
+    max_listed: usize,
     pub count: usize,
 }
 
 impl Changes {
     pub fn listing_all() -> Self {
-        Self { listed: Vec::new(), most_listed: usize::MAX, count: 0 }
+        Self { listed: Vec::new(), max_listed: usize::MAX, count: 0 }
     }
 
     pub fn for_format(format: Format) -> Self {
-        Self { most_listed: if format == Format::Json { usize::MAX } else { MOST_LISTED }, ..Self::listing_all() }
+        Self { max_listed: if format == Format::Json { usize::MAX } else { MAX_LISTED }, ..Self::listing_all() }
     }
 
     pub fn add(&mut self, changes: &[Change]) {
-        self.listed.extend(changes.iter().take(self.most_listed - self.listed.len()).cloned());
+        self.listed.extend(changes.iter().take(self.max_listed - self.listed.len()).cloned());
         self.count += changes.len();
     }
 }

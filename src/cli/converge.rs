@@ -19,9 +19,9 @@ pub(super) fn apply(
     revert_after: Option<Duration>,
 ) -> Result<Outcome, Failure> {
     let loaded = load(paths)?;
-    let doubts = safeguard.doubts(&loaded);
-    if !doubts.is_empty() {
-        return Err(Failure { outcome: Outcome::BadInput, messages: doubts });
+    let risks = safeguard.risks(&loaded);
+    if !risks.is_empty() {
+        return Err(Failure { outcome: Outcome::BadInput, messages: risks });
     }
     if let Some(delay) = revert_after {
         return revert::apply(loaded.objects, safeguard, kernel, format, delay);
@@ -46,7 +46,7 @@ pub(super) fn plan(
     exit_code: bool,
 ) -> Result<Outcome, Failure> {
     let loaded = load(paths)?;
-    output::warnings(&safeguard.doubts(&loaded));
+    output::warnings(&safeguard.risks(&loaded));
     let (mut pass, mut changes) =
         (OnePass::new(safeguard.node.clone(), loaded.objects, kernel)?, Changes::listing_all());
     changes.add(&pass.plan()?);

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use crate::agent::{ObjectReport, Report};
 
-const MOST_ERRORS: usize = 50;
+const MAX_ERRORS: usize = 50;
 
 static HAS_COLOUR: AtomicBool = AtomicBool::new(false);
 
@@ -69,8 +69,8 @@ pub fn lines(lines: impl IntoIterator<Item = impl AsRef<str>>) {
 }
 
 pub fn errors(messages: &[String]) {
-    let unlisted = messages.len().saturating_sub(MOST_ERRORS);
-    let listed = messages.iter().take(MOST_ERRORS).map(|message| format!("fibula: {message}"));
+    let unlisted = messages.len().saturating_sub(MAX_ERRORS);
+    let listed = messages.iter().take(MAX_ERRORS).map(|message| format!("fibula: {message}"));
     let all = listed.chain((unlisted > 0).then(|| format!("fibula: … and {unlisted} more")));
     _ = write_lines(&mut io::stderr().lock(), all);
 }

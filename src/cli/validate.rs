@@ -16,10 +16,10 @@ use crate::api::Node;
 use crate::source::files::{Listing, Loaded};
 
 pub(super) fn run(paths: &[PathBuf], node: Node, format: Format) -> Result<Outcome, Failure> {
-    let Loaded { objects, mut faults, invalid, mut warnings, doubtful_lists, missing_secrets, .. } =
+    let Loaded { objects, mut faults, invalid, mut warnings, unconfirmed_lists, missing_secrets, .. } =
         Listing::of(paths).load();
     faults.extend(invalid);
-    warnings.splice(..0, doubtful_lists);
+    warnings.splice(..0, unconfirmed_lists);
     let (outcome, count, errors) = if faults.is_empty() {
         let errors = [missing_secrets, conflicts::find(&objects, node)].concat();
         (Outcome::ready_if(errors.is_empty()), objects.len(), errors)

@@ -17,8 +17,8 @@ use crate::support::RateLimit;
 /// Kubernetes keeps the Events of cluster-scoped objects here.
 const NAMESPACE: &str = "default";
 const WINDOW: Duration = Duration::from_secs(300);
-const MOST_PER_OBJECT_IN_WINDOW: u32 = 15;
-const MOST_PER_SECOND: u16 = 10;
+const MAX_PER_OBJECT_IN_WINDOW: u32 = 15;
+const MAX_PER_SECOND: u16 = 10;
 
 #[derive(Debug, PartialEq)]
 pub struct Notice {
@@ -79,7 +79,7 @@ fn on_exchange(old: &ExchangeReport, new: &ExchangeReport) -> Vec<Notice> {
 pub struct Budget {
     /// When each object's window began, and how many it has had since.
     windows: HashMap<ObjectId, (Instant, u32)>,
-    /// Apart, so that good news never crowds out a warning.
+    /// Apart, so that normal events never crowd out a warning.
     normal: RateLimit,
     warnings: RateLimit,
 }
@@ -89,9 +89,9 @@ impl Budget {
         let is_spent = self
             .windows
             .get(id)
-            .is_some_and(|(began, count)| now - *began < WINDOW && *count >= MOST_PER_OBJECT_IN_WINDOW);
+            .is_some_and(|(began, count)| now - *began < WINDOW && *count >= MAX_PER_OBJECT_IN_WINDOW);
         let limit = if notice.is_warning { &mut self.warnings } else { &mut self.normal };
-        if is_spent || !limit.allow(MOST_PER_SECOND, now) {
+        if is_spent || !limit.allow(MAX_PER_SECOND, now) {
             return false;
         }
         self.windows.retain(|_, (began, _)| now - *began < WINDOW);

@@ -8,9 +8,9 @@ use crate::api::{
     TranslatorSpec,
 };
 
-const MOST_NAMED_NODES: usize = 10;
-const MOST_LISTED_ENDS: usize = 20;
-const MOST_LISTED_PEERS: usize = 50;
+const MAX_NAMED_NODES: usize = 10;
+const MAX_LISTED_ENDS: usize = 20;
+const MAX_LISTED_PEERS: usize = 50;
 
 /// What the relays hold.
 pub(super) struct Tables {
@@ -30,15 +30,21 @@ impl View {
 
     /// The table that most relays hold is taken for the right one.
     pub(super) fn tables<'a>(&'a self, translator: &TranslatorSpec, relays: impl Iterator<Item = &'a str>) -> Tables {
-        let mut camps: BTreeMap<&str, (&MappingTable, Vec<&str>)> = BTreeMap::new();
+        let mut by_digest: BTreeMap<&str, (&MappingTable, Vec<&str>)> = BTreeMap::new();
         for (node, table) in self.live_reports(relays).filter_map(|(node, report)| Some((node, report.table.as_ref()?)))
         {
-            camps.entry(&table.digest).or_insert((table, Vec::new())).1.push(node);
+            by_digest.entry(&table.digest).or_insert((table, Vec::new())).1.push(node);
         }
-        let largest =
-            camps.values().max_by_key(|(table, nodes)| (nodes.len(), table.counts.learned)).map(|(table, _)| *table);
-        let mut others: Vec<&str> =
-            camps.values().filter(|(table, _)| Some(*table) != largest).flat_map(|(_, nodes)| nodes).copied().collect();
+        let largest = by_digest
+            .values()
+            .max_by_key(|(table, nodes)| (nodes.len(), table.counts.learned))
+            .map(|(table, _)| *table);
+        let mut others: Vec<&str> = by_digest
+            .values()
+            .filter(|(table, _)| Some(*table) != largest)
+            .flat_map(|(_, nodes)| nodes)
+            .copied()
+            .collect();
         others.sort_unstable();
         let verdict = match (largest, others.len()) {
             (None, _) => ("NoRelays", "no relay has reported its table".to_owned()),
@@ -47,7 +53,7 @@ impl View {
                 "TablesDiffer",
                 format!(
                     "{count} of the relays hold another table than the rest: {}",
-                    others[..count.min(MOST_NAMED_NODES)].join(", ")
+                    others[..count.min(MAX_NAMED_NODES)].join(", ")
                 ),
             ),
         };
@@ -73,7 +79,7 @@ impl View {
         let of_route = |(_, report): (&str, &NodeReport)| report.paths.iter().find(|path| path.route == route).cloned();
         let mut paths: Vec<ComputedPath> = self.live_reports(nodes).filter_map(of_route).collect();
         paths.sort_by_key(|path| path.shortfall().is_none());
-        paths.truncate(MOST_NAMED_NODES);
+        paths.truncate(MAX_NAMED_NODES);
         let (reason, message) = match paths.first().map(ComputedPath::shortfall) {
             None => ("NoPath", "no node has reported a path".to_owned()),
             Some(Some(shortfall)) => ("NotEnoughBandwidth", format!("{shortfall}, and no other path is much better")),
@@ -101,7 +107,7 @@ impl View {
         };
         let listed = ends
             .into_iter()
-            .take(MOST_LISTED_ENDS)
+            .take(MAX_LISTED_ENDS)
             .map(|(node, end)| LinkEnd { node: Some(node.to_owned()), ..end.clone() });
         (listed.collect(), reason, message)
     }
@@ -114,11 +120,11 @@ impl View {
         };
         let mut exchanges: Vec<ExchangeReport> = self.live_reports(nodes).filter_map(of_peering).collect();
         exchanges.sort_by_key(|exchange| !exchange.is_emergency());
-        exchanges.truncate(MOST_NAMED_NODES);
+        exchanges.truncate(MAX_NAMED_NODES);
         exchanges
     }
 
-    /// How many sessions are up in all, and the first of the peers: those in trouble, then by node.
+    /// How many sessions are up in all, and the first of the peers: those that are down, then by node.
     pub(super) fn sessions<'a>(&'a self, nodes: impl Iterator<Item = &'a str>) -> (u32, Vec<PeerStatus>) {
         let speakers: Vec<_> =
             self.live_reports(nodes).filter_map(|(node, report)| Some((node, report.bgp.as_ref()?))).collect();
@@ -127,7 +133,7 @@ impl View {
         peers.sort_by_key(|(_, peer)| peer.established > 0);
         let listed = peers
             .into_iter()
-            .take(MOST_LISTED_PEERS)
+            .take(MAX_LISTED_PEERS)
             .map(|(node, peer)| PeerStatus { node: Some(node.to_owned()), ..peer.clone() });
         (speakers.iter().fold(0, |sum, (_, speaker)| sum.saturating_add(speaker.established)), listed.collect())
     }

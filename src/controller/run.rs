@@ -28,7 +28,7 @@ const TICK: Duration = Duration::from_millis(100);
 /// How long a status that only tells of progress is held back.
 const PROGRESS_DELAY: Duration = Duration::from_secs(5);
 /// Under churn, the writes to one status are at least this far apart.
-const SHORTEST_GAP: Duration = Duration::from_millis(500);
+const MIN_INTERVAL: Duration = Duration::from_millis(500);
 const WRITES_AT_ONCE: usize = 16;
 const WRITES_PER_TICK: usize = 256;
 /// How long agents get to be heard again after the controller itself was cut off.
@@ -224,7 +224,7 @@ impl Writer {
                     Some((tracked, status)) if is_mere_progress(&tracked.stored, &status) && !overdue.contains(id) => {
                         self.held.entry(id.clone()).or_insert(now + PROGRESS_DELAY);
                     }
-                    Some(_) if self.last_written.get(id).is_some_and(|written| now < *written + SHORTEST_GAP) => {
+                    Some(_) if self.last_written.get(id).is_some_and(|written| now < *written + MIN_INTERVAL) => {
                         _ = view.dirty.insert(id.clone())
                     }
                     wanted => {
@@ -238,7 +238,7 @@ impl Writer {
                 }
             }
         }
-        self.last_written.retain(|_, written| now < *written + SHORTEST_GAP);
+        self.last_written.retain(|_, written| now < *written + MIN_INTERVAL);
         self.last_written.extend(writes.keys().map(|id| (id.clone(), now)));
         let mut results = futures::stream::iter(writes)
             .map(async |(id, (generation, status, notices))| {

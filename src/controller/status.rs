@@ -8,7 +8,7 @@ use super::extras::Tables;
 use super::view::{AnyStatus, Tracked, View};
 use crate::api::{Condition, Kind, Node, NodeCounts, NodeFailure, Object, Spec, Status};
 
-const MOST_LISTED_NODES: usize = 10;
+const MAX_LISTED_NODES: usize = 10;
 
 enum Outcome<'a> {
     Ready,
@@ -100,14 +100,14 @@ impl View {
                 Outcome::Waiting(reason, message) => (&mut waiting, reason.to_owned(), message),
                 Outcome::Failed(reason, message) => (&mut failed, reason, message),
             };
-            list.extend((list.len() < MOST_LISTED_NODES).then(|| NodeFailure {
+            list.extend((list.len() < MAX_LISTED_NODES).then(|| NodeFailure {
                 node: (*node).to_owned(),
                 reason,
                 message,
             }));
         }
         let is_stalled = object.spec.is_err() || !failed.is_empty();
-        let failures: Vec<NodeFailure> = failed.into_iter().chain(waiting).take(MOST_LISTED_NODES).collect();
+        let failures: Vec<NodeFailure> = failed.into_iter().chain(waiting).take(MAX_LISTED_NODES).collect();
         let total = selected.len() as u32;
         let is_ready = total > 0 && ready == total;
 

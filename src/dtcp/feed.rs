@@ -5,15 +5,15 @@ use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 
-use super::lease::{self, Kind, Message, Terms, Want};
+use super::lease::{self, AddressPreference, Kind, Message, Terms};
+use super::leases::{self, FeedIdentity, LeaseRow, Leases};
 use super::pool::Pool;
-use super::tenancy::{self, FeedIdentity, LeaseRow, Tenancy};
 use super::{Hello, Output};
 use crate::api::{Encapsulation, FeedStatus, LeaseStatus, LinkEnd, MacAddress};
 use crate::support::auth::{Cookies, Freshness, NO_COOKIE};
 
-const MOST_LISTED_LEASES: usize = 20;
-const CHORES_EVERY: Duration = Duration::from_secs(1);
+const MAX_LISTED_LEASES: usize = 20;
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct FeedSettings {
@@ -42,7 +42,7 @@ pub struct Feed {
     /// Receivers' timers may still be running on this shorter interval, until then (section 7.1).
     earlier_interval: Option<(u8, Instant)>,
     next_hello: Instant,
-    next_chores: Instant,
+    next_housekeeping: Instant,
     pub outbox: Vec<Output>,
 }
 
@@ -68,11 +68,17 @@ impl Terms {
 
 impl Feed {
     /// How much was left of each earlier lease is not known, so each gets a whole term.
-    pub fn new(settings: FeedSettings, earlier: &Tenancy, sequence: u16, now: Instant) -> Self {
+    pub fn new(settings: FeedSettings, earlier: &Leases, sequence: u16, now: Instant) -> Self {
         let mut pool = Pool::new(&settings);
-        for tenant in &earlier.tenants {
-            let want = if tenant.is_static { Want::Fixed } else { Want::Held };
-            _ = pool.grant(tenant.mac, want, tenant.address, tenant.return_address, now + settings.lease_time);
+        for receiver in &earlier.receivers {
+            let preference = if receiver.is_static { AddressPreference::Fixed } else { AddressPreference::Held };
+            _ = pool.grant(
+                receiver.mac,
+                preference,
+                receiver.address,
+                receiver.return_address,
+                now + settings.lease_time,
+            );
         }
         let is_listed = |other: &&FeedIdentity| settings.others.contains(&(other.address, other.tunnel_address));
         Self {
@@ -87,7 +93,7 @@ impl Feed {
                 .filter(|old| (1..settings.interval).contains(old))
                 .map(|old| (old, now + 3 * seconds(old))),
             next_hello: now,
-            next_chores: now,
+            next_housekeeping: now,
             outbox: Vec::new(),
             settings,
         }
@@ -124,12 +130,12 @@ impl Feed {
             };
             self.outbox.extend(self.settings.others.iter().map(ask));
         }
-        if now >= self.next_chores {
+        if now >= self.next_housekeeping {
             self.pool.expire(now);
             self.cookies.forget_expired(now);
-            self.next_chores = now + CHORES_EVERY;
+            self.next_housekeeping = now + HOUSEKEEPING_INTERVAL;
         }
-        self.next_hello.min(self.next_chores)
+        self.next_hello.min(self.next_housekeeping)
     }
 
     fn answer(&self, question: &Message, kind: Kind) -> Message {
@@ -173,11 +179,11 @@ impl Feed {
                 });
             }
         }
-        let answer = if let Kind::Request(want) | Kind::Refresh(want) = message.kind {
-            match self.pool.grant(mac, want, message.address, from, now + self.settings.lease_time) {
-                Ok(tenant) => Message {
-                    address: tenant.address,
-                    ..self.answer(message, Kind::Granted { is_static: tenant.is_static })
+        let answer = if let Kind::Request(preference) | Kind::Refresh(preference) = message.kind {
+            match self.pool.grant(mac, preference, message.address, from, now + self.settings.lease_time) {
+                Ok(receiver) => Message {
+                    address: receiver.address,
+                    ..self.answer(message, Kind::Granted { is_static: receiver.is_static })
                 },
                 Err(denial) => self.answer(message, Kind::Denied(denial)),
             }
@@ -198,28 +204,28 @@ impl Feed {
         }
     }
 
-    /// Goes up whenever the tenancy or the report would differ.
+    /// Goes up whenever the leases or the report would differ.
     pub fn revision(&self) -> u64 {
         self.pool.revision + self.others_revision
     }
 
-    pub fn tenancy(&self) -> Tenancy {
-        Tenancy {
-            tenants: self.pool.leases().map(|(tenant, _)| tenant).collect(),
+    pub fn leases(&self) -> Leases {
+        Leases {
+            receivers: self.pool.leases().map(|(receiver, _)| receiver).collect(),
             feeds: self.others.clone(),
             interval: Some(self.settings.interval),
-            ..Tenancy::default()
+            ..Leases::default()
         }
     }
 
     pub fn rows(&self, link: &str, now: Instant) -> impl Iterator<Item = LeaseRow> {
-        self.pool.leases().map(move |(tenant, until)| LeaseRow {
+        self.pool.leases().map(move |(receiver, until)| LeaseRow {
             link: link.to_owned(),
-            address: tenant.address,
-            mac: tenant.mac,
-            kind: tenancy::kind_name(tenant.is_static),
+            address: receiver.address,
+            mac: receiver.mac,
+            kind: leases::kind_name(receiver.is_static),
             feed: self.settings.address.addr(),
-            tunnel_peer: tenant.return_address,
+            tunnel_peer: receiver.return_address,
             seconds_left: until.saturating_duration_since(now).as_secs(),
         })
     }
@@ -231,10 +237,10 @@ impl Feed {
             state: (if self.others.iter().any(|known| known.address == *address) { "Known" } else { "Unknown" })
                 .to_owned(),
         };
-        let receivers = self.pool.leases().take(MOST_LISTED_LEASES).map(|(tenant, _)| LeaseStatus {
-            address: tenant.address.to_string(),
-            mac: tenant.mac.to_string(),
-            lease_type: tenancy::kind_name(tenant.is_static),
+        let receivers = self.pool.leases().take(MAX_LISTED_LEASES).map(|(receiver, _)| LeaseStatus {
+            address: receiver.address.to_string(),
+            mac: receiver.mac.to_string(),
+            lease_type: leases::kind_name(receiver.is_static),
         });
         LinkEnd {
             role: "Feed".to_owned(),

@@ -10,7 +10,7 @@ const VERSION: u8 = 1;
 
 /// How a receiver comes by the address that it names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Want {
+pub enum AddressPreference {
     /// It would like that one, if it names one, but takes any.
     Any,
     /// A feed has given it that one already.
@@ -27,8 +27,8 @@ pub enum Denial {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    Request(Want),
-    Refresh(Want),
+    Request(AddressPreference),
+    Refresh(AddressPreference),
     Release,
     /// One feed asks another for its MAC address.
     Identify,
@@ -43,16 +43,16 @@ pub enum Kind {
 }
 
 const KINDS: [(Kind, [u8; 2]); 14] = [
-    (Kind::Request(Want::Any), [1, 0]),
-    (Kind::Request(Want::Held), [1, 1]),
-    (Kind::Request(Want::Fixed), [1, 2]),
+    (Kind::Request(AddressPreference::Any), [1, 0]),
+    (Kind::Request(AddressPreference::Held), [1, 1]),
+    (Kind::Request(AddressPreference::Fixed), [1, 2]),
     (Kind::Granted { is_static: false }, [2, 0]),
     (Kind::Granted { is_static: true }, [2, 1]),
     (Kind::Denied(Denial::PoolEmpty), [2, 2]),
     (Kind::Denied(Denial::Taken), [2, 3]),
     (Kind::Denied(Denial::Unsuitable), [2, 4]),
-    (Kind::Refresh(Want::Held), [3, 1]),
-    (Kind::Refresh(Want::Fixed), [3, 2]),
+    (Kind::Refresh(AddressPreference::Held), [3, 1]),
+    (Kind::Refresh(AddressPreference::Fixed), [3, 2]),
     (Kind::Release, [4, 0]),
     (Kind::Acknowledged, [5, 0]),
     (Kind::Challenge, [6, 0]),

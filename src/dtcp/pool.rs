@@ -8,12 +8,12 @@ use std::time::Instant;
 use ipnet::Ipv4Net;
 
 use super::FeedSettings;
-use super::lease::{Denial, Want};
-use super::tenancy::Tenant;
+use super::lease::{AddressPreference, Denial};
+use super::leases::LeasedReceiver;
 use crate::api::{MacAddress, is_host_in};
 
 /// With no key anyone can ask for leases, and each costs kernel memory.
-const MOST_LEASES: usize = 100_000;
+const MAX_LEASES: usize = 100_000;
 
 pub(super) struct Pool {
     subnet: Ipv4Net,
@@ -23,7 +23,7 @@ pub(super) struct Pool {
     listed: HashMap<MacAddress, Ipv4Addr>,
     /// The feeds' addresses, and the listed receivers'.
     reserved: HashSet<Ipv4Addr>,
-    leases: BTreeMap<Ipv4Addr, (Tenant, Instant)>,
+    leases: BTreeMap<Ipv4Addr, (LeasedReceiver, Instant)>,
     by_mac: HashMap<MacAddress, Ipv4Addr>,
     /// Going round the pool leaves a freed address unused for as long as it can be.
     cursor: u32,
@@ -65,15 +65,17 @@ impl Pool {
         self.own_part.contains(&address.to_bits()) && self.is_usable(address) && !self.leases.contains_key(&address)
     }
 
-    fn choose(&mut self, mac: MacAddress, want: Want, named: Ipv4Addr) -> Result<Ipv4Addr, Denial> {
+    fn choose(&mut self, mac: MacAddress, preference: AddressPreference, named: Ipv4Addr) -> Result<Ipv4Addr, Denial> {
         if let Some(listed) = self.listed.get(&mac) {
-            return (want == Want::Any || named == *listed).then_some(*listed).ok_or(Denial::Unsuitable);
+            return (preference == AddressPreference::Any || named == *listed)
+                .then_some(*listed)
+                .ok_or(Denial::Unsuitable);
         }
         let has = self.by_mac.get(&mac).copied();
-        if has.is_none() && self.leases.len() >= MOST_LEASES {
+        if has.is_none() && self.leases.len() >= MAX_LEASES {
             return Err(Denial::PoolEmpty);
         }
-        if want == Want::Any {
+        if preference == AddressPreference::Any {
             let after_cursor = (self.cursor..self.own_part.end).chain(self.own_part.start..self.cursor);
             let mut candidates = [named].into_iter().chain(after_cursor.map(Ipv4Addr::from));
             let kept = has.filter(|address| self.is_pooled(*address));
@@ -83,7 +85,7 @@ impl Pool {
             return Ok(address);
         }
         // A fixed address in the pool could be one that another feed is assigning just now.
-        if !self.is_usable(named) || self.is_pooled(named) != (want == Want::Held) {
+        if !self.is_usable(named) || self.is_pooled(named) != (preference == AddressPreference::Held) {
             return Err(Denial::Unsuitable);
         }
         if has != Some(named) && self.leases.contains_key(&named) { Err(Denial::Taken) } else { Ok(named) }
@@ -93,21 +95,21 @@ impl Pool {
     pub fn grant(
         &mut self,
         mac: MacAddress,
-        want: Want,
+        preference: AddressPreference,
         named: Ipv4Addr,
         from: Ipv4Addr,
         until: Instant,
-    ) -> Result<Tenant, Denial> {
-        let address = self.choose(mac, want, named)?;
+    ) -> Result<LeasedReceiver, Denial> {
+        let address = self.choose(mac, preference, named)?;
         let is_static = !self.is_pooled(address) || self.listed.contains_key(&mac);
-        let tenant = Tenant { address, mac, return_address: from, is_static };
-        if self.leases.get(&address).is_none_or(|(old, _)| *old != tenant) {
+        let receiver = LeasedReceiver { address, mac, return_address: from, is_static };
+        if self.leases.get(&address).is_none_or(|(old, _)| *old != receiver) {
             self.release(mac);
             self.revision += 1;
         }
-        self.leases.insert(address, (tenant, until));
+        self.leases.insert(address, (receiver, until));
         self.by_mac.insert(mac, address);
-        Ok(tenant)
+        Ok(receiver)
     }
 
     pub fn release(&mut self, mac: MacAddress) {
@@ -119,11 +121,11 @@ impl Pool {
 
     pub fn expire(&mut self, now: Instant) {
         let over: Vec<MacAddress> =
-            self.leases().filter(|(_, until)| *until <= now).map(|(tenant, _)| tenant.mac).collect();
+            self.leases().filter(|(_, until)| *until <= now).map(|(receiver, _)| receiver.mac).collect();
         over.into_iter().for_each(|mac| self.release(mac));
     }
 
-    pub fn leases(&self) -> impl ExactSizeIterator<Item = (Tenant, Instant)> {
+    pub fn leases(&self) -> impl ExactSizeIterator<Item = (LeasedReceiver, Instant)> {
         self.leases.values().copied()
     }
 

@@ -7,20 +7,20 @@ use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 
-use super::lease::{self, Denial, Kind, Message, Want};
-use super::tenancy::{self, FeedIdentity, LeaseRow, Tenancy};
+use super::lease::{self, AddressPreference, Denial, Kind, Message};
+use super::leases::{self, FeedIdentity, LeaseRow, Leases};
 use super::{Hello, Output};
 use crate::api::{FeedStatus, InterfaceAddress, LinkEnd, MacAddress, is_host_in};
 
 /// Twice the most that a link can have, so that forged ones never crowd out the real.
-const MOST_FEEDS: usize = 32;
+const MAX_FEEDS: usize = 32;
 const FIRST_RETRY: Duration = Duration::from_millis(200);
-const LONGEST_RETRY: Duration = Duration::from_secs(3);
+const MAX_RETRY_INTERVAL: Duration = Duration::from_secs(3);
 /// A feed learns of a receiver's new address behind a NAT no later than this.
-const LONGEST_BETWEEN_REFRESHES: Duration = Duration::from_secs(300);
+const MAX_REFRESH_INTERVAL: Duration = Duration::from_secs(300);
 /// How long a feed has to show that a LEAVE was forged.
-const DOUBT: Duration = Duration::from_millis(1500);
-const MOST_RELEASES: u32 = 6;
+const LEAVE_GRACE_PERIOD: Duration = Duration::from_millis(1500);
+const MAX_RELEASES: u32 = 6;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct ReceiverSettings {
@@ -43,13 +43,14 @@ struct Lease {
 }
 
 /// A feed, as far as its HELLOs go. One with a new tunnel address is another, until it has answered.
-struct Heard {
+struct HeardFeed {
     address: Ipv4Addr,
     tunnel_address: Ipv4Addr,
     /// Its sequence number, and our own address towards it. If either changes, it must hear from us again.
     epoch: Option<(u16, Option<Ipv4Addr>)>,
     held_until: Instant,
-    doubted_until: Option<Instant>,
+    /// It has said LEAVE, which anyone can forge, so it has until then to answer.
+    leave_deadline: Option<Instant>,
     lease: Option<Lease>,
     denial: Option<Denial>,
     next_question: Instant,
@@ -59,7 +60,7 @@ struct Heard {
 pub struct Receiver {
     settings: ReceiverSettings,
     /// In the order first heard.
-    feeds: Vec<Heard>,
+    feeds: Vec<HeardFeed>,
     /// It outlives the leases, to be asked for again.
     address: Option<Ipv4Net>,
     is_static: bool,
@@ -80,7 +81,7 @@ impl Exchange {
     fn send_if_due(&mut self, outbox: &mut Vec<Output>, now: Instant) {
         if now >= self.next {
             outbox.push(Output::Message(SocketAddrV4::new(self.to, lease::PORT), self.message));
-            self.next = now + jittered((FIRST_RETRY * (2 << self.sent.min(8))).min(LONGEST_RETRY));
+            self.next = now + jittered((FIRST_RETRY * (2 << self.sent.min(8))).min(MAX_RETRY_INTERVAL));
             self.sent = self.sent.saturating_add(1);
         }
     }
@@ -93,24 +94,24 @@ impl Exchange {
     }
 }
 
-impl Heard {
+impl HeardFeed {
     fn new(address: Ipv4Addr, tunnel_address: Ipv4Addr, held_until: Instant, now: Instant) -> Self {
-        let (epoch, doubted_until, lease, denial, exchange) = Default::default();
-        Self { address, tunnel_address, epoch, held_until, doubted_until, lease, denial, next_question: now, exchange }
+        let (epoch, leave_deadline, lease, denial, exchange) = Default::default();
+        Self { address, tunnel_address, epoch, held_until, leave_deadline, lease, denial, next_question: now, exchange }
     }
 
     fn deadline(&self) -> Instant {
-        self.doubted_until.map_or(self.held_until, |doubted| doubted.min(self.held_until))
+        self.leave_deadline.map_or(self.held_until, |deadline| deadline.min(self.held_until))
     }
 }
 
 impl Receiver {
-    pub fn new(settings: ReceiverSettings, earlier: &Tenancy, now: Instant) -> Self {
+    pub fn new(settings: ReceiverSettings, earlier: &Leases, now: Instant) -> Self {
         let address = earlier.address.map(InterfaceAddress::get);
         let address = address.filter(|address| settings.fixed_address.is_none_or(|fixed| fixed == address.addr()));
-        let resume = |feed: &FeedIdentity| Heard {
+        let resume = |feed: &FeedIdentity| HeardFeed {
             lease: Some(Lease { feed: *feed, until: now + Duration::from_secs(feed.lease_seconds.into()) }),
-            ..Heard::new(feed.address, feed.tunnel_address, now + hold(feed.interval), now)
+            ..HeardFeed::new(feed.address, feed.tunnel_address, now + hold(feed.interval), now)
         };
         let feeds = earlier.feeds.iter().filter(|_| address.is_some()).map(resume).collect();
         Self {
@@ -123,12 +124,12 @@ impl Receiver {
         }
     }
 
-    fn leases(&self) -> impl Iterator<Item = &Lease> {
+    fn held_leases(&self) -> impl Iterator<Item = &Lease> {
         self.feeds.iter().filter_map(|feed| feed.lease.as_ref())
     }
 
     fn held(&self) -> Option<Ipv4Net> {
-        self.address.filter(|_| self.leases().next().is_some())
+        self.address.filter(|_| self.held_leases().next().is_some())
     }
 
     /// `source` is the address that this node would write to that feed from.
@@ -137,24 +138,24 @@ impl Receiver {
         let known = self.feeds.iter_mut().find(|feed| (feed.address, feed.tunnel_address) == (sender, tunnel));
         match (known, hello.is_leaving) {
             (Some(feed), true) if self.settings.has_key && feed.lease.is_some() => {
-                feed.doubted_until.get_or_insert(now + DOUBT);
+                feed.leave_deadline.get_or_insert(now + LEAVE_GRACE_PERIOD);
                 feed.next_question = now;
             }
             (Some(feed), true) => feed.held_until = now,
             (Some(feed), false) => {
                 feed.held_until = now + hold(feed.lease.as_ref().map_or(hello.interval, |lease| lease.feed.interval));
-                feed.doubted_until = None;
+                feed.leave_deadline = None;
                 if feed.epoch.replace((hello.sequence, source)) != Some((hello.sequence, source)) {
                     feed.next_question = feed.next_question.min(now + jittered(FIRST_RETRY));
                 }
             }
             (None, false) if crate::net::is_legal_ipv4(tunnel) => {
-                if self.feeds.len() >= MOST_FEEDS {
+                if self.feeds.len() >= MAX_FEEDS {
                     let Some(oldest) = self.feeds.iter().position(|feed| feed.lease.is_none()) else { return };
                     self.feeds.remove(oldest);
                 }
                 let epoch = Some((hello.sequence, source));
-                self.feeds.push(Heard { epoch, ..Heard::new(sender, tunnel, now + hold(hello.interval), now) });
+                self.feeds.push(HeardFeed { epoch, ..HeardFeed::new(sender, tunnel, now + hold(hello.interval), now) });
             }
             (None, _) => {}
         }
@@ -182,18 +183,18 @@ impl Receiver {
 
     /// Runs the timers, and says when to do so again.
     pub fn tick(&mut self, now: Instant) -> Instant {
-        let silent: Vec<Heard> = self.feeds.extract_if(.., |feed| feed.deadline() <= now).collect();
+        let silent: Vec<HeardFeed> = self.feeds.extract_if(.., |feed| feed.deadline() <= now).collect();
         silent.into_iter().filter(|feed| feed.lease.is_some()).for_each(|feed| self.release(feed.tunnel_address, now));
         self.feeds.iter_mut().for_each(|feed| _ = feed.lease.take_if(|lease| lease.until <= now));
 
-        let (want, address) = match (self.settings.fixed_address, self.held()) {
-            (Some(fixed), _) => (Want::Fixed, Some(fixed)),
-            (None, Some(held)) => (Want::Held, Some(held.addr())),
-            (None, None) => (Want::Any, self.address.map(|last| last.addr())),
+        let (preference, address) = match (self.settings.fixed_address, self.held()) {
+            (Some(fixed), _) => (AddressPreference::Fixed, Some(fixed)),
+            (None, Some(held)) => (AddressPreference::Held, Some(held.addr())),
+            (None, None) => (AddressPreference::Any, self.address.map(|last| last.addr())),
         };
         for feed in &mut self.feeds {
             if feed.exchange.is_none() && now >= feed.next_question {
-                let kind = if feed.lease.is_some() { Kind::Refresh(want) } else { Kind::Request(want) };
+                let kind = if feed.lease.is_some() { Kind::Refresh(preference) } else { Kind::Request(preference) };
                 let message = Message::question(kind, self.settings.mac, address);
                 feed.exchange = Some(Exchange { to: feed.tunnel_address, message, sent: 0, next: now });
                 // A release that is still being repeated would undo this.
@@ -202,13 +203,13 @@ impl Receiver {
         }
         let exchanges = self.feeds.iter_mut().filter_map(|feed| feed.exchange.as_mut());
         exchanges.chain(&mut self.releases).for_each(|exchange| exchange.send_if_due(&mut self.outbox, now));
-        self.releases.retain(|release| release.sent < MOST_RELEASES);
+        self.releases.retain(|release| release.sent < MAX_RELEASES);
 
         let timers = self.feeds.iter().flat_map(|feed| {
             let question = feed.exchange.as_ref().map_or(feed.next_question, |exchange| exchange.next);
             [feed.deadline(), question].into_iter().chain(feed.lease.as_ref().map(|lease| lease.until))
         });
-        timers.chain(self.releases.iter().map(|release| release.next)).fold(now + LONGEST_RETRY, Instant::min)
+        timers.chain(self.releases.iter().map(|release| release.next)).fold(now + MAX_RETRY_INTERVAL, Instant::min)
     }
 
     pub fn receive(&mut self, message: &Message, now: Instant) {
@@ -243,7 +244,7 @@ impl Receiver {
         };
         let Some((address, identity)) = address.filter(is_sound).zip(message.terms.identity()) else { return };
         let (held, Some(feed)) = (self.held(), self.feeds.get_mut(at)) else { return };
-        (feed.exchange, feed.denial, feed.doubted_until) = (None, None, None);
+        (feed.exchange, feed.denial, feed.leave_deadline) = (None, None, None);
         // Another feed answered first, so this one is asked for that address instead.
         if held.is_some_and(|held| held.addr() != address.addr()) {
             feed.next_question = now;
@@ -251,14 +252,14 @@ impl Receiver {
         }
         let term = Duration::from_secs(identity.lease_seconds.into());
         feed.lease = Some(Lease { feed: identity, until: now + term });
-        feed.next_question = now + jittered((term / 2).min(LONGEST_BETWEEN_REFRESHES));
+        feed.next_question = now + jittered((term / 2).min(MAX_REFRESH_INTERVAL));
         (self.address, self.is_static) = (Some(address), is_static);
         // The same feed at its old tunnel address.
         self.feeds.retain(|other| other.address != identity.address || other.tunnel_address == identity.tunnel_address);
     }
 
     fn denied(&mut self, at: usize, denial: Denial, now: Instant) {
-        let later = now + jittered(2 * LONGEST_RETRY);
+        let later = now + jittered(2 * MAX_RETRY_INTERVAL);
         // Someone else has our address, so no lease on it is worth keeping.
         if denial == Denial::Taken {
             self.give_up(now);
@@ -270,12 +271,12 @@ impl Receiver {
         }
     }
 
-    pub fn tenancy(&self) -> Tenancy {
-        Tenancy {
+    pub fn leases(&self) -> Leases {
+        Leases {
             address: self.held().map(InterfaceAddress),
-            feeds: self.leases().map(|lease| lease.feed).collect(),
+            feeds: self.held_leases().map(|lease| lease.feed).collect(),
             heard: self.feeds.iter().map(|feed| feed.tunnel_address).collect(),
-            ..Tenancy::default()
+            ..Leases::default()
         }
     }
 
@@ -307,12 +308,12 @@ impl Receiver {
     }
 
     pub fn rows(&self, link: &str, now: Instant) -> impl Iterator<Item = LeaseRow> {
-        self.leases().filter_map(move |lease| {
+        self.held_leases().filter_map(move |lease| {
             Some(LeaseRow {
                 link: link.to_owned(),
                 address: self.address?.addr(),
                 mac: self.settings.mac,
-                kind: tenancy::kind_name(self.is_static),
+                kind: leases::kind_name(self.is_static),
                 feed: lease.feed.address,
                 tunnel_peer: lease.feed.tunnel_address,
                 seconds_left: lease.until.saturating_duration_since(now).as_secs(),
@@ -321,7 +322,7 @@ impl Receiver {
     }
 
     pub fn report(&self) -> LinkEnd {
-        let feed = |feed: &Heard| FeedStatus {
+        let feed = |feed: &HeardFeed| FeedStatus {
             address: feed.address.to_string(),
             tunnel_address: feed.tunnel_address.to_string(),
             state: match (&feed.lease, feed.denial) {

@@ -13,7 +13,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, InterfaceIndexOrAddress, SockFilter, Socket, Type};
 use tokio::sync::Notify;
 
-use super::{Feed, FeedSettings, Hello, LeaseRow, Message, Output, Receiver, ReceiverSettings, Tenancy, hello, lease};
+use super::{Feed, FeedSettings, Hello, LeaseRow, Leases, Message, Output, Receiver, ReceiverSettings, hello, lease};
 use crate::api::LinkEnd;
 use crate::kernel::tap;
 use crate::support::Secret;
@@ -153,10 +153,10 @@ impl End {
     }
 
     /// Changes whenever the agent has something to collect.
-    fn state(&self) -> (u64, Option<(Tenancy, LinkEnd)>) {
+    fn state(&self) -> (u64, Option<(Leases, LinkEnd)>) {
         match self {
             Self::Feed(feed) => (feed.revision(), None),
-            Self::Receiver(receiver) => (0, Some((receiver.tenancy(), receiver.report()))),
+            Self::Receiver(receiver) => (0, Some((receiver.leases(), receiver.report()))),
         }
     }
 }
@@ -192,7 +192,7 @@ fn run(end: &Mutex<End>, sockets: &Sockets, key: Option<&Key>, mut control: &Uni
 
 impl Running {
     /// `sequence` is a feed's first sequence number.
-    pub fn start(config: Config, earlier: &Tenancy, sequence: u16, news: Arc<Notify>) -> io::Result<Self> {
+    pub fn start(config: Config, earlier: &Leases, sequence: u16, news: Arc<Notify>) -> io::Result<Self> {
         let (sockets, now) = (Sockets::open(&config)?, Instant::now());
         let end = Arc::new(Mutex::new(match config.settings.clone() {
             Settings::Feed(settings) => End::Feed(Box::new(Feed::new(settings, earlier, sequence, now))),
@@ -212,12 +212,12 @@ impl Running {
     }
 
     /// Stops it for a successor, and returns what that starts from.
-    pub fn hand_over(self) -> (Tenancy, u16) {
+    pub fn hand_over(self) -> (Leases, u16) {
         drop(self.control);
         _ = self.thread.join();
         match &*lock(&self.end) {
-            End::Feed(feed) => (feed.tenancy(), feed.sequence.wrapping_add(1)),
-            End::Receiver(receiver) => (receiver.tenancy(), 0),
+            End::Feed(feed) => (feed.leases(), feed.sequence.wrapping_add(1)),
+            End::Receiver(receiver) => (receiver.leases(), 0),
         }
     }
 
@@ -236,11 +236,11 @@ impl Running {
         if is_feed { _ = self.hand_over() } else { _ = (&self.control).write(&[1]) }
     }
 
-    /// Its tenancy, its report, and why a receiver has no lease.
-    pub fn snapshot(&self) -> (Tenancy, LinkEnd, Option<String>) {
+    /// Its leases, its report, and why a receiver has no lease.
+    pub fn snapshot(&self) -> (Leases, LinkEnd, Option<String>) {
         match &*lock(&self.end) {
-            End::Feed(feed) => (feed.tenancy(), feed.report(), None),
-            End::Receiver(receiver) => (receiver.tenancy(), receiver.report(), receiver.warning()),
+            End::Feed(feed) => (feed.leases(), feed.report(), None),
+            End::Receiver(receiver) => (receiver.leases(), receiver.report(), receiver.warning()),
         }
     }
 

@@ -47,7 +47,7 @@ struct World {
 impl World {
     fn new(feeds: u8, receivers: &[Option<u8>]) -> Self {
         fastrand::seed(3077);
-        let (now, nothing) = (Instant::now(), Tenancy::default());
+        let (now, nothing) = (Instant::now(), Leases::default());
         Self {
             feeds: (0..feeds).map(|number| Feed::new(feed_settings(number, feeds), &nothing, 7, now)).collect(),
             receivers: (0..)
@@ -114,15 +114,15 @@ impl World {
 
     /// The last octet of each receiver's address.
     fn addresses(&self) -> Vec<Option<u8>> {
-        self.receivers.iter().map(|receiver| Some(receiver.tenancy().address?.0.addr().octets()[3])).collect()
+        self.receivers.iter().map(|receiver| Some(receiver.leases().address?.0.addr().octets()[3])).collect()
     }
 
     fn leases(&self) -> Vec<usize> {
-        self.feeds.iter().map(|feed| feed.tenancy().tenants.len()).collect()
+        self.feeds.iter().map(|feed| feed.leases().receivers.len()).collect()
     }
 
     fn tunnels(&self) -> Vec<u8> {
-        self.receivers[0].tenancy().feeds.iter().map(|feed| feed.tunnel_address.octets()[3]).collect()
+        self.receivers[0].leases().feeds.iter().map(|feed| feed.tunnel_address.octets()[3]).collect()
     }
 }
 
@@ -136,7 +136,7 @@ fn losses_and_repeats_end_with_one_address_each_known_to_every_feed() {
     world.loss = 0.1;
     world.run(100_000);
     assert_eq!(world.addresses(), first, "refreshing keeps every lease");
-    assert!(world.feeds.iter().all(|feed| feed.tenancy().feeds.len() == 2));
+    assert!(world.feeds.iter().all(|feed| feed.leases().feeds.len() == 2));
 }
 
 #[test]
@@ -151,7 +151,7 @@ fn an_empty_pool_still_serves_fixed_addresses_and_frees_expired_leases() {
         assert!(world.receivers[number].warning().unwrap().contains(why), "{number}");
     }
     // The first receiver vanishes with no word.
-    world.receivers[0] = Receiver::new(receiver_settings(99, Some(10)), &Tenancy::default(), world.now);
+    world.receivers[0] = Receiver::new(receiver_settings(99, Some(10)), &Leases::default(), world.now);
     world.run(27_000);
     assert_eq!(world.addresses()[16], Some(128));
 }
@@ -179,7 +179,7 @@ fn a_rebooted_feed_is_told_of_every_lease_again() {
     let mut world = World::new(1, &[None, None, Some(9)]);
     world.run(1000);
     let before = world.addresses();
-    world.feeds[0] = Feed::new(feed_settings(0, 1), &Tenancy::default(), 8, world.now);
+    world.feeds[0] = Feed::new(feed_settings(0, 1), &Leases::default(), 8, world.now);
     world.run(400);
     assert_eq!((world.addresses(), world.leases()), (before, vec![3]));
 }
@@ -191,13 +191,15 @@ fn replaying_everything_changes_nothing() {
     for (is_cut, leases) in [(true, 0), (false, 1)] {
         world.cut = HashSet::from_iter(is_cut.then_some(0));
         world.run(4000);
-        let before = world.receivers[0].tenancy();
+        let before = world.receivers[0].leases();
         for (from, to, message) in world.recorded.clone() {
             world.deliver((from, to, message));
             world.deliver((return_address(77), to, message));
-            assert_eq!((world.leases(), world.receivers[0].tenancy()), (vec![leases], before.clone()));
+            assert_eq!((world.leases(), world.receivers[0].leases()), (vec![leases], before.clone()));
         }
-        assert!(world.feeds[0].tenancy().tenants.iter().all(|tenant| tenant.return_address == *return_address(0).ip()));
+        assert!(
+            world.feeds[0].leases().receivers.iter().all(|receiver| receiver.return_address == *return_address(0).ip())
+        );
     }
 }
 
@@ -230,7 +232,7 @@ fn forged_hellos_move_nothing_even_if_the_forger_relays_to_the_real_feed() {
 
 #[test]
 fn a_longer_interval_starts_only_after_the_old_hold_time() {
-    let (mut now, earlier) = (Instant::now(), Tenancy { interval: Some(2), ..Tenancy::default() });
+    let (mut now, earlier) = (Instant::now(), Leases { interval: Some(2), ..Leases::default() });
     let mut feed = Feed::new(FeedSettings { interval: 60, ..FeedSettings::example() }, &earlier, 0, now);
     let sent_at = (0..70).filter(|_| {
         feed.tick(now);

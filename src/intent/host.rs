@@ -34,7 +34,7 @@ pub trait Host {
     fn device_towards(&mut self, neighbor: IpAddr, table: u32) -> Option<DeviceName>;
     fn path_to(&mut self, address: IpAddr) -> Option<Path>;
     /// The best working route to `address` that does not lead through `avoided`.
-    fn way_around(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route>;
+    fn route_avoiding(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route>;
     fn supports(&mut self, feature: Feature) -> bool;
     fn has_sysctl(&mut self, setting: Sysctl) -> bool;
     fn takes_labels(&mut self, device: DeviceName) -> bool;
@@ -69,7 +69,7 @@ pub enum Question {
     ConnectedSubnets,
     DeviceTowards(IpAddr, u32),
     PathTo(IpAddr),
-    WayAround(Ipv4Addr, DeviceName),
+    RouteAvoiding(Ipv4Addr, DeviceName),
     Supports(Feature),
     HasSysctl(Sysctl),
     TakesLabels(DeviceName),
@@ -92,7 +92,7 @@ impl Question {
             Self::ConnectedSubnets => digest(&host.connected_subnets()),
             Self::DeviceTowards(neighbor, table) => digest(&host.device_towards(neighbor, table)),
             Self::PathTo(address) => digest(&host.path_to(address)),
-            Self::WayAround(address, avoided) => digest(&host.way_around(address, avoided)),
+            Self::RouteAvoiding(address, avoided) => digest(&host.route_avoiding(address, avoided)),
             Self::Supports(feature) => digest(&host.supports(feature)),
             Self::HasSysctl(setting) => digest(&host.has_sysctl(setting)),
             Self::TakesLabels(device) => digest(&host.takes_labels(device)),
@@ -152,8 +152,8 @@ impl Host for Recorder<'_> {
         self.note(Question::PathTo(address), |host| host.path_to(address))
     }
 
-    fn way_around(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route> {
-        self.note(Question::WayAround(address, avoided), |host| host.way_around(address, avoided))
+    fn route_avoiding(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route> {
+        self.note(Question::RouteAvoiding(address, avoided), |host| host.route_avoiding(address, avoided))
     }
 
     fn supports(&mut self, feature: Feature) -> bool {
@@ -225,7 +225,7 @@ impl Host for IdealHost {
         Some(Path { device: ANY_DEVICE, prefix_length: u8::MAX, is_direct: false })
     }
 
-    fn way_around(&mut self, _: Ipv4Addr, _: DeviceName) -> Option<Route> {
+    fn route_avoiding(&mut self, _: Ipv4Addr, _: DeviceName) -> Option<Route> {
         Some(Route::through(ANY_DEVICE))
     }
 

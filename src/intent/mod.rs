@@ -24,12 +24,12 @@ pub use gateway::{IDS_PER_GATEWAY, gateway_claims};
 pub use host::{Host, IdealHost, LocalAddress, Path, Question, Recorder};
 pub use liveness::{HopCheck, Liveness, Method, Outcomes};
 pub use reservation::{Reservation, reservations};
-pub use srv6_route::{Chosen, Tunnel};
+pub use srv6_route::{PathChoice, Tunnel};
 pub use static_lsp::{HopInUse, arrival_filter};
 pub use steering::MatchTables;
 
 use crate::api::{DeviceName, Object, Problem, Reason, Spec};
-use crate::dtcp::Tenancy;
+use crate::dtcp::Leases;
 use crate::kernel::model::{
     Action, Device, Family, Feature, Filter, FilterKey, Key, Link, LinkKind, Route, RouteKey, Selector, Sysctl, Value,
     demoted,
@@ -75,9 +75,9 @@ pub struct Facts<'a> {
     /// The Translator that won on this node.
     pub translator: Option<&'a Object>,
     /// What has been computed for an SRv6Route with a `path`.
-    pub chosen: Option<&'a Chosen>,
+    pub chosen: Option<&'a PathChoice>,
     /// What each dynamic one-way link has agreed, by its device.
-    pub tenancies: &'a BTreeMap<DeviceName, Tenancy>,
+    pub link_leases: &'a BTreeMap<DeviceName, Leases>,
     pub match_tables: &'a MatchTables,
     pub outcomes: &'a Outcomes,
     pub host: &'a mut dyn Host,
@@ -105,7 +105,7 @@ pub fn of(object: &Object, facts: Facts<'_>) -> Intent {
         Ok(Spec::UnidirectionalLink(spec)) => unidirectional_link::describe(
             spec,
             facts.node_name,
-            facts.tenancies.get(&spec.device_on(facts.node_name)).unwrap_or(&Tenancy::default()),
+            facts.link_leases.get(&spec.device_on(facts.node_name)).unwrap_or(&Leases::default()),
             &mut draft,
         ),
         Err(error) => draft.fail(Reason::Invalid, error),

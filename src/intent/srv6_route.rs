@@ -8,7 +8,7 @@ use crate::api::{DeviceName, Problem, Reason, SRv6Mode, SRv6RouteSpec};
 use crate::kernel::model::{Encap, Family, Feature, Key, MAIN_TABLE, Route, RouteKey, RouteKind, Value};
 
 /// The kernel lowers any higher one to this.
-const LARGEST_MTU: u32 = 65_520;
+const MAX_MTU: u32 = 65_520;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Tunnel {
@@ -20,28 +20,28 @@ pub struct Tunnel {
 
 /// The outcome of computing a route's path. With a problem, the tunnel is the last one that there was.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Chosen {
+pub struct PathChoice {
     pub tunnel: Option<Tunnel>,
     pub problem: Option<Problem>,
 }
 
-fn tunnel(spec: &SRv6RouteSpec, chosen: Option<&Chosen>, draft: &mut Draft<'_>) -> Option<Tunnel> {
+fn tunnel(spec: &SRv6RouteSpec, chosen: Option<&PathChoice>, draft: &mut Draft<'_>) -> Option<Tunnel> {
     if spec.path.is_none() {
         return Some(Tunnel { segments: spec.segments.iter().map(|segment| segment.0).collect(), mtu: None, tag: 0 });
     }
     match chosen.cloned().unwrap_or_default() {
-        Chosen { tunnel: None, problem: None } => {
+        PathChoice { tunnel: None, problem: None } => {
             draft.fail(Reason::Verifying, "waiting for the other nodes' reports");
             None
         }
-        Chosen { tunnel, problem } => {
+        PathChoice { tunnel, problem } => {
             problem.into_iter().for_each(|problem| draft.fail(problem.reason, problem.message));
             tunnel
         }
     }
 }
 
-pub(super) fn describe(spec: &SRv6RouteSpec, chosen: Option<&Chosen>, draft: &mut Draft<'_>) {
+pub(super) fn describe(spec: &SRv6RouteSpec, chosen: Option<&PathChoice>, draft: &mut Draft<'_>) {
     if !draft.has(Feature::Srv6) {
         return;
     }
@@ -74,7 +74,7 @@ pub(super) fn describe(spec: &SRv6RouteSpec, chosen: Option<&Chosen>, draft: &mu
     let device = choose_device(spec, first, covering_length.filter(|_| table == MAIN_TABLE), draft);
     let route = device.map(|device| Route {
         encap: Some(Encap::Srv6 { mode, segments, tag }),
-        mtu: spec.mtu.into_iter().chain(mtu.map(|mtu| mtu.min(LARGEST_MTU))).min(),
+        mtu: spec.mtu.into_iter().chain(mtu.map(|mtu| mtu.min(MAX_MTU))).min(),
         ..Route::through(device)
     });
     // The packet leaves by the route to its first segment, whichever device this route names.

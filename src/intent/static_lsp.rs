@@ -14,7 +14,7 @@ const LABEL_BYTES: u32 = 4;
 /// After others' filters, and before a one-way link's, which take the packet away.
 const FILTER_PRIORITY: u16 = 59_000;
 /// A filter can look at no more.
-const DEEPEST_MATCH: usize = 7;
+const MAX_MATCHED_LABELS: usize = 7;
 
 /// One of this node's hops as it is now, and the filters that count its packets.
 #[derive(Debug, Default, PartialEq)]
@@ -59,7 +59,7 @@ pub(super) fn describe(spec: &StaticLSPSpec, node_name: &str, draft: &mut Draft<
             Some(label) => {
                 switch(spec, hop, label, exits.first(), draft);
                 let follows_own_pop = own().any(|(other, before)| other + 1 == at && before.via.is_none());
-                (in_use.counters, in_use.drops) = guard(hop, label, follows_own_pop, draft);
+                (in_use.counters, in_use.drops) = filter_arrivals(hop, label, follows_own_pop, draft);
             }
         }
         draft.intent.hops.push(in_use);
@@ -156,7 +156,7 @@ fn push(spec: &StaticLSPSpec, exits: &[Exit], later: &[Hop], draft: &mut Draft<'
 fn count_departures(exits: &[Exit], draft: &mut Draft<'_>) -> Vec<FilterKey> {
     let mut keys = Vec::new();
     for exit in exits {
-        let labels: Vec<u32> = exit.labels.iter().copied().take(DEEPEST_MATCH).collect();
+        let labels: Vec<u32> = exit.labels.iter().copied().take(MAX_MATCHED_LABELS).collect();
         let entry = match labels.as_slice() {
             [only] => *only,
             stack => {
@@ -181,7 +181,12 @@ pub fn arrival_filter(device: DeviceName, label: u32) -> FilterKey {
 
 /// Linux has one label space, so every device that takes any label gets a filter for this one. It counts on the hop's
 /// own devices, and drops on the rest. Others' labels, such as LDP's, meet no filter. Returns both lists.
-fn guard(hop: &Hop, label: Label, follows_own_pop: bool, draft: &mut Draft<'_>) -> (Vec<FilterKey>, Vec<FilterKey>) {
+fn filter_arrivals(
+    hop: &Hop,
+    label: Label,
+    follows_own_pop: bool,
+    draft: &mut Draft<'_>,
+) -> (Vec<FilterKey>, Vec<FilterKey>) {
     let allowed: Vec<DeviceName> =
         draft.on_devices(&hop.in_devices, Sysctl::MplsInput).iter().map(|device| device.name).collect();
     let (mut counters, mut drops) = (Vec::new(), Vec::new());

@@ -11,13 +11,13 @@ use ipnet::Ipv4Net;
 
 use super::Draft;
 use crate::api::{DeviceName, MacAddress, Reason, UnidirectionalLinkSpec};
-use crate::dtcp::Tenancy;
+use crate::dtcp::Leases;
 use crate::kernel::model::{Action, Device, FilterKey, Hook, Key, Selector, Sysctl, Value};
 
 /// Late enough that filters which others put on the device still see its packets.
 const FIRST_PRIORITY: u16 = 60_000;
 
-pub(super) fn describe(spec: &UnidirectionalLinkSpec, node_name: &str, tenancy: &Tenancy, draft: &mut Draft<'_>) {
+pub(super) fn describe(spec: &UnidirectionalLinkSpec, node_name: &str, leases: &Leases, draft: &mut Draft<'_>) {
     let name = spec.device_on(node_name);
     // With the device gone, all that hung on it has gone too.
     let Some(device) = draft.device(name) else { return };
@@ -28,8 +28,8 @@ pub(super) fn describe(spec: &UnidirectionalLinkSpec, node_name: &str, tenancy: 
         );
     }
     match spec.feed_on(node_name) {
-        Some(own) => feed::describe(spec, own, &device, tenancy, draft),
-        None => receiver::describe(spec, node_name, &device, tenancy, draft),
+        Some(own) => feed::describe(spec, own, &device, leases, draft),
+        None => receiver::describe(spec, node_name, &device, leases, draft),
     }
 }
 

@@ -81,7 +81,7 @@ impl Host for Kernel {
         Some(Path { device, prefix_length: key.destination.prefix_len(), is_direct })
     }
 
-    fn way_around(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route> {
+    fn route_avoiding(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route> {
         let plain = Packet::to(address.into());
         let usual = self.route_for(&plain).ok()?;
         if let Some(way) = self.without(avoided, usual.1) {

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::Error;
 use super::model::Sysctl;
 use crate::api::DeviceName;
-use crate::dtcp::Tenancy;
+use crate::dtcp::Leases;
 
 const FORMAT: u32 = 1;
 const SO_NETNS_COOKIE: libc::c_int = 71;
@@ -36,8 +36,8 @@ pub struct Entries {
 
 /// What each dynamic one-way link has agreed, by its device.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Tenancies {
-    pub links: BTreeMap<DeviceName, Tenancy>,
+pub struct StoredLeases {
+    pub links: BTreeMap<DeviceName, Leases>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -151,7 +151,7 @@ mod tests {
         let text = r#"{"links":{"sat0":{"address":"198.51.100.9/24","heard":["192.0.2.1"],"interval":5,
             "tenants":[{"address":"198.51.100.2","mac":"02:00:00:00:00:02","returnAddress":"203.0.113.2","isStatic":true}],
             "feeds":[{"address":"198.51.100.1","tunnelAddress":"192.0.2.1","mac":"02:00:00:00:00:01","encapsulation":"GRE","interval":5,"leaseSeconds":1800}]}}}"#;
-        let opened: Tenancies = open(&text.replacen('{', r#"{"format":1,"#, 1)).unwrap();
+        let opened: StoredLeases = open(&text.replacen('{', r#"{"format":1,"#, 1)).unwrap();
         assert_eq!(serde_json::json!(opened), text.parse::<serde_json::Value>().unwrap());
     }
 

@@ -38,7 +38,7 @@ pub use watch::{Event, Watcher};
 use crate::siit;
 use devices::Devices;
 use gateways::Gateways;
-use journal::Tenancies;
+use journal::StoredLeases;
 use model::Feature;
 use netlink::Socket;
 
@@ -50,7 +50,7 @@ pub struct Kernel {
     devices: Devices,
     gateways: Gateways,
     journal: Journal,
-    pub tenancies: Journal<Tenancies>,
+    pub link_leases: Journal<StoredLeases>,
     /// Those that some object has needed so far.
     features: BTreeMap<Feature, bool>,
     datapath: siit::Datapath,
@@ -62,7 +62,7 @@ impl Kernel {
         let socket = Socket::open(netlink_sys::protocols::NETLINK_ROUTE)?;
         let mut kernel = Self {
             journal: Journal::open(state_folder, "")?,
-            tenancies: Journal::open(state_folder, "-leases")?,
+            link_leases: Journal::open(state_folder, "-leases")?,
             xfrm: None,
             socket,
             protocol,
@@ -86,7 +86,7 @@ impl Kernel {
     /// Finishes what a crash may have left half done, and forgets what is no longer ours.
     pub fn tidy_journal(&mut self) -> Result<(), Error> {
         self.remove_idle_hooks()?;
-        self.tenancies.edit(|entries| entries.links.clear())?;
+        self.link_leases.edit(|entries| entries.links.clear())?;
         self.journal.edit(|_| {})
     }
 

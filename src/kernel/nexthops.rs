@@ -1,4 +1,4 @@
-//! Reading and writing nexthop objects, and finding the ways to a BGP next hop.
+//! Reading and writing nexthop objects, and finding the paths to a BGP next hop.
 
 use std::net::IpAddr;
 
@@ -20,7 +20,7 @@ impl Kernel {
 
     pub(super) fn write_next_hop(&mut self, id: u32, change: &Change) -> Result<(), Refusal> {
         let request = match &change.after {
-            Some(Value::Way(way)) => nexthop::put(id, way, self.protocol, &self.devices)?,
+            Some(Value::NextHop(path)) => nexthop::put(id, path, self.protocol, &self.devices)?,
             Some(Value::Group(members)) => nexthop::put_group(id, members, self.protocol),
             _ => return Ok(self.socket.send(&nexthop::delete(id))?),
         };
@@ -37,20 +37,20 @@ impl Kernel {
             let counts = route.kind == RouteKind::Unicast
                 && key.destination.prefix_len() > 0
                 && message.learned(self.protocol).is_none();
-            counts.then(|| Resolution { route: *key, mtu: route.mtu, ways: message.ways(&self.devices) })
+            counts.then(|| Resolution { route: *key, mtu: route.mtu, paths: message.paths(&self.devices) })
         });
         let mut found = found.ok()?;
-        let has_carrier = |way: &Route| {
-            way.hops
+        let has_carrier = |path: &Route| {
+            path.hops
                 .iter()
                 .all(|hop| hop.device.and_then(|name| self.devices.get(name)).is_some_and(|device| device.has_carrier))
         };
-        found.ways.retain(|way| has_carrier(way) && !matches!(way.encap, Some(Encap::Other | Encap::LocalSid(_))));
-        for way in found.ways.iter_mut().filter(|way| way.encap.is_none()) {
-            way.hops.iter_mut().for_each(|hop| _ = hop.via.get_or_insert(address));
+        found.paths.retain(|path| has_carrier(path) && !matches!(path.encap, Some(Encap::Other | Encap::LocalSid(_))));
+        for path in found.paths.iter_mut().filter(|path| path.encap.is_none()) {
+            path.hops.iter_mut().for_each(|hop| _ = hop.via.get_or_insert(address));
         }
         // The kernel lists them from a different one for each flow.
-        found.ways.sort_by_key(|way| way.hops.first().map(|hop| (hop.device, hop.via)));
+        found.paths.sort_by_key(|path| path.hops.first().map(|hop| (hop.device, hop.via)));
         Some(found)
     }
 }

@@ -36,7 +36,7 @@ const BUFFER_BYTES: usize = 4 << 20;
 /// The most to take in one go, so that a storm of events cannot keep the agent from acting on them.
 const EVENTS_PER_DRAIN: usize = 16_384;
 /// Waking for each event of a storm would cost ten times as much as reading them in batches.
-const SHORTEST_GAP: Duration = Duration::from_millis(2);
+const MIN_INTERVAL: Duration = Duration::from_millis(2);
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Event {
@@ -87,12 +87,12 @@ impl Watcher {
         Ok(before.is_some_and(|[ipv4, ipv6]| metrics[0] > ipv4 || metrics[1] > ipv6))
     }
 
-    /// Starts a thread that calls `ring` whenever events are waiting, until that returns false.
-    pub fn on_events(&self, mut ring: impl FnMut() -> bool + Send + 'static) -> Result<(), Error> {
+    /// Starts a thread that calls `wake` whenever events are waiting, until that returns false.
+    pub fn on_events(&self, mut wake: impl FnMut() -> bool + Send + 'static) -> Result<(), Error> {
         let socket = self.socket.as_fd().try_clone_to_owned()?;
         std::thread::Builder::new().name("events".to_owned()).spawn(move || {
-            while poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE).is_err() || ring() {
-                std::thread::sleep(SHORTEST_GAP);
+            while poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE).is_err() || wake() {
+                std::thread::sleep(MIN_INTERVAL);
             }
         })?;
         Ok(())

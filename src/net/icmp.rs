@@ -6,7 +6,7 @@ use super::protocol::{ICMP, ICMPV6};
 use super::{Datagram, Malformed, checksum};
 
 /// RFC 4884: extensions start no sooner than this into the quoted packet.
-const SHORTEST_EXTENDED_QUOTE: usize = 128;
+const MIN_EXTENDED_QUOTE: usize = 128;
 
 /// The first eight bytes of an ICMP message, less the checksum.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,9 +63,8 @@ impl<'a> Error<'a> {
         let (&[kind, code, _, _, rest @ ..], body) = message.split_first_chunk::<8>().ok_or(Malformed)?;
         let header = Header { kind, code, rest: u32::from_be_bytes(rest) };
         let declared = header.length_field(is_ipv4).map(|(at, unit)| usize::from(rest[at - 4]) * unit);
-        let split = declared
-            .filter(|length| *length >= SHORTEST_EXTENDED_QUOTE)
-            .and_then(|length| body.split_at_checked(length));
+        let split =
+            declared.filter(|length| *length >= MIN_EXTENDED_QUOTE).and_then(|length| body.split_at_checked(length));
         let (quoted, extensions) = split.unwrap_or((body, &[]));
         Ok(Self { header, quoted, extensions })
     }
@@ -81,8 +80,7 @@ impl<'a> Error<'a> {
             // Padding must not pass for data, so a quote that stops short is cut to whole units instead.
             let is_complete = Datagram::parse(self.quoted).is_ok();
             let wanted = if is_complete { self.quoted.len().next_multiple_of(unit) } else { self.quoted.len() };
-            let length =
-                (wanted.min(room - self.extensions.len().min(room)) / unit * unit).max(SHORTEST_EXTENDED_QUOTE);
+            let length = (wanted.min(room - self.extensions.len().min(room)) / unit * unit).max(MIN_EXTENDED_QUOTE);
             message.resize(8 + length, 0);
             message[at] = (length / unit) as u8;
             message.extend(self.extensions);

@@ -13,7 +13,7 @@ use super::route::{Context, Route};
 use super::topology::Families;
 use super::{Network, Topology};
 use crate::api::{ComputedPath, DeviceName, PathRequest, Rate, SRv6RouteSpec};
-use crate::intent::Chosen;
+use crate::intent::PathChoice;
 use crate::support::stable_hash;
 
 #[derive(Clone, PartialEq)]
@@ -35,7 +35,7 @@ impl Demand {
 
 /// Everything that a choice may depend on.
 #[derive(Clone, Copy)]
-pub struct Survey<'a> {
+pub struct Snapshot<'a> {
     pub topology: &'a Topology,
     pub network: &'a Network,
     /// The device by which this node's kernel sends to a SID.
@@ -68,7 +68,7 @@ impl Pathfinder {
             let first = inherited.remove(&name).unwrap_or(ComputedPath { route: name.clone(), ..Default::default() });
             let (placement, chosen) = match old.remove(&name) {
                 Some(route) => (route.placement, route.chosen),
-                None => (Placement::restored(first), Chosen::default()),
+                None => (Placement::restored(first), PathChoice::default()),
             };
             let links = topology.resolve(&placement.path.links);
             self.routes.insert(name, Route { demand, tag, placement, links, chosen, is_unpinned: true });
@@ -92,29 +92,29 @@ impl Pathfinder {
         self.routes.values().map(|route| &route.placement.path).filter(|path| !path.links.is_empty())
     }
 
-    pub fn choices(&self) -> impl Iterator<Item = (&str, &Chosen)> {
+    pub fn choices(&self) -> impl Iterator<Item = (&str, &PathChoice)> {
         self.routes.iter().map(|(name, route)| (name.as_str(), &route.chosen))
     }
 
     /// The links as this node can use them. Linux cannot start a route with one of its own End.X SIDs, so a first
     /// link is of use only if the IGP takes it to the neighbour.
-    fn link_states(survey: &Survey<'_>, from: Option<usize>) -> Vec<LinkState> {
-        let (topology, mut states) = (survey.topology, survey.network.links(survey.topology));
+    fn link_states(snapshot: &Snapshot<'_>, from: Option<usize>) -> Vec<LinkState> {
+        let (topology, mut states) = (snapshot.topology, snapshot.network.links(snapshot.topology));
         for (link, state) in states.iter_mut().enumerate().filter(|(link, _)| Some(topology.ends(*link).0) == from) {
-            let way = topology.routers[topology.ends(link).1].landmark.and_then(survey.leaves_by);
+            let way = topology.routers[topology.ends(link).1].any_sid.and_then(snapshot.leaves_by);
             let is_detour = way != Some(topology.links[link].device);
             state.fault = state.fault.or(is_detour.then_some("is not the kernel's way to the neighbour's SIDs"));
         }
         states
     }
 
-    pub fn update(&mut self, survey: &Survey<'_>) {
-        let Survey { topology, network, now, .. } = *survey;
+    pub fn update(&mut self, snapshot: &Snapshot<'_>) {
+        let Snapshot { topology, network, now, .. } = *snapshot;
         if !network.is_known() {
             return;
         }
         let from = topology.on_node(&network.node_name);
-        let states = Self::link_states(survey, from);
+        let states = Self::link_states(snapshot, from);
         let has_changed = self.last_states.as_ref() != Some(&states);
         // With nothing measured, the outcome must not depend on the past, so that `apply` and an agent agree.
         let starts_afresh = has_changed && !network.is_measured();
@@ -124,7 +124,7 @@ impl Pathfinder {
             .collect();
         let remote_flows =
             remote.iter().map(|(path, links)| Flow { links, bandwidth: path.bandwidth, rate: path.rate.unwrap_or(0) });
-        let own_flows = self.routes.values().filter(|_| !starts_afresh).map(|route| route.flow(survey));
+        let own_flows = self.routes.values().filter(|_| !starts_afresh).map(|route| route.flow(snapshot));
         let mut load = Load::new(&states, remote_flows.chain(own_flows), &mut self.history, now);
         let distances = from.map(|from| topology.graph.distances(from, |link| states[link].fault.is_none()));
 
@@ -134,12 +134,12 @@ impl Pathfinder {
             order.sort_by(|first, second| second.placement.path.changed_at.cmp(&first.placement.path.changed_at));
         }
         for route in order {
-            let flow = route.flow(survey);
+            let flow = route.flow(snapshot);
             let weight = i128::from(flow.bandwidth.max(flow.rate));
             load.book(flow.links, if starts_afresh { 0 } else { -weight });
             let before = route.links.clone();
             let context =
-                Context { survey, load: &load, remote: &remote, distances: distances.as_deref(), starts_afresh };
+                Context { snapshot, load: &load, remote: &remote, distances: distances.as_deref(), starts_afresh };
             route.chosen.problem = route.reconsider(from, &context).err();
             let weight = if route.links == before { weight } else { route.demand.bandwidth().into() };
             load.book(route.links.as_deref().unwrap_or_default(), weight);

@@ -65,7 +65,7 @@ impl Graph {
     }
 
     /// The most room that any path has on all its links.
-    fn most_room(&self, from: usize, to: usize, room: impl Fn(usize) -> Option<i64>) -> Option<i64> {
+    fn max_room(&self, from: usize, to: usize, room: impl Fn(usize) -> Option<i64>) -> Option<i64> {
         let (mut is_done, mut frontier) = (vec![false; self.outgoing.len()], BinaryHeap::from([(i64::MAX, from)]));
         while let Some((so_far, node)) = frontier.pop() {
             if node == to {
@@ -83,7 +83,7 @@ impl Graph {
     /// `room` is None for a link that cannot be used at all.
     pub fn best(&self, from: usize, to: usize, wanted: i64, room: impl Fn(usize) -> Option<i64>) -> Option<Vec<usize>> {
         let with = |least: i64| self.fewest_hops(from, to, |link| room(link).is_some_and(|room| room >= least));
-        with(wanted).or_else(|| with(self.most_room(from, to, &room)?))
+        with(wanted).or_else(|| with(self.max_room(from, to, &room)?))
     }
 
     /// How many of a path's first links are the one and only shortest way, so that an IGP takes them unasked.

@@ -14,7 +14,7 @@ const UNLIMITED: i64 = i64::MAX;
 
 /// What the background counts as, in percent. The gap between the two is the hysteresis.
 #[derive(Clone, Copy)]
-pub enum Caution {
+pub enum Headroom {
     ToStay = 110,
     ToReturn = 125,
 }
@@ -63,9 +63,9 @@ impl<'a> Load<'a> {
     }
 
     /// In bit/s, and negative if it is overbooked. None if it cannot be used.
-    pub fn room(&self, link: usize, caution: Caution) -> Option<i64> {
+    pub fn room(&self, link: usize, headroom: Headroom) -> Option<i64> {
         let state = Some(&self.states[link]).filter(|state| state.fault.is_none())?;
-        let taken = i128::from((self.background[link] / 100).saturating_mul(caution as u64)) + self.booked[link];
+        let taken = i128::from((self.background[link] / 100).saturating_mul(headroom as u64)) + self.booked[link];
         let room = |capacity: u64| (i128::from(capacity) - taken).clamp(i64::MIN.into(), UNLIMITED.into()) as i64;
         Some(state.capacity.map_or(UNLIMITED, room))
     }
@@ -73,6 +73,6 @@ impl<'a> Load<'a> {
     /// The link of a path that has the least room, and that room. None if no link has a capacity.
     pub fn bottleneck(&self, path: &[usize]) -> Option<(usize, i64)> {
         let limited = path.iter().filter(|link| self.states[**link].capacity.is_some());
-        limited.filter_map(|link| Some((*link, self.room(*link, Caution::ToStay)?))).min_by_key(|(_, room)| *room)
+        limited.filter_map(|link| Some((*link, self.room(*link, Headroom::ToStay)?))).min_by_key(|(_, room)| *room)
     }
 }

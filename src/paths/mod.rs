@@ -16,7 +16,7 @@ mod tests;
 mod topology;
 
 pub use draw::Drawing;
-pub use finder::{Demand, Pathfinder, Survey};
+pub use finder::{Demand, Pathfinder, Snapshot};
 pub use meter::{Meter, settled_use};
 pub use network::{Network, NetworkUpdate};
 pub use topology::Topology;

@@ -8,9 +8,9 @@ use crate::api::SRv6Report;
 use crate::kube::{Heartbeat, Seen};
 
 /// A report takes up to 600 ms to be written. If ours takes longer to come back, then others' are late too.
-const LONGEST_ECHO: Duration = Duration::from_millis(700);
+const MAX_ECHO_DELAY: Duration = Duration::from_millis(700);
 /// How long the other nodes get to write their reports again after an outage, which is any echo that took this long.
-const CATCHING_UP: Duration = Duration::from_secs(5);
+const RECOVERY_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
 pub enum NetworkUpdate {
@@ -73,8 +73,8 @@ impl Network {
     pub fn is_current(&self, now: Instant) -> bool {
         self.cluster.as_ref().is_some_and(|cluster| {
             cluster.is_failing == [false; 2]
-                && cluster.recovered.is_none_or(|since| now - since > CATCHING_UP)
-                && cluster.unechoed.is_none_or(|since| now - since <= LONGEST_ECHO)
+                && cluster.recovered.is_none_or(|since| now - since > RECOVERY_TIME)
+                && cluster.unechoed.is_none_or(|since| now - since <= MAX_ECHO_DELAY)
         })
     }
 
@@ -86,17 +86,18 @@ impl Network {
         self.own = report;
     }
 
-    pub fn take(&mut self, news: NetworkUpdate, now: Instant) {
+    pub fn take(&mut self, update: NetworkUpdate, now: Instant) {
         let Some(cluster) = &mut self.cluster else { return };
         if cluster.is_failing != [false; 2] {
             cluster.recovered = Some(now);
         }
-        match news {
+        match update {
             NetworkUpdate::Reports(Seen::All(all)) => {
                 (cluster.reports, cluster.unechoed) = (Some(all.into_iter().collect()), None);
             }
             NetworkUpdate::Reports(Seen::Put((node, report))) => {
-                if cluster.unechoed.take_if(|_| node == self.node_name).is_some_and(|since| now - since > CATCHING_UP) {
+                if cluster.unechoed.take_if(|_| node == self.node_name).is_some_and(|since| now - since > RECOVERY_TIME)
+                {
                     cluster.recovered = Some(now);
                 }
                 cluster.reports.as_mut().map(|reports| reports.insert(node, report));

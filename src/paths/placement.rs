@@ -2,23 +2,23 @@
 
 use std::time::{Duration, Instant};
 
-use super::finder::{Demand, Survey};
-use super::load::{Caution, Load};
+use super::finder::{Demand, Snapshot};
+use super::load::{Headroom, Load};
 use super::{TICK, settled_use};
 use crate::api::{ComputedPath, rough_rate};
 use crate::support::stable_hash;
 
 /// How long a shorter path must have had room before a route goes back to it.
-const RETURN_PATIENCE: Duration = Duration::from_secs(10);
+const RETURN_DELAY: Duration = Duration::from_secs(10);
 /// How long a route waits for each later arrival from another node to leave a link that they have overbooked.
-const PATIENCE_FOR_JUNIOR: Duration = Duration::from_secs(3);
-/// A change this soon after the last doubles the patience for the next.
-const FLAPPING: Duration = Duration::from_secs(60);
-const MOST_BACKOFF: u32 = 16;
+const DELAY_PER_NEWER_PATH: Duration = Duration::from_secs(3);
+/// A change this soon after the last doubles the delay for the next.
+const FLAP_WINDOW: Duration = Duration::from_secs(60);
+const MAX_BACKOFF: u32 = 16;
 
 /// The `reason` for a change. These names are part of the interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Why {
+pub enum MoveReason {
     Placed,
     Edited,
     PathLost,
@@ -29,7 +29,7 @@ pub enum Why {
 
 pub struct Move {
     pub links: Vec<usize>,
-    pub why: Why,
+    pub why: MoveReason,
     pub message: String,
 }
 
@@ -37,14 +37,14 @@ pub struct Move {
 pub struct Placement {
     pub path: ComputedPath,
     /// The move that is being waited out, and since when it has been the better choice.
-    pending: Option<(Why, Instant)>,
+    pending: Option<(MoveReason, Instant)>,
     last_move: Option<Instant>,
     doublings: u32,
 }
 
 /// A route whose ends are known, among everyone else's traffic.
 pub struct Search<'a> {
-    pub survey: &'a Survey<'a>,
+    pub snapshot: &'a Snapshot<'a>,
     pub demand: &'a Demand,
     pub load: &'a Load<'a>,
     pub from: usize,
@@ -58,8 +58,8 @@ impl Search<'_> {
         self.demand.request.bandwidth.map_or(i64::MIN, |rate| rate.get() as i64)
     }
 
-    fn room(&self, link: usize, caution: Caution) -> Option<i64> {
-        self.load.room(link, caution).filter(|_| !self.avoided.contains(&self.survey.topology.ends(link).1))
+    fn room(&self, link: usize, headroom: Headroom) -> Option<i64> {
+        self.load.room(link, headroom).filter(|_| !self.avoided.contains(&self.snapshot.topology.ends(link).1))
     }
 
     fn least_room(&self, path: &[usize]) -> i64 {
@@ -67,41 +67,41 @@ impl Search<'_> {
     }
 
     pub fn best(&self) -> Option<Vec<usize>> {
-        self.survey.topology.graph.best(self.from, self.to, self.wanted(), |link| self.room(link, Caution::ToStay))
+        self.snapshot.topology.graph.best(self.from, self.to, self.wanted(), |link| self.room(link, Headroom::ToStay))
     }
 
     /// Why a route cannot stay where it is, whatever the load.
-    pub fn objection(&self, path: &ComputedPath, links: Option<&[usize]>) -> Option<(Why, String)> {
-        let topology = self.survey.topology;
+    pub fn reason_to_move(&self, path: &ComputedPath, links: Option<&[usize]>) -> Option<(MoveReason, String)> {
+        let topology = self.snapshot.topology;
         let ends = links.and_then(|links| Some((topology.ends(*links.first()?).0, topology.ends(*links.last()?).1)));
         let Some((links, ends)) = links.zip(ends) else {
             return Some(match path.links.is_empty() {
-                true => (Why::Placed, "it is the route's first path".to_owned()),
-                false => (Why::PathLost, "a link of its last path was removed".to_owned()),
+                true => (MoveReason::Placed, "it is the route's first path".to_owned()),
+                false => (MoveReason::PathLost, "a link of its last path was removed".to_owned()),
             });
         };
         let is_avoided = |link: &usize| self.avoided.contains(&topology.ends(*link).1);
         if ends != (self.from, self.to) || links.iter().any(is_avoided) || path.bandwidth != self.demand.bandwidth() {
-            return Some((Why::Edited, "the route was edited".to_owned()));
+            return Some((MoveReason::Edited, "the route was edited".to_owned()));
         }
         let fault = |link: &usize| Some(format!("{} {}", topology.describe(*link), self.load.states[*link].fault?));
-        links.iter().find_map(fault).map(|fault| (Why::PathLost, fault))
+        links.iter().find_map(fault).map(|fault| (MoveReason::PathLost, fault))
     }
 
     /// A path that is better than a working one. `fewest_hops` saves the search when none can be shorter.
     pub fn improvement(&self, current: &[usize], fewest_hops: usize) -> Option<Move> {
-        let (wanted, topology) = (self.wanted(), self.survey.topology);
+        let (wanted, topology) = (self.wanted(), self.snapshot.topology);
         if let Some((link, room)) = self.load.bottleneck(current).filter(|(_, room)| *room < wanted) {
             let links =
                 self.best().filter(|best| self.least_room(best) >= wanted.min(room.saturating_add(wanted / 4)))?;
             let (room, asked) = (rough_rate(room.max(0) as u64), rough_rate(wanted as u64));
             let message = format!("{} had room for {room} of {asked}", topology.describe(link));
-            return (links != current).then_some(Move { links, why: Why::Congestion, message });
+            return (links != current).then_some(Move { links, why: MoveReason::Congestion, message });
         }
-        let has_room = |link: usize| self.room(link, Caution::ToReturn).is_some_and(|room| room >= wanted);
+        let has_room = |link: usize| self.room(link, Headroom::ToReturn).is_some_and(|room| room >= wanted);
         let shorter = (fewest_hops < current.len()).then(|| topology.graph.fewest_hops(self.from, self.to, has_room));
         let links = shorter.flatten().filter(|links| links.len() < current.len())?;
-        Some(Move { links, why: Why::ShorterPath, message: "a shorter path has room".to_owned() })
+        Some(Move { links, why: MoveReason::ShorterPath, message: "a shorter path has room".to_owned() })
     }
 }
 
@@ -112,28 +112,28 @@ impl Placement {
 
     /// Of routes that have overbooked a link, the one that is greatest by this leaves first. Every node compares
     /// the same published values, so their clocks need not agree.
-    pub fn juniority(path: &ComputedPath) -> (&str, Option<&String>, &str) {
+    pub fn recency(path: &ComputedPath) -> (&str, Option<&String>, &str) {
         (&path.changed_at, path.nodes.first(), &path.route)
     }
 
     /// Lets a move through once it has been the better choice for long enough.
-    pub fn wait_out(&mut self, better: Option<Move>, juniors: usize, now: Instant) -> Option<Move> {
+    pub fn wait_out(&mut self, better: Option<Move>, newer_paths: usize, now: Instant) -> Option<Move> {
         self.pending.take_if(|(why, _)| better.as_ref().is_none_or(|better| better.why != *why));
         let better = better?;
         let backoff = 1 << self.doublings;
-        let patience = match better.why {
+        let delay = match better.why {
             // Nodes differ by up to 3 s, so that they do not all take the same room at once.
-            Why::ShorterPath => {
+            MoveReason::ShorterPath => {
                 let node = self.path.nodes.first().map_or(0, stable_hash);
-                RETURN_PATIENCE * backoff + Duration::from_secs(node % 4)
+                RETURN_DELAY * backoff + Duration::from_secs(node % 4)
             }
-            _ => TICK * backoff.min(4) - TICK / 2 + PATIENCE_FOR_JUNIOR * juniors.min(5) as u32,
+            _ => TICK * backoff.min(4) - TICK / 2 + DELAY_PER_NEWER_PATH * newer_paths.min(5) as u32,
         };
-        (now - self.pending.get_or_insert((better.why, now)).1 >= patience).then_some(better)
+        (now - self.pending.get_or_insert((better.why, now)).1 >= delay).then_some(better)
     }
 
-    pub fn make(&mut self, Move { links, why, message }: Move, survey: &Survey<'_>) {
-        let topology = survey.topology;
+    pub fn make(&mut self, Move { links, why, message }: Move, snapshot: &Snapshot<'_>) {
+        let topology = snapshot.topology;
         let sids: Vec<String> = links.iter().map(|link| topology.links[*link].sid.to_string()).collect();
         let routers = links
             .iter()
@@ -143,13 +143,14 @@ impl Placement {
         self.path.nodes = routers.map(|router| topology.routers[router].name.clone()).collect();
         self.pending = None;
         if sids != self.path.links {
-            let is_networks_doing = matches!(why, Why::Congestion | Why::ShorterPath | Why::PathLost);
+            let is_networks_doing =
+                matches!(why, MoveReason::Congestion | MoveReason::ShorterPath | MoveReason::PathLost);
             let is_flapping = is_networks_doing
-                && self.last_move.is_some_and(|last| survey.now - last < FLAPPING * (1 << self.doublings));
-            self.doublings = if is_flapping { (self.doublings + 1).min(MOST_BACKOFF.ilog2()) } else { 0 };
-            self.last_move = is_networks_doing.then_some(survey.now);
+                && self.last_move.is_some_and(|last| snapshot.now - last < FLAP_WINDOW * (1 << self.doublings));
+            self.doublings = if is_flapping { (self.doublings + 1).min(MAX_BACKOFF.ilog2()) } else { 0 };
+            self.last_move = is_networks_doing.then_some(snapshot.now);
             (self.path.links, self.path.reason, self.path.message) = (sids, format!("{why:?}"), message);
-            self.path.changed_at = format!("{:.3}", survey.wall_clock);
+            self.path.changed_at = format!("{:.3}", snapshot.wall_clock);
         }
     }
 
@@ -162,12 +163,12 @@ impl Placement {
             path.free.is_none_or(|old| (old < bandwidth) != (free < bandwidth) || old.abs_diff(free) > scale / 5)
         };
         // A shortage that is about to be left behind is not worth a report.
-        let is_leaving = matches!(self.pending, Some((Why::Congestion, _)));
+        let is_leaving = matches!(self.pending, Some((MoveReason::Congestion, _)));
         if is_forced || (!is_leaving && bottleneck.is_none_or(is_wrong)) {
-            let described = bottleneck.map(|(link, free)| (search.survey.topology.describe(link), free));
+            let described = bottleneck.map(|(link, free)| (search.snapshot.topology.describe(link), free));
             (path.bottleneck, path.free) = described.unzip();
         }
         path.rate = rate.map(|rate| settled_use(path.rate.unwrap_or(0), rate, scale)).or(path.rate);
-        (path.bandwidth, path.measured) = (bandwidth, search.survey.network.is_measured());
+        (path.bandwidth, path.measured) = (bandwidth, search.snapshot.network.is_measured());
     }
 }

@@ -2,13 +2,13 @@
 
 use std::net::Ipv6Addr;
 
-use super::finder::{Demand, Survey};
+use super::finder::{Demand, Snapshot};
 use super::load::{Flow, Load};
-use super::placement::{Move, Placement, Search, Why};
+use super::placement::{Move, MoveReason, Placement, Search};
 use crate::api::{ComputedPath, Problem, Reason};
-use crate::intent::{Chosen, Tunnel};
+use crate::intent::{PathChoice, Tunnel};
 
-const MOST_SEGMENTS: usize = 32;
+const MAX_SEGMENTS: usize = 32;
 
 pub struct Route {
     pub demand: Demand,
@@ -17,14 +17,14 @@ pub struct Route {
     pub placement: Placement,
     /// Its path in today's topology.
     pub links: Option<Vec<usize>>,
-    pub chosen: Chosen,
+    pub chosen: PathChoice,
     /// Its segments have to be worked out again.
     pub is_unpinned: bool,
 }
 
 /// What one pass has worked out for all routes.
 pub struct Context<'a> {
-    pub survey: &'a Survey<'a>,
+    pub snapshot: &'a Snapshot<'a>,
     pub load: &'a Load<'a>,
     pub remote: &'a [(&'a ComputedPath, Vec<usize>)],
     pub distances: Option<&'a [Option<usize>]>,
@@ -36,15 +36,15 @@ fn no_path(message: impl std::fmt::Display) -> Problem {
 }
 
 impl Route {
-    pub fn flow(&self, survey: &Survey<'_>) -> Flow<'_> {
+    pub fn flow(&self, snapshot: &Snapshot<'_>) -> Flow<'_> {
         let bandwidth = self.demand.bandwidth();
-        let rate = (survey.rate_of)(self.tag).or(self.placement.path.rate).unwrap_or(bandwidth);
+        let rate = (snapshot.rate_of)(self.tag).or(self.placement.path.rate).unwrap_or(bandwidth);
         Flow { links: self.links.as_deref().unwrap_or_default(), bandwidth, rate }
     }
 
     /// The routers at the two ends, and the SID that the path ends with.
-    fn ends(&self, from: Option<usize>, survey: &Survey<'_>) -> Result<(usize, usize, Ipv6Addr), Problem> {
-        let (Survey { topology, network, .. }, name) = (survey, &self.demand.request.to);
+    fn ends(&self, from: Option<usize>, snapshot: &Snapshot<'_>) -> Result<(usize, usize, Ipv6Addr), Problem> {
+        let (Snapshot { topology, network, .. }, name) = (snapshot, &self.demand.request.to);
         let from = from.ok_or_else(|| no_path("this node has no SRv6Node with nodeName and links: create one"))?;
         let to = topology.named(name).ok_or_else(|| {
             no_path(format_args!(
@@ -71,10 +71,11 @@ impl Route {
 
     /// On an error it keeps the path that it has, so that its traffic does not leak onto another route.
     pub fn reconsider(&mut self, from: Option<usize>, context: &Context<'_>) -> Result<(), Problem> {
-        let (survey, demand) = (context.survey, self.demand.clone());
-        let (from, to, exit) = self.ends(from, survey)?;
-        let avoided: Vec<usize> = demand.request.avoid.iter().filter_map(|name| survey.topology.named(name)).collect();
-        let search = Search { survey, demand: &demand, load: context.load, from, to, avoided: &avoided };
+        let (snapshot, demand) = (context.snapshot, self.demand.clone());
+        let (from, to, exit) = self.ends(from, snapshot)?;
+        let avoided: Vec<usize> =
+            demand.request.avoid.iter().filter_map(|name| snapshot.topology.named(name)).collect();
+        let search = Search { snapshot, demand: &demand, load: context.load, from, to, avoided: &avoided };
         let next = self.next_move(&search, context)?;
         let has_moved = next.is_some();
         let links = next.as_ref().map(|next| &next.links).or(self.links.as_ref()).cloned().unwrap_or_default();
@@ -82,11 +83,11 @@ impl Route {
         self.pin(&links, exit, has_moved, context)?;
         if let Some(next) = next {
             self.links = Some(links.clone());
-            self.placement.make(next, survey);
+            self.placement.make(next, snapshot);
         }
-        let rate = (survey.rate_of)(self.tag);
+        let rate = (snapshot.rate_of)(self.tag);
         self.placement.refresh_figures(&search, &links, rate, has_moved);
-        match demand.request.avoid.iter().find(|name| survey.topology.named(name).is_none()) {
+        match demand.request.avoid.iter().find(|name| snapshot.topology.named(name).is_none()) {
             Some(name) => Err(Problem::new(
                 Reason::Mismatch,
                 format_args!("path.avoid names {name}, which is no SRv6Node: correct or remove it"),
@@ -96,13 +97,18 @@ impl Route {
     }
 
     fn next_move(&mut self, search: &Search<'_>, context: &Context<'_>) -> Result<Option<Move>, Problem> {
-        let (path, Survey { network, now, .. }) = (&self.placement.path, *context.survey);
-        let afresh =
-            || context.starts_afresh.then(|| (Why::Recomputed, "the objects or this node's links changed".to_owned()));
-        if let Some((why, message)) = search.objection(path, self.links.as_deref()).or_else(afresh) {
+        let (path, Snapshot { network, now, .. }) = (&self.placement.path, *context.snapshot);
+        let afresh = || {
+            context
+                .starts_afresh
+                .then(|| (MoveReason::Recomputed, "the objects or this node's links changed".to_owned()))
+        };
+        if let Some((why, message)) = search.reason_to_move(path, self.links.as_deref()).or_else(afresh) {
             let links = search.best().ok_or_else(|| {
-                let (to, cause) =
-                    (&search.demand.request.to, if why == Why::PathLost { &message } else { "check links and avoid" });
+                let (to, cause) = (
+                    &search.demand.request.to,
+                    if why == MoveReason::PathLost { &message } else { "check links and avoid" },
+                );
                 no_path(format_args!(
                     "no working links lead to {to} ({cause}): `fibula show topology` has their states"
                 ))
@@ -115,17 +121,17 @@ impl Route {
         }
         let fewest_hops = context.distances.and_then(|distances| distances[search.to]).unwrap_or(0);
         let better = search.improvement(current, fewest_hops);
-        let is_junior = |(other, links): &&(&ComputedPath, Vec<usize>)| {
-            Placement::juniority(other) > Placement::juniority(path)
+        let is_newer = |(other, links): &&(&ComputedPath, Vec<usize>)| {
+            Placement::recency(other) > Placement::recency(path)
                 && other.bandwidth > 0
                 && context.load.bottleneck(current).is_some_and(|(link, _)| links.contains(&link))
         };
-        let juniors = better.as_ref().map_or(0, |_| context.remote.iter().filter(is_junior).count());
-        Ok(self.placement.wait_out(better, juniors, now))
+        let newer_paths = better.as_ref().map_or(0, |_| context.remote.iter().filter(is_newer).count());
+        Ok(self.placement.wait_out(better, newer_paths, now))
     }
 
     fn pin(&mut self, links: &[usize], exit: Ipv6Addr, has_moved: bool, context: &Context<'_>) -> Result<(), Problem> {
-        let Survey { topology, leaves_by, .. } = context.survey;
+        let Snapshot { topology, leaves_by, .. } = context.snapshot;
         let device = links.first().map(|first| topology.links[*first].device);
         let starts_right = |segments: &[Ipv6Addr]| segments.first().and_then(|first| leaves_by(*first)) == device;
         let kept = self.chosen.tunnel.as_ref().map(|tunnel| &tunnel.segments);
@@ -142,9 +148,9 @@ impl Route {
                 if self.is_unpinned || self.demand.request.strict == Some(true) { every_hop } else { fewest }
             }
         };
-        if segments.len() > MOST_SEGMENTS {
+        if segments.len() > MAX_SEGMENTS {
             self.is_unpinned = true;
-            return Err(no_path(format_args!("the best path needs more than {MOST_SEGMENTS} segments: ask for less")));
+            return Err(no_path(format_args!("the best path needs more than {MAX_SEGMENTS} segments: ask for less")));
         }
         let mtu = links.iter().filter_map(|link| context.load.states[*link].mtu).min();
         self.placement.path.segments = segments.iter().map(Ipv6Addr::to_string).collect();

@@ -35,14 +35,14 @@ fn the_search_agrees_with_brute_force() {
         let ends = random_ends(&mut random);
         let rooms = Vec::from_iter(ends.iter().map(|_| (random.u8(..8) > 0).then(|| random.i64(-2..10))));
         let wanted = random.i64(..10).max(0) + random.i64(0..6);
-        let merit = |path: &Vec<usize>| {
+        let score = |path: &Vec<usize>| {
             let least = path.iter().map(|link| rooms[*link]).min()??;
             Some((least.min(wanted), std::cmp::Reverse(path.len())))
         };
         let (all, found) =
             (all_paths(&ends, 0, 6, &[]), Graph::new(7, ends.clone()).best(0, 6, wanted, |link| rooms[link]));
-        assert!(found.as_ref().is_none_or(|found| all.contains(found) && merit(found).is_some()));
-        assert_eq!(found.as_ref().and_then(merit), all.iter().filter_map(merit).max(), "{ends:?} {rooms:?} {wanted}");
+        assert!(found.as_ref().is_none_or(|found| all.contains(found) && score(found).is_some()));
+        assert_eq!(found.as_ref().and_then(score), all.iter().filter_map(score).max(), "{ends:?} {rooms:?} {wanted}");
     }
 }
 
@@ -207,7 +207,7 @@ impl World {
             };
             let wall_clock = Timestamp::UNIX_EPOCH + TICK * self.ticks;
             let rate_of = |tag: u16| rates.get(&tag).copied();
-            finder.update(&Survey {
+            finder.update(&Snapshot {
                 topology: &self.topology,
                 network,
                 leaves_by: &leaves_by,
@@ -374,7 +374,7 @@ fn a_path_with_too_many_segments_is_neither_reported_nor_booked() {
     let request = serde_json::from_value(json!({"to": "49", "strict": true})).unwrap();
     finder.follow([("far".to_owned(), Demand { request, families: [true, true] })].into_iter(), &topology, "10");
     let (now, wall_clock) = (Instant::now(), Timestamp::UNIX_EPOCH);
-    finder.update(&Survey {
+    finder.update(&Snapshot {
         topology: &topology,
         network: &network,
         leaves_by: &|_| "next".parse().ok(),

@@ -12,7 +12,7 @@ pub struct Router {
     pub name: String,
     sids: Vec<Sid>,
     /// Any of its SIDs, for asking the kernel the way there.
-    pub landmark: Option<Ipv6Addr>,
+    pub any_sid: Option<Ipv6Addr>,
 }
 
 /// Links and routers are in order of name, so that every run breaks ties the same way.
@@ -41,7 +41,7 @@ impl Topology {
             topology.routers.push(Router {
                 name: (*node).to_owned(),
                 sids: objects.iter().flat_map(|(_, spec)| spec.sids.clone()).collect(),
-                landmark: objects.iter().flat_map(|(_, spec)| spec.all_sids()).next_back().map(|sid| sid.sid.0.addr()),
+                any_sid: objects.iter().flat_map(|(_, spec)| spec.all_sids()).next_back().map(|sid| sid.sid.0.addr()),
             });
         }
         let mut ends = Vec::new();

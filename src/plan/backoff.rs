@@ -7,7 +7,7 @@ use crate::api::{Problem, Reason};
 use crate::kernel::model::Key;
 
 const FIRST_WAIT: Duration = Duration::from_millis(100);
-const LONGEST_WAIT_AFTER_FAILURE: Duration = Duration::from_secs(30);
+const MAX_WAIT_AFTER_FAILURE: Duration = Duration::from_secs(30);
 /// Short, because the route is missing for all of it.
 const MAX_WAIT_WHEN_CONTESTED: Duration = Duration::from_secs(2);
 /// A key is contested after this many repairs, each within `DRIFT_EXPIRY` of the last.
@@ -39,7 +39,7 @@ fn doubled(times: u32, limit: Duration) -> Duration {
 impl Backoff {
     pub fn failed(&mut self, key: Key, problem: Problem, now: Instant) {
         let attempts = self.failures.get(&key).map_or(0, |failure| failure.attempts.saturating_add(1));
-        self.waiting.insert(key.clone(), now + doubled(attempts, LONGEST_WAIT_AFTER_FAILURE));
+        self.waiting.insert(key.clone(), now + doubled(attempts, MAX_WAIT_AFTER_FAILURE));
         self.failures.insert(key, Failure { problem, attempts });
     }
 

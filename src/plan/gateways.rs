@@ -97,17 +97,17 @@ impl Gateways {
         self.has_unresolved = false;
         let mut changed = Vec::new();
         for (group, gateway) in &mut self.by_group {
-            let found = look_up(gateway.address.to_canonical()).and_then(|Resolution { route, mtu, ways }| {
+            let found = look_up(gateway.address.to_canonical()).and_then(|Resolution { route, mtu, paths }| {
                 let standby = delta.winner(&Key::Route(route)).and_then(|owner| objects.standby(&owner.id));
                 let reach = Reach {
                     cost: route.metric,
                     prefix_length: route.destination.prefix_len(),
                     mtu: mtu.unwrap_or_default() as u16,
                 };
-                Some((reach, intent::gateway_claims(gateway.address, *group, &ways, standby)?))
+                Some((reach, intent::gateway_claims(gateway.address, *group, &paths, standby)?))
             });
             let (reach, claims) = found.unzip();
-            // With no way, what is there stays until the speaker has moved the routes.
+            // With no path, what is there stays until the speaker has moved the routes.
             let keep = |(key, _): &(Key, Claim)| (key.clone(), Claim { value: None, is_shared: true });
             let next_hops = gateway.wanted.iter().filter(|(key, _)| matches!(key, Key::NextHop(_)));
             gateway.wanted = claims.unwrap_or_else(|| next_hops.map(keep).collect());

@@ -11,9 +11,9 @@ use super::answers::{Answer, Answers};
 use super::packed::PackedMap;
 use super::reservations::Reservations;
 use crate::api::{DeviceName, ExplicitAddressMappingSpec, Kind, Node, Object, ObjectId, Problem, Reason, Spec};
-use crate::dtcp::Tenancy;
+use crate::dtcp::Leases;
 use crate::intent::{
-    self, Chosen, Claim, Facts, HopCheck, HopInUse, Host, Intent, Liveness, MatchTables, Outcomes, Recorder,
+    self, Claim, Facts, HopCheck, HopInUse, Host, Intent, Liveness, MatchTables, Outcomes, PathChoice, Recorder,
     Reservation,
 };
 use crate::kernel::model::{Key, Route};
@@ -88,8 +88,8 @@ pub struct SelectedObjects {
     has_steering_changed: bool,
     match_tables: MatchTables,
     outcomes: Outcomes,
-    chosen: HashMap<ObjectId, Chosen>,
-    tenancies: BTreeMap<DeviceName, Tenancy>,
+    chosen: HashMap<ObjectId, PathChoice>,
+    link_leases: BTreeMap<DeviceName, Leases>,
     /// The old and the new last segment of each SRv6 route that changed, for the agent to collect.
     pub moved_exits: Vec<(Option<Ipv6Addr>, Option<Ipv6Addr>)>,
 }
@@ -132,7 +132,7 @@ impl SelectedObjects {
     }
 
     /// Says whether this is the route's first tunnel.
-    pub fn set_chosen(&mut self, id: ObjectId, chosen: &Chosen) -> bool {
+    pub fn set_chosen(&mut self, id: ObjectId, chosen: &PathChoice) -> bool {
         if self.chosen.get(&id) == Some(chosen) {
             return false;
         }
@@ -145,15 +145,15 @@ impl SelectedObjects {
         self.chosen.retain(|id, _| is_computed(&id.name));
     }
 
-    pub fn tenancy(&self, device: DeviceName) -> Option<&Tenancy> {
-        self.tenancies.get(&device)
+    pub fn leases(&self, device: DeviceName) -> Option<&Leases> {
+        self.link_leases.get(&device)
     }
 
-    pub fn set_tenancies(&mut self, all: &BTreeMap<DeviceName, Tenancy>) {
-        let changed = all.iter().filter(|(device, new)| self.tenancies.get(device) != Some(new));
+    pub fn set_leases(&mut self, all: &BTreeMap<DeviceName, Leases>) {
+        let changed = all.iter().filter(|(device, new)| self.link_leases.get(device) != Some(new));
         let holders = changed.filter_map(|(device, _)| self.reservations.holder(Reservation::OneWayDevice(*device)));
         self.to_describe.extend(holders.map(|holder| holder.id.clone()));
-        self.tenancies.clone_from(all);
+        self.link_leases.clone_from(all);
     }
 
     /// The last valid version of each object of a kind, on whichever node.
@@ -377,7 +377,7 @@ impl SelectedObjects {
                     node_name: &self.node.name,
                     translator: self.translator().map(Arc::as_ref),
                     chosen: self.chosen.get(&object.id),
-                    tenancies: &self.tenancies,
+                    link_leases: &self.link_leases,
                     match_tables: &self.match_tables,
                     outcomes: &self.outcomes,
                     host: &mut recorder,

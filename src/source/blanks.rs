@@ -1,6 +1,6 @@
 //! Keys with no value, nulls and empty lists. To take one for an absent field could widen what an object selects.
 
-use super::scalar::Meaning;
+use super::scalar::ScalarType;
 use super::spelling;
 use super::tree::{Element, Shape};
 
@@ -8,12 +8,12 @@ use super::tree::{Element, Shape};
 const MAX_WARNINGS_PER_OBJECT: usize = 10;
 
 /// A fault or a warning about one key or value.
-pub struct Remark<'a> {
+pub struct Diagnostic<'a> {
     pub element: Element<'a>,
     pub text: String,
 }
 
-impl<'a> Remark<'a> {
+impl<'a> Diagnostic<'a> {
     pub fn new(element: Element<'a>, text: impl Into<String>) -> Self {
         Self { element, text: text.into() }
     }
@@ -21,12 +21,12 @@ impl<'a> Remark<'a> {
 
 /// The first few warnings about one object.
 #[derive(Default)]
-pub struct Warnings<'a>(pub Vec<Remark<'a>>);
+pub struct Warnings<'a>(pub Vec<Diagnostic<'a>>);
 
 impl<'a> Warnings<'a> {
     pub fn add(&mut self, element: Element<'a>, text: impl Into<String>) {
         if self.0.len() < MAX_WARNINGS_PER_OBJECT {
-            self.0.push(Remark::new(element, text));
+            self.0.push(Diagnostic::new(element, text));
         }
     }
 }
@@ -52,16 +52,21 @@ impl Part {
 }
 
 /// Checks everything within `element`, which is the value of `field`.
-pub fn check<'a>(element: Element<'a>, field: &str, part: Part, warnings: &mut Warnings<'a>) -> Result<(), Remark<'a>> {
+pub fn check<'a>(
+    element: Element<'a>,
+    field: &str,
+    part: Part,
+    warnings: &mut Warnings<'a>,
+) -> Result<(), Diagnostic<'a>> {
     if element.has_tag() {
-        return Err(Remark::new(element, "YAML reads ! as the start of a tag, and Fibula knows none: remove it"));
+        return Err(Diagnostic::new(element, "YAML reads ! as the start of a tag, and Fibula knows none: remove it"));
     }
     for item in element.items() {
         if item.is_absent() && !item.has_tag() {
-            return Err(Remark::new(item, "is an entry with no value: give it one, or remove it"));
+            return Err(Diagnostic::new(item, "is an entry with no value: give it one, or remove it"));
         }
         if let Some(advice) = open_address(item) {
-            return Err(Remark::new(item, advice));
+            return Err(Diagnostic::new(item, advice));
         }
         check(item, field, part, warnings)?;
     }
@@ -70,14 +75,14 @@ pub fn check<'a>(element: Element<'a>, field: &str, part: Part, warnings: &mut W
         check(value, key.text(), part.under(key.text()), warnings)?;
         let is_empty_list = value.shape() == Shape::List && value.items().len() == 0;
         match (value.shape(), part) {
-            (Shape::Empty, _) => return Err(Remark::new(key, no_value(key.text(), part))),
+            (Shape::Empty, _) => return Err(Diagnostic::new(key, no_value(key.text(), part))),
             (Shape::Null, Part::Spec) => warnings.add(key, NULL_IS_ABSENT),
-            (Shape::Null, _) => return Err(Remark::new(key, "is null: give it a value, or remove the key")),
+            (Shape::Null, _) => return Err(Diagnostic::new(key, "is null: give it a value, or remove the key")),
             (_, Part::Match) if is_empty_list => {
-                return Err(Remark::new(key, "is an empty list: add an entry, or remove the key to match any"));
+                return Err(Diagnostic::new(key, "is an empty list: add an entry, or remove the key to match any"));
             }
             (_, Part::Labels) if !is_valid_label(key.text(), value.text()) => warnings.add(key, LABEL_RULE),
-            (_, Part::Labels) if Meaning::of(key) != Meaning::Text => {
+            (_, Part::Labels) if ScalarType::of(key) != ScalarType::Text => {
                 warnings.add(key, format!("kubectl does not read this key as text: write {:?}", key.text()));
             }
             _ if is_empty_list && defaults_to_all(field, key.text()) => {

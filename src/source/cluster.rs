@@ -124,14 +124,14 @@ pub async fn follow_network(client: Client, mut wanted: watch::Receiver<bool>, u
         subject: kind.to_owned(),
         message: failure.map(|failure| cannot_follow(kind, failure)),
     };
-    let deliver = |kind: &str, news: NetworkUpdate| {
-        let warning = match &news {
+    let deliver = |kind: &str, update: NetworkUpdate| {
+        let warning = match &update {
             NetworkUpdate::Reports(Seen::Failing(failure)) | NetworkUpdate::Heartbeats(Seen::Failing(failure)) => {
                 Some(warning(kind, failure.as_ref()))
             }
             _ => None,
         };
-        _ = updates.send(warning.into_iter().chain([Update::Network(news)]).collect());
+        _ = updates.send(warning.into_iter().chain([Update::Network(update)]).collect());
     };
     while wanted.wait_for(|is_wanted| *is_wanted).await.is_ok() {
         let reports = follow(

@@ -14,9 +14,9 @@ use super::files::{Listing, Loaded, STDIN, is_being_written};
 use super::{Safeguard, Sender, Update};
 
 /// How long the files must stay the same before they are read. Editors and git take several steps to save.
-const QUIET: Duration = Duration::from_millis(50);
+const DEBOUNCE: Duration = Duration::from_millis(50);
 /// A file that has vanished gets longer to come back, because taking it at its word deletes routes.
-const QUIET_AFTER_LOSS: Duration = Duration::from_secs(1);
+const DEBOUNCE_AFTER_LOSS: Duration = Duration::from_secs(1);
 /// The net under the notifications, which some file systems do not send.
 const POLL: Duration = Duration::from_secs(2);
 const MAX_LOGGED_WARNINGS: usize = 50;
@@ -89,9 +89,9 @@ fn follow(
             let still_there: BTreeSet<&PathBuf> = listing.files.iter().collect();
             let has_lost_file = last.iter().flat_map(|last| &last.files).any(|(path, _)| !still_there.contains(path));
             let is_steady = || Stamp::of(&Listing::of(paths)) == stamp;
-            let settled_at = Instant::now() + if has_lost_file { QUIET_AFTER_LOSS } else { QUIET };
+            let settled_at = Instant::now() + if has_lost_file { DEBOUNCE_AFTER_LOSS } else { DEBOUNCE };
             while is_steady() && Instant::now() < settled_at {
-                std::thread::sleep(QUIET);
+                std::thread::sleep(DEBOUNCE);
             }
             // Checked again afterwards, so that a mixture of two versions is never used.
             let Some(outcome) = is_steady().then(|| read(&listing, &stamp, &safeguard)).filter(|_| is_steady()) else {
@@ -102,7 +102,7 @@ fn follow(
         }
         _ = woken.recv_timeout(POLL);
         // A busy neighbour in one of the folders must not keep this thread spinning.
-        std::thread::sleep(QUIET / 5);
+        std::thread::sleep(DEBOUNCE / 5);
     }
 }
 
@@ -112,7 +112,7 @@ fn read(listing: &Listing, stamp: &Stamp, safeguard: &Safeguard) -> Result<Loade
         return Err(format!("{} is still open for writing", path.display()));
     }
     let loaded = listing.load();
-    loaded.faults.first().cloned().or_else(|| safeguard.doubts(&loaded).into_iter().next()).map_or(Ok(loaded), Err)
+    loaded.faults.first().cloned().or_else(|| safeguard.risks(&loaded).into_iter().next()).map_or(Ok(loaded), Err)
 }
 
 fn send(outcome: Result<Loaded, String>, safeguard: &mut Safeguard, updates: &Sender) {

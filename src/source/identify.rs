@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use serde_json::Value;
 
-use super::blanks::Remark;
+use super::blanks::Diagnostic;
 use super::tree::{Element, Shape};
 use crate::api::{API_VERSION, FieldError, GROUP, Kind, Prefix, closest, crds};
 
@@ -125,7 +125,7 @@ fn is_fragment(element: Element<'_>) -> bool {
 }
 
 /// Refuses one of our objects anywhere in something that is not read.
-pub fn check_unread(element: Element<'_>) -> Result<(), Remark<'_>> {
+pub fn check_unread(element: Element<'_>) -> Result<(), Diagnostic<'_>> {
     // What a JSON patch adds is for the tool that applies it.
     if element.get("op").is_some() && element.get("path").is_some() {
         return Ok(());
@@ -137,13 +137,13 @@ pub fn check_unread(element: Element<'_>) -> Result<(), Remark<'_>> {
 }
 
 /// The same, for the element itself too.
-pub fn check_not_object(element: Element<'_>) -> Result<(), Remark<'_>> {
+pub fn check_not_object(element: Element<'_>) -> Result<(), Diagnostic<'_>> {
     // A mere reference, like an owner's or a patch's target, has a kind but no body.
     let has_body = element.get("spec").or(element.get("metadata")).is_some();
     let kind = element.text_of("kind");
     if has_body && kind != "FibulaNode" && is_meant_for_us(element.text_of("apiVersion"), kind) {
         let advice = "make it a document of its own, after a line of ---, or one of the items of a `kind: List`";
-        return Err(Remark::new(
+        return Err(Diagnostic::new(
             element,
             format!("this {kind:.64} is inside something else, where it is not read: {advice}"),
         ));

@@ -22,7 +22,7 @@ pub struct Loaded {
     /// What is accepted, but may not be what was meant.
     pub warnings: Vec<String>,
     /// Empty lists that a failed `kubectl get` may have printed. Each message gives the cause and no advice.
-    pub doubtful_lists: Vec<String>,
+    pub unconfirmed_lists: Vec<String>,
     /// References that no Secret answers. With no Secret in the files there are none: they may all be in a cluster.
     pub missing_secrets: Vec<String>,
 }
@@ -61,7 +61,7 @@ impl Loaded {
             asks_for_nothing |= manifest.has_empty_list;
             self.faults.extend(placed(file, manifest.faults));
             self.warnings.extend(placed(file, manifest.warnings));
-            self.doubtful_lists.extend(placed(file, manifest.doubtful_lists));
+            self.unconfirmed_lists.extend(placed(file, manifest.unconfirmed_lists));
             secrets.extend(manifest.secrets.into_iter().map(|secret| (file, secret)));
             references.extend(manifest.references.into_iter().map(|reference| (file, reference)));
             places.extend(manifest.lines.into_iter().map(|line| Place::new(file, line)));
@@ -74,7 +74,7 @@ impl Loaded {
         }
         self.check_objects(&places);
         self.add_secrets(secrets, &references);
-        if self.objects.is_empty() && self.faults.is_empty() && self.doubtful_lists.is_empty() && !asks_for_nothing {
+        if self.objects.is_empty() && self.faults.is_empty() && self.unconfirmed_lists.is_empty() && !asks_for_nothing {
             let advice = "to remove everything, run `fibula cleanup` or give `{apiVersion: v1, kind: List, items: []}`";
             self.faults.push(format!("there is no Fibula object in the files: {advice}"));
         }

@@ -25,7 +25,7 @@ pub struct Manifest {
     /// It has an empty `List`, which is how to ask for nothing.
     pub has_empty_list: bool,
     /// Empty lists that kubectl printed, perhaps because it failed.
-    pub doubtful_lists: Vec<Message>,
+    pub unconfirmed_lists: Vec<Message>,
 }
 
 pub fn parse(bytes: &[u8]) -> Manifest {
@@ -82,10 +82,10 @@ impl Manifest {
     }
 
     fn skip(&mut self, document: Element<'_>) {
-        if let Err(remark) = check_unread(document) {
+        if let Err(diagnostic) = check_unread(document) {
             // Another tool's object may hold one of ours as a template.
             let messages = if document.text_of("kind").is_empty() { &mut self.faults } else { &mut self.warnings };
-            add_message(messages, remark.element.line(), remark.text);
+            add_message(messages, diagnostic.element.line(), diagnostic.text);
         }
         if let Some(kind) = Kind::named(document.text_of("kind")) {
             let text = format_args!(
@@ -104,12 +104,13 @@ impl Manifest {
             return Err(FieldError::new("metadata.continue", "this is one page of a longer list: fetch all of it"));
         }
         for (_, unread) in list.entries().filter(|(key, _)| key.text() != "items") {
-            check_not_object(unread).map_err(|remark| FieldError::new(list.field_of(remark.element), remark.text))?;
+            check_not_object(unread)
+                .map_err(|diagnostic| FieldError::new(list.field_of(diagnostic.element), diagnostic.text))?;
         }
         let version = metadata.and_then(|metadata| metadata.get("resourceVersion"));
         if items.items().len() == 0 && version.is_some_and(|version| version.is_absent() || version.text().is_empty()) {
             let cause = "this empty List is what `kubectl get` prints when it fails, as well as when it finds nothing";
-            add_message(&mut self.doubtful_lists, list.line(), cause);
+            add_message(&mut self.unconfirmed_lists, list.line(), cause);
         } else {
             self.has_empty_list |= items.items().len() == 0;
         }

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use super::blanks::{self, NULL_IS_ABSENT, Part, Remark, Warnings};
+use super::blanks::{self, Diagnostic, NULL_IS_ABSENT, Part, Warnings};
 use super::identify::check_not_object;
 use super::reader::Reader;
 use super::tree::{Element, Shape};
@@ -38,7 +38,7 @@ pub fn read<'a>(kind: Kind, document: Element<'a>) -> Result<(Object, Warnings<'
     let metadata = document.get("metadata").ok_or_else(|| FieldError::new("metadata.name", NAME_RULE))?;
     source.check_fields(metadata, &METADATA_FIELDS)?;
     for unread in [Some(metadata), document.get("status")].into_iter().flatten() {
-        check_not_object(unread).map_err(|remark| source.error(remark))?;
+        check_not_object(unread).map_err(|diagnostic| source.error(diagnostic))?;
     }
     let object = Object::with_spec(kind, &source.name(metadata)?, source.labels(metadata)?, source.spec(kind));
     Ok((object, source.warnings.into_inner()))
@@ -50,12 +50,13 @@ struct Source<'a> {
 }
 
 impl<'a> Source<'a> {
-    fn error(&self, remark: Remark<'a>) -> FieldError {
-        FieldError::new(self.document.field_of(remark.element), remark.text)
+    fn error(&self, diagnostic: Diagnostic<'a>) -> FieldError {
+        FieldError::new(self.document.field_of(diagnostic.element), diagnostic.text)
     }
 
     fn reader(&self, element: Element<'a>, field: &'a str, part: Part) -> Result<Reader<'a, '_>, FieldError> {
-        blanks::check(element, field, part, &mut self.warnings.borrow_mut()).map_err(|remark| self.error(remark))?;
+        blanks::check(element, field, part, &mut self.warnings.borrow_mut())
+            .map_err(|diagnostic| self.error(diagnostic))?;
         Ok(Reader { element, field, warnings: &self.warnings })
     }
 
@@ -67,7 +68,7 @@ impl<'a> Source<'a> {
             Some(meant) => format!("unknown field `{name}`: did you mean `{meant}`?"),
             None => format!("unknown field `{name:.64}`: indent it under the field that it belongs to, or remove it"),
         };
-        Err(self.error(Remark::new(key, text)))
+        Err(self.error(Diagnostic::new(key, text)))
     }
 
     fn name(&self, metadata: Element<'a>) -> Result<String, FieldError> {

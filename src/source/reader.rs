@@ -7,7 +7,7 @@ use serde::de::value::{Error, MapDeserializer, SeqDeserializer};
 use serde::de::{Deserializer, Error as _, Expected, IntoDeserializer, Unexpected, Visitor};
 
 use super::blanks::Warnings;
-use super::scalar::{Meaning, has_leading_zero};
+use super::scalar::{ScalarType, has_leading_zero};
 use super::spelling;
 use super::tree::{Element, Shape};
 
@@ -26,11 +26,11 @@ impl<'a> Reader<'a, '_> {
 
     fn wrong_type(self, expected: &dyn Expected) -> Error {
         let text = format!("{:.64}", self.element.text());
-        let found = match (self.element.shape(), Meaning::of(self.element)) {
+        let found = match (self.element.shape(), ScalarType::of(self.element)) {
             (Shape::Empty | Shape::Null, _) => Unexpected::Other("null"),
             (Shape::List, _) => Unexpected::Other("list"),
             (Shape::Map, _) => Unexpected::Map,
-            (_, Meaning::Text) => Unexpected::Str(&text),
+            (_, ScalarType::Text) => Unexpected::Str(&text),
             _ => Unexpected::Other(&text),
         };
         Error::invalid_type(found, expected)
@@ -51,7 +51,7 @@ impl<'a> Reader<'a, '_> {
     }
 
     fn read_integer<'de, V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        if let Meaning::Integer(number) = Meaning::of(self.element) {
+        if let ScalarType::Integer(number) = ScalarType::of(self.element) {
             return match u64::try_from(number) {
                 Ok(number) => visitor.visit_u64(number),
                 Err(_) => visitor.visit_i64(number),
@@ -87,11 +87,11 @@ impl<'de> Deserializer<'de> for Reader<'_, '_> {
 
     /// What asks for this takes a number or a string, as a port or a range does.
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        match (self.element.shape(), Meaning::of(self.element)) {
+        match (self.element.shape(), ScalarType::of(self.element)) {
             (Shape::List, _) => self.deserialize_seq(visitor),
             (Shape::Map, _) => self.deserialize_map(visitor),
-            (_, Meaning::Integer(0..)) => self.read_integer(visitor),
-            (_, Meaning::OtherNumber) if has_leading_zero(self.element.text()) => self.read_integer(visitor),
+            (_, ScalarType::Integer(0..)) => self.read_integer(visitor),
+            (_, ScalarType::OtherNumber) if has_leading_zero(self.element.text()) => self.read_integer(visitor),
             _ => self.deserialize_str(visitor),
         }
     }
@@ -103,7 +103,7 @@ impl<'de> Deserializer<'de> for Reader<'_, '_> {
         self.warn_of_zero_host(&visitor);
         // First, because quotes are no remedy for text that is wrong in itself.
         let (text, value) = (self.element.text(), visitor.visit_str::<Error>(self.element.text())?);
-        match Meaning::of(self.element).other_type() {
+        match ScalarType::of(self.element).other_type() {
             Some(other) => Err(Error::custom(format_args!("YAML reads {text:.64} as {other}: write \"{text:.64}\""))),
             None => Ok(value),
         }
@@ -114,9 +114,9 @@ impl<'de> Deserializer<'de> for Reader<'_, '_> {
     }
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        match (Meaning::of_plain(self.element.text()), self.element.shape()) {
-            (Meaning::Boolean(value), Shape::Plain) => visitor.visit_bool(value),
-            (Meaning::Boolean(value), _) => {
+        match (ScalarType::of_plain(self.element.text()), self.element.shape()) {
+            (ScalarType::Boolean(value), Shape::Plain) => visitor.visit_bool(value),
+            (ScalarType::Boolean(value), _) => {
                 Err(Error::custom(format_args!("{:?} is a string: write {value} with no quotes", self.element.text())))
             }
             _ => Err(self.wrong_type(&"true or false")),

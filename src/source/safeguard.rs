@@ -37,8 +37,8 @@ impl Safeguard {
     }
 
     /// Each reason to think that these files are an accident, with the way to insist.
-    pub fn doubts(&self, loaded: &Loaded) -> Vec<String> {
-        let lists = loaded.doubtful_lists.iter().map(|cause| {
+    pub fn risks(&self, loaded: &Loaded) -> Vec<String> {
+        let lists = loaded.unconfirmed_lists.iter().map(|cause| {
             format!("{cause}: to ask for nothing, add --force or give `{{apiVersion: v1, kind: List, items: []}}`")
         });
         lists.chain(self.forgotten_flags(loaded)).filter(|_| !self.is_forced).collect()

@@ -3,7 +3,7 @@
 use super::tree::{Element, Shape};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Meaning {
+pub enum ScalarType {
     Text,
     Boolean(bool),
     Integer(i64),
@@ -11,7 +11,7 @@ pub enum Meaning {
     OtherNumber,
 }
 
-impl Meaning {
+impl ScalarType {
     pub fn of(element: Element<'_>) -> Self {
         if element.shape() == Shape::Plain { Self::of_plain(element.text()) } else { Self::Text }
     }
@@ -62,7 +62,7 @@ pub fn has_leading_zero(text: &str) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::Meaning::{self, *};
+    use super::ScalarType::{self, *};
 
     #[test]
     fn plain_text_means_what_it_does_to_kubectl() {
@@ -76,7 +76,7 @@ mod tests {
             ("010 08 1.10 1e3 .5 .inf 99999999999999999999", OtherNumber),
         ] {
             for text in texts.split(' ') {
-                assert_eq!(Meaning::of_plain(text), expected, "{text}");
+                assert_eq!(ScalarType::of_plain(text), expected, "{text}");
             }
         }
     }

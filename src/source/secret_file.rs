@@ -5,7 +5,7 @@ use std::fmt::Write;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-use super::scalar::Meaning;
+use super::scalar::ScalarType;
 use super::syntax::Message;
 use super::tree::{Element, Shape};
 use crate::api::{ObjectId, closest};
@@ -77,7 +77,7 @@ fn bytes(value: Element<'_>, is_encoded: bool) -> Result<Vec<u8>, String> {
         Shape::Empty | Shape::Null => Some("null"),
         Shape::List => Some("a list"),
         Shape::Map => Some("a map"),
-        Shape::Plain | Shape::Quoted => Meaning::of(value).other_type(),
+        Shape::Plain | Shape::Quoted => ScalarType::of(value).other_type(),
     };
     match other_type {
         Some(other) => Err(format!("YAML reads the value as {other}: put it in quotes")),

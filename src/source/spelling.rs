@@ -2,7 +2,7 @@
 
 use std::net::Ipv6Addr;
 
-use super::scalar::{Meaning, has_leading_zero};
+use super::scalar::{ScalarType, has_leading_zero};
 use crate::api::Prefix;
 
 /// `role:edge`, `role=edge` and `role edge` all mean `role: edge`. A label's value must be a string.
@@ -14,7 +14,7 @@ pub fn of_joined_entry(text: &str, is_label: bool) -> Option<String> {
     if !is_key || value.is_empty() || text.parse::<Prefix>().is_ok() {
         return None;
     }
-    let needs_quotes = value.ends_with(':') || (is_label && Meaning::of_plain(value) != Meaning::Text);
+    let needs_quotes = value.ends_with(':') || (is_label && ScalarType::of_plain(value) != ScalarType::Text);
     let quote = if needs_quotes { "\"" } else { "" };
     Some(format!("write `{key:.64}: {quote}{value:.64}{quote}`, with a colon and a space"))
 }
@@ -52,7 +52,7 @@ pub fn of_number(text: &str, field: &str) -> Option<String> {
         let decimal = text.parse::<u64>().ok()?;
         return Some(format!("{text:.64} has a leading zero, which kubectl may read as octal: write {decimal}"));
     }
-    if let Meaning::Integer(_) = Meaning::of_plain(text) {
+    if let ScalarType::Integer(_) = ScalarType::of_plain(text) {
         return Some(format!("{text:.64?} is a string: write {text:.64} with no quotes"));
     }
     if field == "table" && text.eq_ignore_ascii_case("main") {

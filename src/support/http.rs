@@ -10,9 +10,9 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 
-const PATIENCE: Duration = Duration::from_secs(30);
-const MOST_CONNECTIONS: usize = 32;
-const LONGEST_REQUEST: u64 = 16 << 10;
+const TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_CONNECTIONS: usize = 32;
+const MAX_REQUEST_BYTES: u64 = 16 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Page {
@@ -41,8 +41,8 @@ pub async fn start<Reply: Future<Output = Answer> + Send + 'static>(
             };
             // The oldest gives way, so that a stranger's idle connections cannot make a probe fail.
             open.retain(|task| !task.is_finished());
-            open.drain(..open.len().saturating_sub(MOST_CONNECTIONS)).for_each(|oldest| oldest.abort());
-            open.push_back(tokio::spawn(timeout(PATIENCE, exchange(stream, answer.clone()))).abort_handle());
+            open.drain(..open.len().saturating_sub(MAX_CONNECTIONS)).for_each(|oldest| oldest.abort());
+            open.push_back(tokio::spawn(timeout(TIMEOUT, exchange(stream, answer.clone()))).abort_handle());
         }
     });
     Ok(())
@@ -63,7 +63,7 @@ async fn exchange<Reply: Future<Output = Answer>>(
     mut stream: TcpStream,
     answer: impl Fn(Page) -> Reply,
 ) -> io::Result<()> {
-    let mut lines = BufReader::new((&mut stream).take(LONGEST_REQUEST)).lines();
+    let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).lines();
     let page = page(&lines.next_line().await?.unwrap_or_default());
     // Closing with the headers unread would reset the connection.
     while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}

@@ -8,7 +8,7 @@ mod docs;
 mod emergency;
 mod faults;
 mod gitops;
-mod lockout;
 mod monitoring;
+mod rollback;
 mod status;
 mod whole_way;

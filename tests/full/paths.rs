@@ -66,7 +66,7 @@ fn in_the_guest() {
     ingress.until_path("backup", WIDE);
     kubectl.run("delete srv6route/rival");
     until("the rival has gone", || !routers[0].fibula("show topology", "").exits(0).contains("rival"));
-    // An edit is followed at once, whatever patience the route has learned.
+    // An edit is followed at once, however long the route has learned to wait.
     kubectl.apply(&example().replace("500k}", "400k}"));
     ingress.until_path("backup", SHORT);
 

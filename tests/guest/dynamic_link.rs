@@ -7,7 +7,7 @@ use crate::lab::*;
 fn listen_for_hellos(host: &Host) -> UdpSocket {
     let socket = host.enter(|| UdpSocket::bind("224.0.0.36:652").unwrap());
     socket.join_multicast_v4(&[224, 0, 0, 36].into(), &host.until_link_address().parse().unwrap()).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     socket
 }
 
@@ -132,7 +132,7 @@ fn a_receiver_follows_a_feed_written_from_the_rfc_and_the_manual_but_not_a_forge
     let [real, forged] = [(feed, 5), (forger, 9)].map(|(host, last)| {
         host.ip("address add 198.51.100.1/24 dev sat0");
         let leases = host.enter(|| UdpSocket::bind("0.0.0.0:3077").unwrap());
-        leases.set_read_timeout(Some(PATIENCE)).unwrap();
+        leases.set_read_timeout(Some(TIMEOUT)).unwrap();
         let hello = [0x11, 200, 0xab, 0xcd, 0x14, 47, 2, 0, 192, 0, 2, last, 192, 0, 2, 200];
         host.enter(|| UdpSocket::bind("198.51.100.1:0").unwrap()).send_to(&hello, "224.0.0.36:652").unwrap();
         let (request, sender) = next_message(&leases).unwrap();

@@ -94,7 +94,7 @@ fn every_hop_counts_exactly_and_another_members_label_is_dropped() {
     let net = Exchange::new();
     let mut agents = net.agents(&only_paths());
     let sink = net.edges[1].enter(|| UdpSocket::bind("192.0.2.2:9").unwrap());
-    sink.set_read_timeout(Some(PATIENCE)).unwrap();
+    sink.set_read_timeout(Some(TIMEOUT)).unwrap();
     let [member, intruder] = [0, 2].map(|at| net.edges[at].enter(|| UdpSocket::bind("0.0.0.0:0").unwrap()));
     net.edges[2].ip("route add 192.0.2.2 encap mpls 212 via 198.51.100.10");
     for round in 0..50 {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, TcpStream};
 
-use super::{Agent, Host, PATIENCE, eventually, object, wire};
+use super::{Agent, Host, TIMEOUT, eventually, object, wire};
 
 pub const METRICS: &str = "--metrics-address 127.0.0.1:9477";
 pub const IMPORT: &str = "import: {mappings: [0.0.0.0/0]}";
@@ -196,7 +196,7 @@ impl RawPeer {
         let stream = eventually("it accepts", || {
             host.enter(|| TcpStream::connect((address(to), 179))).map_err(|error| error.to_string())
         });
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self(stream)
     }
 

@@ -36,7 +36,7 @@ pub use relay::Relay;
 pub use traffic::{Connection, Flow, tcp, tcp_to_port, udp};
 
 /// Long, because it is reached only when a test fails and emulation on a busy machine is slow.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+pub const TIMEOUT: Duration = Duration::from_secs(90);
 
 pub fn repository(path: &str) -> String {
     format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))
@@ -79,7 +79,7 @@ pub fn eventually<T>(what: &str, mut look: impl FnMut() -> Result<T, String>) ->
     loop {
         match look() {
             Ok(found) => return found,
-            Err(last) => assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}. Last seen:\n{last}"),
+            Err(last) => assert!(started.elapsed() < TIMEOUT, "gave up waiting until {what}. Last seen:\n{last}"),
         }
         std::thread::sleep(pause);
         pause = (pause * 2).min(Duration::from_millis(200));

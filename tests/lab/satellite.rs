@@ -98,7 +98,7 @@ impl Satellite {
         socket.set_broadcast(true).and(socket.bind_device(Some(b"sat0"))).unwrap();
         UdpSocket::from(socket).send_to(b"all", (group, 9)).unwrap();
         for (host, listener) in listeners {
-            listener.set_read_timeout(Some(PATIENCE)).unwrap();
+            listener.set_read_timeout(Some(TIMEOUT)).unwrap();
             assert!(listener.recv(&mut [0; 8]).is_ok(), "{} did not hear {group}", host.name);
         }
     }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use super::{Host, PATIENCE, eventually, until};
+use super::{Host, TIMEOUT, eventually, until};
 
 /// Enough that TCP reaches full-size segments, and sends many at a time.
 const BULK_BYTES: usize = 1 << 20;
@@ -45,7 +45,7 @@ impl Connection {
     pub fn open(client: &Host, server: &Host, address: &str, port: u16) -> Self {
         let listener = server.enter(|| TcpListener::bind(("::", port)).unwrap());
         let target = (parse(address), listener.local_addr().unwrap().port()).into();
-        let near = client.enter(|| TcpStream::connect_timeout(&target, PATIENCE));
+        let near = client.enter(|| TcpStream::connect_timeout(&target, TIMEOUT));
         Self {
             near: near.unwrap_or_else(|error| panic!("TCP to {target}: {error}")),
             far: listener.accept().unwrap().0,
@@ -57,8 +57,8 @@ impl Connection {
     pub fn exchange(&self) {
         let sent = pattern(BULK_BYTES);
         for (mut from, mut to) in [(&self.near, &self.far), (&self.far, &self.near)] {
-            from.set_write_timeout(Some(PATIENCE)).unwrap();
-            to.set_read_timeout(Some(PATIENCE)).unwrap();
+            from.set_write_timeout(Some(TIMEOUT)).unwrap();
+            to.set_read_timeout(Some(TIMEOUT)).unwrap();
             let mut received = vec![0; BULK_BYTES];
             let outcome = std::thread::scope(|scope| {
                 scope.spawn(|| from.write_all(&sent));

@@ -65,10 +65,10 @@ fn the_nearer_provider_helps_whichever_upstream_link_fails_and_the_way_back_lose
             Flow::start(&net.office, net.router("as300"), SERVER[0]),
             Flow::start(&net.office, net.router("as300"), SERVER[1]),
         ];
-        let farewell = Capture::start(near.host, "eth9 tcp");
+        let capture = Capture::start(near.host, "eth9 tcp");
         net.set_link(link, true);
         site.until_exchange("Standby", "");
-        farewell.until("Notification Message (3), length: 21, Cease (6)");
+        capture.until("Notification Message (3), length: 21, Cease (6)");
         until_tables(&net, NORMAL, &[]);
         flows.into_iter().for_each(Flow::assert_lost_nothing);
         [&site, &near].into_iter().for_each(|agent| until("the peer is forgotten", || agent.show("peers").len() == 1));

@@ -5,7 +5,7 @@ use std::fs;
 use crate::lab::*;
 use crate::routes::route;
 
-const NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
+const ZERO_MAC: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
 
 fn manifest() -> String {
     route("drop", "destinations: [198.51.100.0/24], type: Blackhole")
@@ -25,7 +25,7 @@ fn agent_as(node: &Host, wrapper: &str) -> Daemon {
 
 #[test]
 fn an_unprivileged_agent_neither_blocks_root_nor_answers_for_the_node() {
-    for wrapper in [NOBODY.to_owned(), format!("{NOBODY} unshare --map-root-user")] {
+    for wrapper in [ZERO_MAC.to_owned(), format!("{ZERO_MAC} unshare --map-root-user")] {
         let node = Host::new("node");
         let mut stranger = agent_as(&node, &wrapper);
         assert_contains(&node.fibula("status", "").exits(1), "no agent is running");
@@ -41,7 +41,7 @@ fn an_unprivileged_agent_neither_blocks_root_nor_answers_for_the_node() {
 #[test]
 fn an_agent_with_a_user_of_its_own_and_the_right_to_write_is_the_writer() {
     let node = Host::new("node");
-    let _agent = agent_as(&node, &format!("{NOBODY} --inh-caps +net_admin --ambient-caps +net_admin"));
+    let _agent = agent_as(&node, &format!("{ZERO_MAC} --inh-caps +net_admin --ambient-caps +net_admin"));
     until_contains("Node theirs", || node.fibula("status", "").stdout);
     assert_contains(&node.try_apply(&manifest()).exits(2), "user 65534");
 }

@@ -61,7 +61,7 @@ fn a_flood_on_the_slow_path_holds_up_neither_the_fast_path_nor_the_reconciler() 
         // Its source has no mapping, so every packet goes to the agent.
         scope.spawn(|| {
             let started = std::time::Instant::now();
-            while !is_over.load(Ordering::Relaxed) && started.elapsed() < PATIENCE {
+            while !is_over.load(Ordering::Relaxed) && started.elapsed() < TIMEOUT {
                 _ = socket.send_to(&[0; 20_000], (Relay::CLIENT, 9));
             }
         });
@@ -112,7 +112,7 @@ fn drops_are_counted_by_reason_and_explained() {
     net.client.ping(Relay::SERVER);
     let stranger = net.v6.enter(|| UdpSocket::bind("[::]:0").unwrap());
     stranger.connect((Relay::CLIENT, 9)).unwrap();
-    stranger.set_read_timeout(Some(PATIENCE)).unwrap();
+    stranger.set_read_timeout(Some(TIMEOUT)).unwrap();
     stranger.send(b"hello").unwrap();
     assert_eq!(
         stranger.recv(&mut [0]).unwrap_err().raw_os_error(),

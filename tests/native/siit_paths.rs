@@ -129,7 +129,7 @@ fn a_batch_of_udp_segments_crosses_whole() {
         net.client.enter(|| UdpSocket::bind("0.0.0.0:9").unwrap()),
     );
     setsockopt(&sender, sockopt::UdpGsoSegment, &1300).unwrap();
-    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+    receiver.set_read_timeout(Some(TIMEOUT)).unwrap();
     sender.send_to(&[7; 1300 * 4 + 5], (Relay::CLIENT, 9)).unwrap();
     assert_eq!([(); 5].map(|()| receiver.recv(&mut [0; 9000]).unwrap()), [1300, 1300, 1300, 1300, 5]);
 }

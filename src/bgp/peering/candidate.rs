@@ -3,20 +3,20 @@
 use std::time::{Duration, Instant};
 
 use super::wire::{Kind, Message};
-use super::{Own, Progress, Sessions, Showing};
+use super::{CandidateRoutes, Own, Progress, Sessions};
 use crate::api::{ExchangeMember, HelpRequest};
 
 /// How long a candidate's table is read before it is judged by the part that has come.
 const SAMPLE: Duration = Duration::from_millis(300);
 /// How long a candidate may take to send its first route.
-pub(super) const AUDITION: Duration = Duration::from_secs(2);
+pub(super) const FIRST_ROUTE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// These names are part of the interface.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum ObjectState {
     Asked,
     Offered,
-    Chosen,
+    PathChoice,
     Closed,
     Failed,
     NotAllowed,
@@ -32,13 +32,20 @@ pub(super) struct Candidate {
     pub owes_answer: bool,
     pub offered_at: Instant,
     first_route_at: Option<Instant>,
-    pub showing: Showing,
+    pub routes: CandidateRoutes,
 }
 
 impl Candidate {
     pub fn new(message: Message, standing: ObjectState, now: Instant) -> Self {
         let owes_answer = matches!(standing, ObjectState::Asked | ObjectState::Declined(_));
-        Self { message, standing, owes_answer, offered_at: now, first_route_at: None, showing: Showing::default() }
+        Self {
+            message,
+            standing,
+            owes_answer,
+            offered_at: now,
+            first_route_at: None,
+            routes: CandidateRoutes::default(),
+        }
     }
 
     pub fn describe(&self, own: &Own) -> ExchangeMember {
@@ -46,17 +53,17 @@ impl Candidate {
             ObjectState::Declined(why) => format!("{why:?}"),
             standing => format!("{standing:?}"),
         };
-        own.describe(&self.message.sender, state, self.showing.hops_to_upstream)
+        own.describe(&self.message.sender, state, self.routes.hops_to_upstream)
     }
 
     pub fn has_session(&self) -> bool {
-        matches!(self.standing, ObjectState::Offered | ObjectState::Chosen)
+        matches!(self.standing, ObjectState::Offered | ObjectState::PathChoice)
     }
 
     pub fn is_measured(&self, now: Instant) -> bool {
         let has_read_for = |time: Duration| self.first_route_at.is_some_and(|first| now - first >= time);
-        self.showing.has_sent_table
-            || has_read_for(if self.showing.hops_to_upstream.is_some() { SAMPLE } else { AUDITION })
+        self.routes.has_sent_table
+            || has_read_for(if self.routes.hops_to_upstream.is_some() { SAMPLE } else { FIRST_ROUTE_TIMEOUT })
     }
 
     pub fn follow(&mut self, own: &Own, request: &HelpRequest, sessions: &dyn Sessions, now: Instant) {
@@ -67,15 +74,15 @@ impl Candidate {
                 self.standing = ObjectState::NotAllowed
             }
             // Another may still reach the upstream.
-            Progress::Up(showing) if self.showing.reaches_upstream && !showing.reaches_upstream => {
+            Progress::Up(routes) if self.routes.reaches_upstream && !routes.reaches_upstream => {
                 self.standing = ObjectState::Failed
             }
-            Progress::Up(showing) if showing.has_offered_routes => {
-                self.showing = showing;
+            Progress::Up(routes) if routes.has_offered_routes => {
+                self.routes = routes;
                 self.first_route_at.get_or_insert(now);
             }
-            Progress::Up(Showing { has_sent_table: false, .. }) | Progress::Waiting
-                if now - self.offered_at < AUDITION => {}
+            Progress::Up(CandidateRoutes { has_sent_table: false, .. }) | Progress::Waiting
+                if now - self.offered_at < FIRST_ROUTE_TIMEOUT => {}
             _ => self.standing = ObjectState::Failed,
         }
     }

@@ -30,14 +30,14 @@ use wire::{Kind, Member, Message};
 pub enum Progress {
     #[default]
     Waiting,
-    Up(Showing),
+    Up(CandidateRoutes),
     Ended,
     /// It sent too many prefixes, and is refused for a while.
     OverLimit,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Showing {
+pub struct CandidateRoutes {
     pub has_offered_routes: bool,
     pub has_sent_table: bool,
     /// The fewest that it has offered.

@@ -11,12 +11,12 @@ use crate::support::RateLimit;
 use crate::support::auth::{Cookies, Freshness, NO_COOKIE};
 
 /// How long an offer stands.
-const INVITATION: Duration = Duration::from_secs(10);
+const OFFER_LIFETIME: Duration = Duration::from_secs(10);
 const DEFAULT_MAX_PREFIXES: u32 = 100;
 /// For each search, so that replaying one cannot use up another's share.
 const ANSWERS_PER_SECOND: u16 = 10;
-const MOST_SEARCHES: usize = 256;
-const MOST_LISTED: usize = 32;
+const MAX_SEARCHES: usize = 256;
+const MAX_LISTED: usize = 32;
 
 struct Guest {
     /// The request that was granted.
@@ -44,7 +44,7 @@ impl Provider {
 
     pub fn receive(&mut self, request: &Message, own: &Own, needs_help: bool, now: Instant) -> Option<Output> {
         own.settings.spec.offer.as_ref()?;
-        if self.limits.len() >= MOST_SEARCHES && !self.limits.contains_key(&request.nonce) {
+        if self.limits.len() >= MAX_SEARCHES && !self.limits.contains_key(&request.nonce) {
             return None;
         }
         let (limit, heard) = self.limits.entry(request.nonce).or_insert((RateLimit::default(), now));
@@ -96,7 +96,7 @@ impl Provider {
             let Some((_, address)) = site(own, member).and(own.ends(member)) else { return false };
             let before = std::mem::replace(&mut guest.progress, sessions.progress(address, now));
             match guest.progress {
-                Progress::Waiting => before == Progress::Waiting && now - guest.invited < INVITATION,
+                Progress::Waiting => before == Progress::Waiting && now - guest.invited < OFFER_LIFETIME,
                 Progress::Up(_) | Progress::OverLimit => true,
                 Progress::Ended => false,
             }
@@ -125,6 +125,6 @@ impl Provider {
             };
             own.describe(&guest.request.sender, state.to_owned(), None)
         };
-        self.guests.values().take(MOST_LISTED).map(describe).collect()
+        self.guests.values().take(MAX_LISTED).map(describe).collect()
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
-use super::candidate::{AUDITION, Candidate, ObjectState};
+use super::candidate::{Candidate, FIRST_ROUTE_TIMEOUT, ObjectState};
 use super::wire::{Kind, Message, Nonce};
 use super::{Output, Own, Sessions};
 use crate::api::{self, ExchangeReport, HelpRequest, PrefixRange};
@@ -15,14 +15,14 @@ use crate::support::auth::{self, NO_COOKIE};
 const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 const DEFAULT_RETURN_AFTER: Duration = Duration::from_secs(15);
 /// A peer may withdraw one route just before it announces another.
-const BLINK: Duration = Duration::from_millis(40);
+const WITHDRAWAL_DEBOUNCE: Duration = Duration::from_millis(40);
 const FIRST_RETRY: Duration = Duration::from_millis(125);
-const SLOWEST_RETRY: Duration = Duration::from_secs(1);
+const MAX_RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// After the first offer, how long to wait for an allowed provider that has said nothing.
-const STRAGGLERS: Duration = Duration::from_millis(500);
+const LATE_OFFER_WAIT: Duration = Duration::from_millis(500);
 /// How long other routers get to move off the emergency routes.
-const DRAIN: Duration = Duration::from_secs(2);
-const MOST_CANDIDATES: usize = 32;
+const DRAIN_TIME: Duration = Duration::from_secs(2);
+const MAX_CANDIDATES: usize = 32;
 const REPLIES_PER_SECOND: u16 = 100;
 
 /// These names are part of the interface.
@@ -76,8 +76,10 @@ impl Requester {
     fn enter(&mut self, phase: Phase, now: Instant) {
         match (self.phase, phase) {
             // What has just failed would fail again, so this is no time to hurry.
-            (Phase::Choosing | Phase::Peered, Phase::Searching) if now - self.phase_since <= 2 * AUDITION => {
-                self.retry = (now + SLOWEST_RETRY, FIRST_RETRY)
+            (Phase::Choosing | Phase::Peered, Phase::Searching)
+                if now - self.phase_since <= 2 * FIRST_ROUTE_TIMEOUT =>
+            {
+                self.retry = (now + MAX_RETRY_INTERVAL, FIRST_RETRY)
             }
             (_, Phase::Searching) => self.retry = (now, FIRST_RETRY),
             _ => {}
@@ -114,7 +116,7 @@ impl Requester {
         let known = self.candidates.get(&message.sender.link_local).map(|known| known.standing);
         let standing = match known {
             Some(ObjectState::Offered | ObjectState::Failed) => return None,
-            None if self.candidates.len() >= MOST_CANDIDATES => return None,
+            None if self.candidates.len() >= MAX_CANDIDATES => return None,
             _ if !request.allowed_asns.contains(&message.sender.global_asn) => ObjectState::NotAllowed,
             _ if own.ends(&message.sender).is_none() => ObjectState::NoCommonSubnet,
             // It may relent, but until then the status should not change with every round.
@@ -143,7 +145,7 @@ impl Requester {
         }
         let (due, wait) = self.retry;
         (matches!(self.phase, Phase::Searching | Phase::Choosing) && due <= now).then(|| {
-            self.retry = (now + wait, SLOWEST_RETRY.min(2 * wait));
+            self.retry = (now + wait, MAX_RETRY_INTERVAL.min(2 * wait));
             let message = Message { kind: Kind::Request, sender: own.member, nonce: self.nonce, cookie: NO_COOKIE };
             Output { to: ALL_NODES, message }
         })
@@ -154,7 +156,7 @@ impl Requester {
         let has_session = self.candidates.values().any(Candidate::has_session);
         let return_after = request.return_after.map_or(DEFAULT_RETURN_AFTER, api::Duration::get);
         Some(match self.phase {
-            Phase::Standby if has_upstream || steady_for < BLINK => return None,
+            Phase::Standby if has_upstream || steady_for < WITHDRAWAL_DEBOUNCE => return None,
             _ if has_upstream && !has_session => Phase::Standby,
             Phase::Starting if !sessions.has_had_time(now) => return None,
             Phase::Searching => return None,
@@ -162,7 +164,7 @@ impl Requester {
             Phase::Choosing => self.choose(request, now).map(|()| Phase::Peered)?,
             Phase::Peered if has_upstream && steady_for >= return_after => Phase::Returning,
             Phase::Returning if !has_upstream => Phase::Peered,
-            Phase::Returning if in_phase_for >= DRAIN => Phase::Standby,
+            Phase::Returning if in_phase_for >= DRAIN_TIME => Phase::Standby,
             _ => return None,
         })
     }
@@ -173,16 +175,16 @@ impl Requester {
         let has_answered = |asn: &u32| all().any(|one| one.message.sender.global_asn == *asn);
         let have_all_answered =
             request.allowed_asns.iter().all(has_answered) && all().all(|one| one.standing != ObjectState::Asked);
-        let is_decidable = (have_all_answered || now - self.phase_since >= STRAGGLERS)
+        let is_decidable = (have_all_answered || now - self.phase_since >= LATE_OFFER_WAIT)
             && all().all(|one| !one.has_session() || one.is_measured(now));
         let rank = |one: &Candidate| {
             let listed = request.allowed_asns.iter().position(|asn| *asn == one.message.sender.global_asn);
-            (one.showing.hops_to_upstream.unwrap_or(usize::MAX), listed)
+            (one.routes.hops_to_upstream.unwrap_or(usize::MAX), listed)
         };
         let mut offers: Vec<_> = self.candidates.values_mut().filter(|one| is_decidable && one.has_session()).collect();
         offers.sort_by_key(|one| rank(one));
         let (best, rest) = offers.split_first_mut()?;
-        best.standing = ObjectState::Chosen;
+        best.standing = ObjectState::PathChoice;
         rest.iter_mut().for_each(|other| other.standing = ObjectState::Closed);
         Some(())
     }
@@ -192,7 +194,7 @@ impl Requester {
             own.settings.spec.request.as_ref().map(|request| &request.prefixes).filter(|list| !list.is_empty());
         let peer = |candidate: &Candidate| {
             let mut peer = own.peer(&candidate.message, Relation::Provider)?;
-            if candidate.standing == ObjectState::Chosen {
+            if candidate.standing == ObjectState::PathChoice {
                 peer.import = Policy::of_routes(PrefixRange::everything());
                 peer.export = Policy::of_routes(listed.cloned().unwrap_or_else(PrefixRange::everything));
                 peer.is_draining = self.phase == Phase::Returning;

@@ -3,8 +3,12 @@ use std::time::Duration;
 
 use super::*;
 
-const UPSTREAM_IN_TWO: Showing =
-    Showing { has_offered_routes: true, has_sent_table: true, hops_to_upstream: Some(2), reaches_upstream: false };
+const UPSTREAM_IN_TWO: CandidateRoutes = CandidateRoutes {
+    has_offered_routes: true,
+    has_sent_table: true,
+    hops_to_upstream: Some(2),
+    reaches_upstream: false,
+};
 
 #[derive(Default)]
 struct Script {
@@ -63,8 +67,8 @@ impl World {
         }
     }
 
-    fn show(&mut self, provider: u8, showing: Showing) {
-        self.members[0].1.peers.insert([192, 0, 2, provider].into(), Progress::Up(showing));
+    fn show(&mut self, provider: u8, routes: CandidateRoutes) {
+        self.members[0].1.peers.insert([192, 0, 2, provider].into(), Progress::Up(routes));
     }
 
     fn site(&self) -> (String, Option<u32>) {
@@ -94,10 +98,10 @@ fn nothing_is_announced_until_the_choice_which_needs_no_whole_table() {
     let mut world = World::in_emergency();
     let announces =
         |world: &World| Vec::from_iter(world.members[0].0.config().peers.iter().map(|peer| !peer.export.is_empty()));
-    world.show(2, Showing { hops_to_upstream: Some(3), ..UPSTREAM_IN_TWO });
+    world.show(2, CandidateRoutes { hops_to_upstream: Some(3), ..UPSTREAM_IN_TWO });
     world.run(1000);
     assert_eq!(announces(&world), [false, false]);
-    world.show(3, Showing { has_sent_table: false, ..UPSTREAM_IN_TWO });
+    world.show(3, CandidateRoutes { has_sent_table: false, ..UPSTREAM_IN_TWO });
     world.run(320);
     assert_eq!((world.site(), announces(&world)), (("Peered".to_owned(), Some(3)), vec![true]));
 }

@@ -112,10 +112,10 @@ impl Speaker {
     pub(super) fn send_everything(&mut self, address: IpAddr) {
         let (identity, Some(peer)) = (self.config.identity, self.peers.get_mut(&address)) else { return };
         let table = (!peer.settings.export.is_empty()).then(|| self.rib.best_paths()).into_iter().flatten();
-        let audible = table.filter(|(prefix, path)| peer.next_hop_for(address, *prefix, path, identity).is_some());
-        let audible: Vec<IpNet> = audible.map(|(prefix, _)| prefix).collect();
+        let exportable = table.filter(|(prefix, path)| peer.next_hop_for(address, *prefix, path, identity).is_some());
+        let exportable: Vec<IpNet> = exportable.map(|(prefix, _)| prefix).collect();
         let Some(established) = &mut peer.established else { return };
-        established.pending = audible.into_iter().chain(established.sent.iter().copied()).collect();
+        established.pending = exportable.into_iter().chain(established.sent.iter().copied()).collect();
         self.actions.push(Action::Wake(established.session));
         _ = if peer.settings.export.is_empty() {
             self.listeners.remove(&address)
@@ -127,8 +127,8 @@ impl Speaker {
     pub(super) fn write_updates(&mut self, address: IpAddr, out: &mut Vec<u8>) {
         let (identity, is_starting) = (self.config.identity, self.is_starting());
         let Some(peer) = self.peers.get_mut(&address) else { return };
-        let Some(dialect) = peer.established.as_ref().map(|established| established.dialect) else { return };
-        let (mut writer, mut last) = (UpdateWriter::new(out, dialect), None);
+        let Some(negotiated) = peer.established.as_ref().map(|established| established.negotiated) else { return };
+        let (mut writer, mut last) = (UpdateWriter::new(out, negotiated), None);
         while writer.written() < BATCH_BYTES
             && let Some(prefix) = peer.established.as_mut().and_then(|established| established.pending.pop_first())
         {
@@ -136,15 +136,15 @@ impl Speaker {
                 .rib
                 .best(prefix)
                 .and_then(|path| Some((path, peer.next_hop_for(address, prefix, path, identity)?)));
-            let heading = offer.map(|(path, _)| (Arc::as_ptr(path), prefix.addr().is_ipv4()));
+            let shared_path = offer.map(|(path, _)| (Arc::as_ptr(path), prefix.addr().is_ipv4()));
             let is_announced = offer.is_some_and(|(path, next_hop)| {
-                if heading == last {
+                if shared_path == last {
                     writer.likewise(prefix);
                     return true;
                 }
                 writer.announce(prefix, next_hop, &outgoing_attributes(path, identity, &peer.settings))
             });
-            last = heading.filter(|_| is_announced);
+            last = shared_path.filter(|_| is_announced);
             let Some(established) = &mut peer.established else { break };
             if is_announced {
                 established.sent.insert(prefix);

@@ -40,9 +40,9 @@ impl Speaker {
             || self.told_gateways != self.rib.gateway_revision
     }
 
-    /// It takes at most `most_routes`, so that a full table is never copied whole and the sessions never wait long.
-    pub fn take_changes(&mut self, most_routes: usize) -> Changes {
-        let prefixes = std::iter::from_fn(|| self.changed_routes.pop_first()).take(most_routes);
+    /// It takes at most `max_routes`, so that a full table is never copied whole and the sessions never wait long.
+    pub fn take_changes(&mut self, max_routes: usize) -> Changes {
+        let prefixes = std::iter::from_fn(|| self.changed_routes.pop_first()).take(max_routes);
         let has_new_gateways =
             std::mem::replace(&mut self.told_gateways, self.rib.gateway_revision) != self.told_gateways;
         Changes {

@@ -15,7 +15,7 @@ use crate::kernel::model::Family;
 use crate::net::{is_legal_ipv4, is_legal_ipv6};
 
 /// The most ignored routes that are remembered for each peer, which may be sending a whole Internet table.
-const MOST_REMEMBERED: usize = 100;
+const MAX_REMEMBERED: usize = 100;
 
 /// Why a route was not taken. These names are part of the interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -137,7 +137,7 @@ impl Speaker {
         let Some((remembered, more)) = self.peers.get_mut(&address).map(|peer| &mut peer.ignored) else { return };
         remembered.remove(&prefix);
         match outcome {
-            Err(why) if remembered.len() < MOST_REMEMBERED => _ = remembered.insert(prefix, why),
+            Err(why) if remembered.len() < MAX_REMEMBERED => _ = remembered.insert(prefix, why),
             Err(_) => *more += 1,
             Ok(_) => {}
         }
@@ -166,9 +166,9 @@ impl Speaker {
     pub(super) fn drop_routes(&mut self, address: IpAddr, must_go: impl Fn(IpNet, Sender) -> bool) {
         let received = self.peers.get(&address).into_iter().flat_map(|peer| &peer.received);
         let sender = |prefix: IpNet| self.rib.path(prefix, address)?.sender;
-        let doomed: Vec<IpNet> =
+        let dropped: Vec<IpNet> =
             received.copied().filter(|prefix| sender(*prefix).is_some_and(|sender| must_go(*prefix, sender))).collect();
-        doomed.into_iter().for_each(|prefix| self.set_path(prefix, Some(address), None));
+        dropped.into_iter().for_each(|prefix| self.set_path(prefix, Some(address), None));
     }
 
     /// Removes some of what a peer's earlier session left.

@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::SessionId;
 use super::import::Ignored;
 use crate::bgp::config::{self, Password};
-use crate::bgp::wire::{Dialect, GracefulRestart};
+use crate::bgp::wire::{GracefulRestart, Negotiated};
 
 pub(super) struct Peer {
     pub settings: Arc<config::Peer>,
@@ -41,7 +41,7 @@ pub(super) struct Established {
     pub since_text: String,
     pub local_address: IpAddr,
     pub router_id: Ipv4Addr,
-    pub dialect: Dialect,
+    pub negotiated: Negotiated,
     /// IPv4 and IPv6, if both ends have them.
     pub families: [bool; 2],
     pub awaits_end_of_rib: [bool; 2],

@@ -82,7 +82,7 @@ pub(super) struct Rib {
     pub gateway_revision: u64,
     watched_asn: Option<u32>,
     /// How many paths lead through that AS: by peer, by gateway, and by whether they are a last resort.
-    witnesses: HashMap<(IpAddr, IpAddr, bool), usize>,
+    upstream_paths: HashMap<(IpAddr, IpAddr, bool), usize>,
 }
 
 fn cost(gateways: &Gateways, path: &Path) -> Option<u32> {
@@ -157,9 +157,9 @@ impl Rib {
             self.gateways.remove(&address);
             self.gateway_revision += 1;
         }
-        if let Some(key) = self.witness(path) {
-            let count = self.witnesses.remove(&key).unwrap_or_default().saturating_add_signed(step);
-            self.witnesses.extend((count > 0).then_some((key, count)));
+        if let Some(key) = self.upstream_path(path) {
+            let count = self.upstream_paths.remove(&key).unwrap_or_default().saturating_add_signed(step);
+            self.upstream_paths.extend((count > 0).then_some((key, count)));
         }
     }
 
@@ -186,30 +186,30 @@ impl Rib {
         affected.filter_map(reselect).collect()
     }
 
-    fn witness(&self, path: &Path) -> Option<(IpAddr, IpAddr, bool)> {
+    fn upstream_path(&self, path: &Path) -> Option<(IpAddr, IpAddr, bool)> {
         path.attributes.as_path.hops_to(self.watched_asn?)?;
         Some((path.peer()?, path.gateway()?, path.local_preference() <= LAST_RESORT))
     }
 
     pub fn watch(&mut self, asn: Option<u32>) {
         if std::mem::replace(&mut self.watched_asn, asn) != asn {
-            let mut witnesses = HashMap::new();
+            let mut upstream_paths = HashMap::new();
             self.table
                 .values()
                 .flatten()
-                .filter_map(|path| self.witness(path))
-                .for_each(|key| *witnesses.entry(key).or_default() += 1);
-            self.witnesses = witnesses;
+                .filter_map(|path| self.upstream_path(path))
+                .for_each(|key| *upstream_paths.entry(key).or_default() += 1);
+            self.upstream_paths = upstream_paths;
         }
     }
 
     /// The peers that have a usable path through the watched AS, each with whether that is a last resort. A gateway that
     /// came after the revision `looked_up` has the benefit of the doubt.
-    pub fn witnesses(&self, looked_up: u64) -> impl Iterator<Item = (IpAddr, bool)> {
+    pub fn upstream_paths(&self, looked_up: u64) -> impl Iterator<Item = (IpAddr, bool)> {
         let is_usable = move |gateway: &IpAddr| {
             self.gateways.get(gateway).is_some_and(|gateway| gateway.cost.is_some() || gateway.revision > looked_up)
         };
-        self.witnesses
+        self.upstream_paths
             .keys()
             .filter(move |(_, gateway, _)| is_usable(gateway))
             .map(|(peer, _, is_last_resort)| (*peer, *is_last_resort))
@@ -220,7 +220,7 @@ impl Rib {
 /// a time would make the winner depend on the order of arrival.
 fn select(gateways: &Gateways, paths: &mut Paths) {
     let usable = || paths.iter().enumerate().filter(|(_, path)| cost(gateways, path).is_some());
-    let merit = |path: &Path| {
+    let rank = |path: &Path| {
         (
             Reverse(path.local_preference()),
             path.sender.is_some(),
@@ -228,8 +228,8 @@ fn select(gateways: &Gateways, paths: &mut Paths) {
             path.attributes.origin,
         )
     };
-    let Some(top) = usable().map(|(_, path)| merit(path)).min() else { return };
-    let finalists = || usable().filter(|(_, path)| merit(path) == top);
+    let Some(top) = usable().map(|(_, path)| rank(path)).min() else { return };
+    let finalists = || usable().filter(|(_, path)| rank(path) == top);
     let loses_on_med = |path: &Path| {
         let med = path.attributes.med.unwrap_or_default();
         med > 0

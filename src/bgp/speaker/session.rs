@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 use super::peer::{Established, Peer};
 use super::{Action, SessionId, Speaker};
 use crate::bgp::config::Relation;
-use crate::bgp::wire::{self, Dialect, GracefulRestart, Message, Notification, Open};
+use crate::bgp::wire::{self, GracefulRestart, Message, Negotiated, Notification, Open};
 use crate::kernel::model::Family;
 
 /// Shorter than the RFC's four minutes, so that connections which say nothing cannot pile up.
-const OPEN_PATIENCE: Duration = Duration::from_secs(30);
-const REFUSAL_AFTER_EXCESS: Duration = Duration::from_secs(60);
+const OPEN_TIMEOUT: Duration = Duration::from_secs(30);
+const IDLE_AFTER_PREFIX_LIMIT: Duration = Duration::from_secs(60);
 
 pub(super) enum State {
     OpenSent,
@@ -26,7 +26,7 @@ pub(super) struct Session {
     local_address: IpAddr,
     is_outgoing: bool,
     pub state: State,
-    dialect: Dialect,
+    negotiated: Negotiated,
     /// Zero turns both timers off.
     hold: Duration,
     keepalive: Duration,
@@ -74,16 +74,16 @@ impl Speaker {
         peer.sessions.push(id);
         let relation = peer.settings.link.relation;
         let is_confederate = relation == Relation::Confederate || relation.is_emergency();
-        let dialect = Dialect { has_four_byte_asns: false, is_internal: relation.is_internal(), is_confederate };
+        let negotiated = Negotiated { has_four_byte_asns: false, is_internal: relation.is_internal(), is_confederate };
         let mut queued = Vec::new();
         self.own_open(relation).write(&mut queued);
-        let (state, hold, keepalive) = (State::OpenSent, OPEN_PATIENCE, Duration::ZERO);
+        let (state, hold, keepalive) = (State::OpenSent, OPEN_TIMEOUT, Duration::ZERO);
         let session = Session {
             peer: address,
             local_address,
             is_outgoing,
             state,
-            dialect,
+            negotiated,
             hold,
             keepalive,
             last_heard: now,
@@ -131,7 +131,7 @@ impl Speaker {
     pub fn receive(&mut self, id: SessionId, bytes: &[u8], now: Instant) -> usize {
         let mut used = 0;
         while let Some(session) = self.sessions.get_mut(&id).filter(|session| !matches!(session.state, State::Closed)) {
-            let outcome = match wire::decode(&bytes[used..], session.dialect) {
+            let outcome = match wire::decode(&bytes[used..], session.negotiated) {
                 Ok(None) => return used,
                 Ok(Some((message, length))) => {
                     (used, session.last_heard) = (used + length, now);
@@ -178,7 +178,7 @@ impl Speaker {
             session.hold = self.config.hold.min(Duration::from_secs(open.hold_seconds.into()));
             // A shorter hold time than ours shortens the keepalive in proportion.
             session.keepalive = self.config.keepalive.mul_f64(session.hold.div_duration_f64(self.config.hold));
-            session.dialect.has_four_byte_asns = open.has_four_byte_asns;
+            session.negotiated.has_four_byte_asns = open.has_four_byte_asns;
             session.state = State::OpenConfirm(open);
             wire::write_keepalive(&mut session.queued);
         }
@@ -230,7 +230,7 @@ impl Speaker {
             since_text: format!("{:.0}", k8s_openapi::jiff::Timestamp::now()),
             local_address: session.local_address,
             router_id: open.router_id,
-            dialect: session.dialect,
+            negotiated: session.negotiated,
             families: open.families,
             awaits_end_of_rib: open.families,
             has_extended_next_hop: open.has_extended_next_hop,
@@ -270,7 +270,7 @@ impl Speaker {
             session.last_drained = now;
         }
         // RFC 9687.
-        let send_hold = (2 * session.hold).max(OPEN_PATIENCE);
+        let send_hold = (2 * session.hold).max(OPEN_TIMEOUT);
         if !session.hold.is_zero() && now >= session.last_heard + session.hold {
             self.close(id, End::Sent(Notification::HOLD_TIMER_EXPIRED), now);
         } else if now >= session.last_drained + send_hold {
@@ -348,7 +348,7 @@ impl Speaker {
         }
         self.revision += 1;
         if matches!(&end, End::Sent(notification) if *notification == Notification::TOO_MANY_PREFIXES) {
-            peer.refused_until = Some(now + REFUSAL_AFTER_EXCESS);
+            peer.refused_until = Some(now + IDLE_AFTER_PREFIX_LIMIT);
         }
         if was_established {
             self.went_down(address, matches!(end, End::Lost(_)), now);

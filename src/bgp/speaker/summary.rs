@@ -10,7 +10,7 @@ use super::Speaker;
 use super::peer::Peer;
 use super::session::State;
 use crate::api::PeerStatus;
-use crate::bgp::peering::{Progress, Sessions, Showing};
+use crate::bgp::peering::{CandidateRoutes, Progress, Sessions};
 
 /// A route or a learned mapping that is not used.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -134,17 +134,20 @@ impl Sessions for Speaker {
     }
 
     fn has_upstream(&self) -> bool {
-        self.rib.witnesses(self.looked_up_gateways).any(|(_, is_last_resort)| !is_last_resort)
+        self.rib.upstream_paths(self.looked_up_gateways).any(|(_, is_last_resort)| !is_last_resort)
     }
 
     fn progress(&self, address: IpAddr, now: Instant) -> Progress {
         let Some(peer) = self.peers.get(&address) else { return Progress::Waiting };
         match &peer.established {
-            Some(established) => Progress::Up(Showing {
+            Some(established) => Progress::Up(CandidateRoutes {
                 has_offered_routes: established.has_offered_routes,
                 has_sent_table: peer.has_sent_table,
                 hops_to_upstream: established.hops_to_upstream,
-                reaches_upstream: self.rib.witnesses(self.looked_up_gateways).any(|(witness, _)| witness == address),
+                reaches_upstream: self
+                    .rib
+                    .upstream_paths(self.looked_up_gateways)
+                    .any(|(upstream_path, _)| upstream_path == address),
             }),
             None if !peer.may_connect(now) => Progress::OverLimit,
             None if peer.last_error.is_some() => Progress::Ended,

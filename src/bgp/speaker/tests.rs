@@ -225,7 +225,7 @@ fn best(paths: &[Path]) -> Option<IpAddr> {
 
 #[test]
 fn each_step_of_the_decision_outranks_the_later_ones() {
-    let handicaps: [fn(&mut Path); 9] = [
+    let penalties: [fn(&mut Path); 9] = [
         |path| path.next_hop = address(100),
         |path| path.attributes.local_preference = Some(99),
         |path| path.attributes.as_path.prepend(64500),
@@ -236,16 +236,16 @@ fn each_step_of_the_decision_outranks_the_later_ones() {
         |path| path.originator = [192, 0, 2, 200].into(),
         |path| path.attributes.cluster_list.push([192, 0, 2, 9].into()),
     ];
-    let with = |number: usize, handicaps: &[fn(&mut Path)]| {
+    let with = |number: usize, penalties: &[fn(&mut Path)]| {
         // Members of a confederation add nothing to a path's length.
         let mut path = path(number, |attributes| (0..number).for_each(|_| attributes.as_path.prepend_member(65002)));
         path.sender.as_mut().unwrap().relation = Relation::External;
-        handicaps.iter().for_each(|handicap| handicap(&mut path));
+        penalties.iter().for_each(|penalty| penalty(&mut path));
         path
     };
-    for step in 0..handicaps.len() {
+    for step in 0..penalties.len() {
         assert_eq!(
-            best(&[with(0, &handicaps[step..=step]), with(1, &handicaps[step + 1..])]),
+            best(&[with(0, &penalties[step..=step]), with(1, &penalties[step + 1..])]),
             Some(address(1)),
             "step {step}"
         );
@@ -275,7 +275,7 @@ fn a_route_through_the_upstream_counts_until_its_next_hop_proves_unreachable() {
     rib.watch(Some(300));
     let route = Path { is_mapping: false, ..path(1, |attributes| attributes.as_path.prepend(300)) };
     rib.set(prefix().into(), route.peer(), Some(route.into()));
-    assert_eq!([rib.witnesses(0).count(), rib.witnesses(rib.gateway_revision).count()], [1, 0]);
+    assert_eq!([rib.upstream_paths(0).count(), rib.upstream_paths(rib.gateway_revision).count()], [1, 0]);
     rib.set_costs(|_| Some(0));
-    assert_eq!(rib.witnesses(rib.gateway_revision).count(), 1);
+    assert_eq!(rib.upstream_paths(rib.gateway_revision).count(), 1);
 }

@@ -13,18 +13,18 @@ use crate::bgp::socket;
 use crate::bgp::speaker::SessionId;
 
 /// Most sessions only ever carry keepalives, so their buffers start small and grow with what arrives.
-const SMALLEST_READ: usize = 512;
-const LARGEST_READ: usize = 64 << 10;
+const MIN_READ_BYTES: usize = 512;
+const MAX_READ_BYTES: usize = 64 << 10;
 
 pub(super) async fn dial(shared: Arc<Shared>, address: IpAddr) {
     let link_to =
         |speaker: &crate::bgp::speaker::Speaker| speaker.config().peer_for(address).map(|peer| peer.link.clone());
-    let (Some(link), patience) =
+    let (Some(link), connect_retry) =
         shared.with(|inner, _| (link_to(&inner.speaker), inner.speaker.config().connect_retry))
     else {
         return;
     };
-    let outcome = timeout(patience.max(super::FAREWELL), socket::dial(address, &link))
+    let outcome = timeout(connect_retry.max(super::SHUTDOWN_GRACE_PERIOD), socket::dial(address, &link))
         .await
         .unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()));
     let error = outcome.as_ref().err().map(|error| format!("cannot connect: {error}"));
@@ -67,7 +67,7 @@ async fn exchange(shared: &Arc<Shared>, stream: &TcpStream, id: SessionId, waker
     let (mut input, mut output) = (Vec::new(), Vec::new());
     loop {
         // Reading comes before the timers, so that being busy never makes a peer look silent.
-        input.reserve(SMALLEST_READ);
+        input.reserve(MIN_READ_BYTES);
         let was_full = match stream.try_read_buf(&mut input) {
             Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
             Ok(_) => input.len() == input.capacity(),
@@ -79,7 +79,7 @@ async fn exchange(shared: &Arc<Shared>, stream: &TcpStream, id: SessionId, waker
             inner.speaker.poll(id, &mut output, now)
         });
         if was_full {
-            input.reserve_exact((2 * input.capacity()).min(LARGEST_READ));
+            input.reserve_exact((2 * input.capacity()).min(MAX_READ_BYTES));
         }
         let has_written = !output.is_empty()
             && match stream.try_write(&output) {

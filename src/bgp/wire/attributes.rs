@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use super::{AS_TRANS, AsPath, Dialect};
+use super::{AS_TRANS, AsPath, Negotiated};
 
 pub(super) const OPTIONAL: u8 = 0x80;
 const TRANSITIVE: u8 = 0x40;
@@ -38,7 +38,7 @@ pub struct Attributes {
     pub opaque: Vec<(u8, u8, Vec<u8>)>,
 }
 
-pub(super) enum Damage {
+pub(super) enum AttributeError {
     /// The routes count as withdrawn, and the session goes on.
     Withdraw,
     UnknownWellKnown,
@@ -81,18 +81,18 @@ fn flags_of(kind: u8) -> Option<u8> {
 }
 
 impl Decoder {
-    pub fn add(&mut self, flags: u8, kind: u8, value: &[u8], dialect: Dialect) -> Result<(), Damage> {
+    pub fn add(&mut self, flags: u8, kind: u8, value: &[u8], negotiated: Negotiated) -> Result<(), AttributeError> {
         let category = flags & (OPTIONAL | TRANSITIVE);
         match flags_of(kind) {
             // Another AS has no say in these.
-            Some(_) if !dialect.is_internal && matches!(kind, ORIGINATOR_ID | CLUSTER_LIST) => Ok(()),
-            Some(_) if !dialect.is_internal && !dialect.is_confederate && kind == LOCAL_PREF => Ok(()),
+            Some(_) if !negotiated.is_internal && matches!(kind, ORIGINATOR_ID | CLUSTER_LIST) => Ok(()),
+            Some(_) if !negotiated.is_internal && !negotiated.is_confederate && kind == LOCAL_PREF => Ok(()),
             Some(expected) if expected == category => {
-                self.add_known(flags, kind, value, dialect).ok_or(Damage::Withdraw)
+                self.add_known(flags, kind, value, negotiated).ok_or(AttributeError::Withdraw)
             }
             Some(_) if matches!(kind, ATOMIC_AGGREGATE | AGGREGATOR | AS4_PATH | AS4_AGGREGATOR) => Ok(()),
-            Some(_) => Err(Damage::Withdraw),
-            None if flags & OPTIONAL == 0 => Err(Damage::UnknownWellKnown),
+            Some(_) => Err(AttributeError::Withdraw),
+            None if flags & OPTIONAL == 0 => Err(AttributeError::UnknownWellKnown),
             None => {
                 self.attributes
                     .opaque
@@ -103,14 +103,14 @@ impl Decoder {
     }
 
     /// None if it is malformed, unless it is one of those that are then simply left out.
-    fn add_known(&mut self, flags: u8, kind: u8, value: &[u8], dialect: Dialect) -> Option<()> {
+    fn add_known(&mut self, flags: u8, kind: u8, value: &[u8], negotiated: Negotiated) -> Option<()> {
         let attributes = &mut self.attributes;
         let opaque = || (kind, flags & (OPTIONAL | TRANSITIVE | PARTIAL), value.to_vec());
         let is_list_of = |size: usize| !value.is_empty() && value.len().is_multiple_of(size);
         match (kind, value) {
             (ORIGIN, [origin @ 0..=2]) => attributes.origin = *origin,
             (ORIGIN, _) => return None,
-            (AS_PATH, _) => attributes.as_path = AsPath::decode(value, dialect.has_four_byte_asns)?,
+            (AS_PATH, _) => attributes.as_path = AsPath::decode(value, negotiated.has_four_byte_asns)?,
             (NEXT_HOP, _) => self.next_hop = word(value).map(Ipv4Addr::from),
             (MED, _) => attributes.med = Some(word(value)?),
             (LOCAL_PREF, _) => attributes.local_preference = Some(word(value)?),
@@ -120,9 +120,9 @@ impl Decoder {
             (EXTENDED_COMMUNITIES, _) => attributes.opaque.push(is_list_of(8).then(opaque)?),
             (LARGE_COMMUNITIES, _) => attributes.opaque.push(is_list_of(12).then(opaque)?),
             (ATOMIC_AGGREGATE, []) => attributes.opaque.push(opaque()),
-            (AGGREGATOR, _) => attributes.aggregator = aggregator(value, dialect.has_four_byte_asns),
-            (AS4_PATH, _) if !dialect.has_four_byte_asns => self.as4_path = AsPath::decode(value, true),
-            (AS4_AGGREGATOR, _) if !dialect.has_four_byte_asns => self.as4_aggregator = aggregator(value, true),
+            (AGGREGATOR, _) => attributes.aggregator = aggregator(value, negotiated.has_four_byte_asns),
+            (AS4_PATH, _) if !negotiated.has_four_byte_asns => self.as4_path = AsPath::decode(value, true),
+            (AS4_AGGREGATOR, _) if !negotiated.has_four_byte_asns => self.as4_aggregator = aggregator(value, true),
             _ => {}
         }
         Some(())
@@ -143,8 +143,8 @@ impl Decoder {
 impl Attributes {
     pub const INCOMPLETE: u8 = 2;
 
-    pub(super) fn encode(&self, next_hop: Option<Ipv4Addr>, dialect: Dialect) -> Vec<u8> {
-        let is_new = dialect.has_four_byte_asns;
+    pub(super) fn encode(&self, next_hop: Option<Ipv4Addr>, negotiated: Negotiated) -> Vec<u8> {
+        let is_new = negotiated.has_four_byte_asns;
         let list = |words: &mut dyn Iterator<Item = u32>| {
             Some(words.flat_map(u32::to_be_bytes).collect::<Vec<u8>>()).filter(|bytes| !bytes.is_empty())
         };

@@ -47,7 +47,7 @@ pub enum Message {
 
 /// What the two ends of a session have agreed, as far as it changes the bytes.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Dialect {
+pub struct Negotiated {
     pub has_four_byte_asns: bool,
     pub is_internal: bool,
     /// In another member AS of our confederation.
@@ -71,7 +71,7 @@ fn padded_code(family: Family) -> [u8; 4] {
 
 /// The first message in `bytes` and its length, or None if it has not all arrived.
 /// An error is what to send before closing the session.
-pub fn decode(bytes: &[u8], dialect: Dialect) -> Result<Option<(Message, usize)>, Notification> {
+pub fn decode(bytes: &[u8], negotiated: Negotiated) -> Result<Option<(Message, usize)>, Notification> {
     let Some(&[ref marker @ .., high, low, kind]) = bytes.first_chunk::<HEADER_LENGTH>() else { return Ok(None) };
     if *marker != MARKER {
         return Err(Notification::new(1, 1, &[]));
@@ -91,7 +91,7 @@ pub fn decode(bytes: &[u8], dialect: Dialect) -> Result<Option<(Message, usize)>
     let Some(body) = bytes.get(HEADER_LENGTH..length) else { return Ok(None) };
     let message = match (kind, body) {
         (OPEN, _) => Message::Open(Open::decode(body)?),
-        (UPDATE, _) => Message::Update(Update::decode(body, dialect)?),
+        (UPDATE, _) => Message::Update(Update::decode(body, negotiated)?),
         (NOTIFICATION, [code, subcode, data @ ..]) => Message::Notification(Notification::new(*code, *subcode, data)),
         (ROUTE_REFRESH, _) => {
             Message::RouteRefresh(Family::BOTH.into_iter().find(|family| body.starts_with(&padded_code(*family))))

@@ -4,8 +4,8 @@ use ipnet::IpNet;
 
 use super::*;
 
-const INTERNAL: Dialect = Dialect { has_four_byte_asns: true, is_internal: true, is_confederate: false };
-const OLD_EXTERNAL: Dialect = Dialect { has_four_byte_asns: false, is_internal: false, is_confederate: false };
+const INTERNAL: Negotiated = Negotiated { has_four_byte_asns: true, is_internal: true, is_confederate: false };
+const OLD_EXTERNAL: Negotiated = Negotiated { has_four_byte_asns: false, is_internal: false, is_confederate: false };
 const NEXT_HOP: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);
 const ORIGIN_AND_PATH: [u8; 7] = [0x40, 1, 1, 2, 0x40, 2, 0];
 
@@ -14,14 +14,14 @@ fn reach() -> Vec<u8> {
     [&[0x80, 14, 26, 0, 2, 1, 16][..], &NEXT_HOP.octets(), &[0, 32, 0x20, 1, 0x0d, 0xb8]].concat()
 }
 
-fn update_with(list: &[&[u8]], dialect: Dialect) -> Result<Update, Notification> {
+fn update_with(list: &[&[u8]], negotiated: Negotiated) -> Result<Update, Notification> {
     let list = list.concat();
-    Update::decode(&[&[0, 0][..], &(list.len() as u16).to_be_bytes(), &list].concat(), dialect)
+    Update::decode(&[&[0, 0][..], &(list.len() as u16).to_be_bytes(), &list].concat(), negotiated)
 }
 
-fn updates_in(mut bytes: &[u8], dialect: Dialect) -> Vec<Update> {
+fn updates_in(mut bytes: &[u8], negotiated: Negotiated) -> Vec<Update> {
     std::iter::from_fn(|| {
-        let (Message::Update(update), length) = decode(bytes, dialect).unwrap()? else { panic!("not an UPDATE") };
+        let (Message::Update(update), length) = decode(bytes, negotiated).unwrap()? else { panic!("not an UPDATE") };
         bytes = &bytes[length..];
         Some(update)
     })
@@ -113,7 +113,7 @@ fn what_an_old_speaker_prepended_is_merged_with_the_four_byte_path() {
 fn what_is_written_reads_back_in_messages_of_legal_size() {
     let mut random = fastrand::Rng::with_seed(179);
     for round in 0..200 {
-        let dialect = Dialect { has_four_byte_asns: round % 2 == 0, is_internal: true, is_confederate: false };
+        let negotiated = Negotiated { has_four_byte_asns: round % 2 == 0, is_internal: true, is_confederate: false };
         let mut attributes = Attributes {
             origin: random.u8(..3),
             med: random.bool().then(|| random.u32(..)),
@@ -137,12 +137,12 @@ fn what_is_written_reads_back_in_messages_of_legal_size() {
         }));
 
         let mut bytes = Vec::new();
-        let mut writer = UpdateWriter::new(&mut bytes, dialect);
+        let mut writer = UpdateWriter::new(&mut bytes, negotiated);
         prefixes.iter().for_each(|prefix| assert!(writer.announce(*prefix, next_hop, &attributes)));
         prefixes.iter().for_each(|prefix| writer.withdraw(*prefix));
         writer.finish([family]);
 
-        let updates = updates_in(&bytes, dialect);
+        let updates = updates_in(&bytes, negotiated);
         assert_eq!(
             updates
                 .iter()
@@ -188,7 +188,7 @@ fn an_open_reads_back_once_it_is_whole_and_bad_ones_are_named() {
     assert_eq!(decode(&bytes, INTERNAL), Ok(Some((Message::Open(open), bytes.len()))));
 
     // The marker, length, type, version, hold time, length of the parameters, and the first one's type.
-    let damage = [
+    let error = [
         (0, 0, (1, 1)),
         (17, 20, (1, 2)),
         (18, 9, (1, 3)),
@@ -197,7 +197,7 @@ fn an_open_reads_back_once_it_is_whole_and_bad_ones_are_named() {
         (28, 3, (2, 0)),
         (29, 1, (2, 4)),
     ];
-    for (at, value, expected) in damage {
+    for (at, value, expected) in error {
         let mut bytes = bytes.clone();
         bytes[at] = value;
         let refusal = decode(&bytes, INTERNAL).unwrap_err();

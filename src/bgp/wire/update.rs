@@ -4,9 +4,9 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
-use super::attributes::{self, AS_PATH, Damage, Decoder, EXTENDED_LENGTH, OPTIONAL, ORIGIN};
+use super::attributes::{self, AS_PATH, AttributeError, Decoder, EXTENDED_LENGTH, OPTIONAL, ORIGIN};
 use super::{
-    Attributes, Dialect, HEADER_LENGTH, MAX_LENGTH, Notification, Reader, UPDATE, family_code, family_with_code,
+    Attributes, HEADER_LENGTH, MAX_LENGTH, Negotiated, Notification, Reader, UPDATE, family_code, family_with_code,
     write_message,
 };
 use crate::kernel::model::Family;
@@ -42,7 +42,7 @@ fn prefixes(bytes: &[u8], family: Family) -> Option<Vec<IpNet>> {
 }
 
 impl Update {
-    pub(super) fn decode(body: &[u8], dialect: Dialect) -> Result<Self, Notification> {
+    pub(super) fn decode(body: &[u8], negotiated: Negotiated) -> Result<Self, Notification> {
         let end_of_rib = (body == [0; 4]).then_some(Family::Ipv4);
         let mut body = Reader(body);
         let (withdrawn, mut list) =
@@ -68,10 +68,10 @@ impl Update {
                     is_damaged |= flags & 0xc0 != OPTIONAL;
                 }
                 _ if is_repeat => {}
-                _ => match decoder.add(flags, kind, value, dialect) {
+                _ => match decoder.add(flags, kind, value, negotiated) {
                     Ok(()) => {}
-                    Err(Damage::Withdraw) => is_damaged = true,
-                    Err(Damage::UnknownWellKnown) => return Err(Notification::new(3, 2, &[flags, kind])),
+                    Err(AttributeError::Withdraw) => is_damaged = true,
+                    Err(AttributeError::UnknownWellKnown) => return Err(Notification::new(3, 2, &[flags, kind])),
                 },
             }
         }
@@ -108,7 +108,7 @@ impl Update {
 
 /// What the routes of one message share.
 #[derive(PartialEq)]
-struct Heading {
+struct SharedPath {
     family: Family,
     /// The next hop and the encoded attributes. A withdrawal has none.
     path: Option<(IpAddr, Vec<u8>)>,
@@ -117,18 +117,18 @@ struct Heading {
 /// Writes UPDATEs, with as many routes in each as share its attributes and fit.
 pub struct UpdateWriter<'a> {
     out: &'a mut Vec<u8>,
-    dialect: Dialect,
-    heading: Heading,
+    negotiated: Negotiated,
+    shared_path: SharedPath,
     prefixes: Vec<u8>,
 }
 
 /// The header, two lengths, and the multiprotocol attribute up to its prefixes.
 const OVERHEAD: usize = HEADER_LENGTH + 4 + 4 + 21;
-const LONGEST_PREFIX: usize = 17;
+const MAX_PREFIX_BYTES: usize = 17;
 
 impl<'a> UpdateWriter<'a> {
-    pub fn new(out: &'a mut Vec<u8>, dialect: Dialect) -> Self {
-        Self { out, dialect, heading: Heading { family: Family::Ipv6, path: None }, prefixes: Vec::new() }
+    pub fn new(out: &'a mut Vec<u8>, negotiated: Negotiated) -> Self {
+        Self { out, negotiated, shared_path: SharedPath { family: Family::Ipv6, path: None }, prefixes: Vec::new() }
     }
 
     pub fn written(&self) -> usize {
@@ -138,24 +138,24 @@ impl<'a> UpdateWriter<'a> {
     /// False if the attributes are too long for any message, and then nothing is written.
     pub fn announce(&mut self, prefix: IpNet, next_hop: IpAddr, attributes: &Attributes) -> bool {
         let plain_next_hop = if let IpAddr::V4(next_hop) = next_hop { Some(next_hop) } else { None };
-        let encoded = attributes.encode(plain_next_hop, self.dialect);
-        let fits = OVERHEAD + encoded.len() + LONGEST_PREFIX <= MAX_LENGTH;
+        let encoded = attributes.encode(plain_next_hop, self.negotiated);
+        let fits = OVERHEAD + encoded.len() + MAX_PREFIX_BYTES <= MAX_LENGTH;
         if fits {
-            self.start(Heading { family: Family::of(prefix.addr()), path: Some((next_hop, encoded)) });
+            self.start(SharedPath { family: Family::of(prefix.addr()), path: Some((next_hop, encoded)) });
             self.likewise(prefix);
         }
         fits
     }
 
     pub fn withdraw(&mut self, prefix: IpNet) {
-        self.start(Heading { family: Family::of(prefix.addr()), path: None });
+        self.start(SharedPath { family: Family::of(prefix.addr()), path: None });
         self.likewise(prefix);
     }
 
     /// Says the same of this prefix as of the last, which must be of its family.
     pub fn likewise(&mut self, prefix: IpNet) {
-        let attributes = self.heading.path.as_ref().map_or(0, |(_, attributes)| attributes.len());
-        if OVERHEAD + attributes + self.prefixes.len() + LONGEST_PREFIX > MAX_LENGTH {
+        let attributes = self.shared_path.path.as_ref().map_or(0, |(_, attributes)| attributes.len());
+        if OVERHEAD + attributes + self.prefixes.len() + MAX_PREFIX_BYTES > MAX_LENGTH {
             self.flush();
         }
         let length = usize::from(prefix.prefix_len().div_ceil(8));
@@ -166,10 +166,10 @@ impl<'a> UpdateWriter<'a> {
         }
     }
 
-    fn start(&mut self, heading: Heading) {
-        if heading != self.heading {
+    fn start(&mut self, shared_path: SharedPath) {
+        if shared_path != self.shared_path {
             self.flush();
-            self.heading = heading;
+            self.shared_path = shared_path;
         }
     }
 
@@ -181,8 +181,8 @@ impl<'a> UpdateWriter<'a> {
 
     /// A multiprotocol attribute goes first, as RFC 7606 asks, so that a receiver can find the routes whatever follows.
     fn write(&mut self) {
-        let (mut list, code, none) = (Vec::new(), family_code(self.heading.family), &[][..]);
-        let (withdrawn, announced) = match (self.heading.family, &self.heading.path) {
+        let (mut list, code, none) = (Vec::new(), family_code(self.shared_path.family), &[][..]);
+        let (withdrawn, announced) = match (self.shared_path.family, &self.shared_path.path) {
             (Family::Ipv4, None) => (self.prefixes.as_slice(), none),
             (Family::Ipv6, None) => {
                 attributes::write(&mut list, OPTIONAL, MP_UNREACH, &[&code, &self.prefixes]);
@@ -212,7 +212,7 @@ impl<'a> UpdateWriter<'a> {
     pub fn finish(mut self, complete: impl IntoIterator<Item = Family>) {
         self.flush();
         for family in complete {
-            self.heading = Heading { family, path: None };
+            self.shared_path = SharedPath { family, path: None };
             self.write();
         }
     }

@@ -77,7 +77,7 @@ impl<'a> Search<'a> {
     }
 
     fn compare_keys(&mut self) {
-        let (mut requests, tenancies, match_tables) = (Vec::new(), BTreeMap::new(), MatchTables::default());
+        let (mut requests, link_leases, match_tables) = (Vec::new(), BTreeMap::new(), MatchTables::default());
         // With no tables, matches claim no rules. Those are shared by all that hold the reservation, so they never conflict.
         // An object that has lost a reservation installs nothing.
         for (at, claimant) in self.scopes.claimants.iter().enumerate() {
@@ -89,7 +89,7 @@ impl<'a> Search<'a> {
                 node_name,
                 translator,
                 chosen: None,
-                tenancies: &tenancies,
+                link_leases: &link_leases,
                 match_tables: &match_tables,
                 outcomes: &None,
                 host: &mut IdealHost,

@@ -10,7 +10,7 @@ use crate::api::{Match, ObjectId};
 use crate::kernel::model::Family;
 
 /// 0.0.0.0/1 with 128.0.0.0/1, and 2000::/3, are how people write a default route that beats another.
-const LONGEST_DEFAULT: u8 = 3;
+const MAX_DEFAULT_LENGTH: u8 = 3;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Contents {
@@ -55,7 +55,7 @@ impl Exception {
 }
 
 fn is_default(prefix: IpNet) -> bool {
-    prefix.prefix_len() <= LONGEST_DEFAULT
+    prefix.prefix_len() <= MAX_DEFAULT_LENGTH
 }
 
 fn overlap(first: &IpNet, second: &IpNet) -> bool {

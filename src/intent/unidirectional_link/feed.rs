@@ -7,19 +7,19 @@ use ipnet::Ipv4Net;
 use super::tunnel::{self, Tunnel};
 use super::{filter, join_subnet};
 use crate::api::{DeviceName, Encapsulation, Feed, MacAddress, Reason, UnidirectionalLinkSpec};
-use crate::dtcp::Tenancy;
+use crate::dtcp::Leases;
 use crate::intent::{Draft, derived_name};
 use crate::kernel::model::{Action, Device, Family, Gate, Hook, Key, Link, LinkKind, Selector, Value};
 
 const BROADCAST: MacAddress = MacAddress([0xff; 6]);
-const NOBODY: MacAddress = MacAddress([0; 6]);
+const ZERO_MAC: MacAddress = MacAddress([0; 6]);
 const COPY_SLOT: u16 = 100;
 
 pub(super) fn describe(
     spec: &UnidirectionalLinkSpec,
     own: &Feed,
     device: &Device,
-    tenancy: &Tenancy,
+    leases: &Leases,
     draft: &mut Draft<'_>,
 ) {
     let (kind, local) = (spec.encapsulation.unwrap_or_default(), own.tunnel_address.0);
@@ -30,12 +30,14 @@ pub(super) fn describe(
     join_subnet(device, own.address.0, own.mac, draft);
     unwrap_from_receivers(kind, own, device, draft);
     let others: Vec<&Feed> = spec.feeds.iter().filter(|other| other.node_name != own.node_name).collect();
-    join_feeds(kind, own, &others, device, tenancy, draft);
+    join_feeds(kind, own, &others, device, leases, draft);
 
     let receivers: Vec<(Ipv4Addr, MacAddress, Option<Ipv4Addr>)> = match spec.dynamic {
-        Some(_) => {
-            tenancy.tenants.iter().map(|tenant| (tenant.address, tenant.mac, Some(tenant.return_address))).collect()
-        }
+        Some(_) => leases
+            .receivers
+            .iter()
+            .map(|receiver| (receiver.address, receiver.mac, Some(receiver.return_address)))
+            .collect(),
         None => spec
             .receivers
             .listed
@@ -57,7 +59,7 @@ pub(super) fn describe(
 
 /// What makes a packet from a tunnel arrive on the link's device.
 fn deliver(kind: Encapsulation, device: &Device) -> Vec<Action> {
-    let frame = device.mac.filter(|_| kind == Encapsulation::Ipip).map(|to| Action::AddFrame { to, from: NOBODY });
+    let frame = device.mac.filter(|_| kind == Encapsulation::Ipip).map(|to| Action::AddFrame { to, from: ZERO_MAC });
     frame.into_iter().chain([Action::Redirect(device.name, Hook::Ingress)]).collect()
 }
 
@@ -77,7 +79,7 @@ fn unwrap_from_receivers(kind: Encapsulation, own: &Feed, device: &Device, draft
         // With no frame to go by, what one receiver sends to another is routed back onto the link.
         Encapsulation::Ipip => {
             draft.forward([Family::Ipv4]);
-            let frame = Action::AddFrame { to: BROADCAST, from: device.mac.unwrap_or(NOBODY) };
+            let frame = Action::AddFrame { to: BROADCAST, from: device.mac.unwrap_or(ZERO_MAC) };
             let subnet =
                 Some(own.address.0).filter(|subnet| subnet.prefix_len() < 31).map(|subnet| subnet.broadcast().into());
             let groups = [Ipv4Net::new(Ipv4Addr::new(224, 0, 0, 0), 4).ok(), Some(Ipv4Addr::BROADCAST.into()), subnet];
@@ -101,27 +103,27 @@ fn join_feeds(
     own: &Feed,
     others: &[&Feed],
     device: &Device,
-    tenancy: &Tenancy,
+    leases: &Leases,
     draft: &mut Draft<'_>,
 ) {
-    let mut deaf: Vec<DeviceName> = Vec::new();
+    let mut send_only: Vec<DeviceName> = Vec::new();
     for (other, number) in others.iter().zip(0..) {
         let tunnel = Tunnel::new(device, kind, own.tunnel_address.0, other.tunnel_address.0, draft);
         tunnel
             .devices()
             .for_each(|name| filter(name, Hook::Ingress, 0, Selector::default(), &deliver(kind, device), draft));
         let address = other.address.0.addr();
-        let mac = other.mac.or_else(|| Some(tenancy.feeds.iter().find(|known| known.address == address)?.mac));
+        let mac = other.mac.or_else(|| Some(leases.feeds.iter().find(|known| known.address == address)?.mac));
         if let Some(mac) = mac {
             draft.claim(Key::Neighbor(device.name, address), Value::Neighbor(mac));
         }
         if other.receive_capable != Some(true) {
-            deaf.extend(tunnel.devices().next());
+            send_only.extend(tunnel.devices().next());
             mac.into_iter().for_each(|mac| tunnel.take_frames(device.name, Some(mac), 2 * number, draft));
         }
     }
-    if !deaf.is_empty() {
-        let copies: Vec<Action> = deaf.into_iter().map(Action::Copy).collect();
+    if !send_only.is_empty() {
+        let copies: Vec<Action> = send_only.into_iter().map(Action::Copy).collect();
         filter(
             device.name,
             Hook::Egress,

@@ -7,7 +7,7 @@ use ipnet::Ipv4Net;
 use super::tunnel::{self, Tunnel};
 use super::{filter, join_subnet};
 use crate::api::{Encapsulation, MacAddress, Reason, UnidirectionalLinkSpec};
-use crate::dtcp::Tenancy;
+use crate::dtcp::Leases;
 use crate::intent::Draft;
 use crate::kernel::model::{Action, Device, Hook, Key, Selector, Value};
 
@@ -26,7 +26,7 @@ pub(super) fn describe(
     spec: &UnidirectionalLinkSpec,
     node_name: &str,
     device: &Device,
-    tenancy: &Tenancy,
+    leases: &Leases,
     draft: &mut Draft<'_>,
 ) {
     // Whatever no tunnel takes must not reach the medium.
@@ -34,7 +34,7 @@ pub(super) fn describe(
     // The feed sends a receiver's broadcasts to everyone, the receiver included.
     filter(device.name, Hook::Ingress, 0, Selector { from: device.mac, ..Selector::default() }, &[Action::Drop], draft);
     let feeds = match spec.dynamic {
-        Some(_) => leased(device, tenancy, draft),
+        Some(_) => leased(device, leases, draft),
         None => listed(spec, node_name, device, draft),
     };
     let mut has_default = false;
@@ -54,15 +54,15 @@ pub(super) fn describe(
 }
 
 /// With no lease there is no address, which is what takes the link out of routing.
-fn leased(device: &Device, tenancy: &Tenancy, draft: &mut Draft<'_>) -> Vec<Feed> {
-    tenancy.heard.iter().for_each(|remote| tunnel::pin_leases(device.name, *remote, draft));
-    let Some(address) = tenancy.address else { return Vec::new() };
+fn leased(device: &Device, leases: &Leases, draft: &mut Draft<'_>) -> Vec<Feed> {
+    leases.heard.iter().for_each(|remote| tunnel::pin_leases(device.name, *remote, draft));
+    let Some(address) = leases.address else { return Vec::new() };
     // IPIP carries no ARP, and the other receivers are not known. With ARP off, frames for them reach the default feed.
-    if tenancy.feeds.iter().any(|feed| feed.encapsulation == Encapsulation::Ipip) {
+    if leases.feeds.iter().any(|feed| feed.encapsulation == Encapsulation::Ipip) {
         draft.claim(Key::NoArp(device.name), Value::Present);
     }
     join_subnet(device, address.0, None, draft);
-    let feeds = tenancy.feeds.iter().map(|feed| Feed {
+    let feeds = leases.feeds.iter().map(|feed| Feed {
         address: feed.address,
         mac: Some(feed.mac),
         tunnel_address: feed.tunnel_address,

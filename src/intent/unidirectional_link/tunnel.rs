@@ -19,7 +19,7 @@ const RULE_PRIORITY: u32 = 19_999;
 fn pin(link: DeviceName, remote: Ipv4Addr, protocol: u8, draft: &mut Draft<'_>) -> Option<Route> {
     // Asking this is what has the agent follow the routes there.
     draft.host.path_to(remote.into());
-    let way = draft.host.way_around(remote, link);
+    let way = draft.host.route_avoiding(remote, link);
     if way.as_ref().is_some_and(|way| way.encap == Some(Encap::Other)) {
         return way;
     }

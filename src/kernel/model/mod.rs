@@ -127,7 +127,7 @@ pub enum Value {
     /// An IP route, or what happens to a label. Many keys share one.
     Route(Arc<Route>),
     /// A nexthop object with one hop.
-    Way(Arc<Route>),
+    NextHop(Arc<Route>),
     /// One that is a group of those, each with its weight.
     Group(Arc<Vec<(u32, u16)>>),
 }
@@ -186,7 +186,7 @@ impl Value {
     pub fn depends_on(&self, device: DeviceName) -> bool {
         match self {
             // The preferred source may be an address of any device.
-            Self::Route(route) | Self::Way(route) => {
+            Self::Route(route) | Self::NextHop(route) => {
                 route.preferred_source.is_some() || route.hops.iter().any(|hop| hop.device == Some(device))
             }
             Self::Filter(filter) => filter.sends_to(device),
@@ -288,7 +288,7 @@ impl fmt::Display for Value {
             Self::Translator(config) => config.fmt(formatter),
             Self::Filter(filter) => filter.fmt(formatter),
             Self::Neighbor(mac) => write!(formatter, "lladdr {mac}"),
-            Self::Route(route) | Self::Way(route) => route.fmt(formatter),
+            Self::Route(route) | Self::NextHop(route) => route.fmt(formatter),
             Self::Group(members) => {
                 let members: Vec<String> = members.iter().map(|(id, weight)| format!("{id},{weight}")).collect();
                 write!(formatter, "group {}", members.join("/"))

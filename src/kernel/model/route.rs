@@ -90,7 +90,7 @@ pub struct Resolution {
     pub route: RouteKey,
     pub mtu: Option<u32>,
     /// One for each of its working hops.
-    pub ways: Vec<Route>,
+    pub paths: Vec<Route>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

@@ -36,13 +36,13 @@ pub fn dump() -> Request {
     Request::new(GET, start(0, 0, 0).0)
 }
 
-pub fn put(id: u32, way: &Route, protocol: u8, devices: &Devices) -> Result<Request, NoDevice> {
-    let hop = way.hops.first().copied().unwrap_or(NextHop::new(None, None));
+pub fn put(id: u32, path: &Route, protocol: u8, devices: &Devices) -> Result<Request, NoDevice> {
+    let hop = path.hops.first().copied().unwrap_or(NextHop::new(None, None));
     // Routes of either family can use an IPv6 one.
     let family = family_number(hop.via.map_or(Family::Ipv6, Family::of));
     let mut message = start(family, protocol, if hop.on_link { ON_LINK } else { 0 });
     message.u32(ID, id).u32(DEVICE, hop.device.map(|name| devices.index(name)).transpose()?).address(GATEWAY, hop.via);
-    way.encap.iter().try_for_each(|encap| encap::encode(&mut message, ENCAP_TYPE, encap, devices))?;
+    path.encap.iter().try_for_each(|encap| encap::encode(&mut message, ENCAP_TYPE, encap, devices))?;
     Ok(Request::new(NEW, message.0))
 }
 
@@ -79,7 +79,7 @@ pub fn decode(payload: &[u8], devices: &Devices) -> Option<(u32, Value)> {
                 on_link: u32_at(payload, 4)? & ON_LINK != 0,
                 ..NextHop::new(attributes.address(GATEWAY), device)
             };
-            Value::Way(Arc::new(Route {
+            Value::NextHop(Arc::new(Route {
                 hops: vec![hop],
                 encap: encap::decode(attributes, ENCAP_TYPE, devices),
                 ..Route::default()

@@ -285,13 +285,13 @@ impl<'a> RouteMessage<'a> {
     }
 
     /// Each of its hops as a route of its own, with that hop's encapsulation.
-    pub fn ways(&self, devices: &Devices) -> Vec<Route> {
-        let way = |hop: RawHop<'_>| Route {
+    pub fn paths(&self, devices: &Devices) -> Vec<Route> {
+        let path = |hop: RawHop<'_>| Route {
             hops: vec![decode_hop(hop, devices)],
             encap: encap::decode(hop.0, RTA_ENCAP_TYPE, devices),
             ..Route::default()
         };
-        self.hops().map(way).collect()
+        self.hops().map(path).collect()
     }
 
     fn hops(&self) -> impl Iterator<Item = RawHop<'a>> {

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use crate::net::Datagram;
 
 const CAPACITY: usize = 256;
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 enum Known {
     First(Vec<u8>),
@@ -45,7 +45,7 @@ impl EchoFragments {
             (offset, false) => Known::Length(offset + packet.payload_length),
             _ => return None,
         };
-        while self.entries.len() >= CAPACITY || self.entries.front().is_some_and(|entry| now > entry.since + PATIENCE) {
+        while self.entries.len() >= CAPACITY || self.entries.front().is_some_and(|entry| now > entry.since + TIMEOUT) {
             self.abandoned += u64::from(matches!(self.entries.pop_front()?.known, Known::First(_)));
         }
         let message = (packet.source, packet.destination, packet.identification);

@@ -10,14 +10,14 @@ use crate::siit::address::{Translated, Untranslatable};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Explanation {
-    pub source: AddressFate,
-    pub destination: AddressFate,
+    pub source: AddressOutcome,
+    pub destination: AddressOutcome,
     /// The packet turns back into IPv6, because its destination is a mapped IPv4 address.
     pub hairpinned: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct AddressFate {
+pub struct AddressOutcome {
     pub address: IpAddr,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub translated: Option<IpAddr>,
@@ -34,14 +34,14 @@ impl Translator<'_> {
     pub fn explain(self, source: IpAddr, destination: IpAddr, describe: impl Fn(Mapping) -> String) -> Explanation {
         let (first_source, first_destination) = (self.address(source, true), self.address(destination, true));
         let hairpinned = first_destination.is_ok_and(|translated| self.comes_back(translated));
-        let fate = |address: IpAddr, first: Result<Translated, Untranslatable>, maps_on_return: bool| {
+        let outcome = |address: IpAddr, first: Result<Translated, Untranslatable>, maps_on_return: bool| {
             let steps = first.and_then(|first| {
                 Ok([Some(first), hairpinned.then(|| self.address(first.address, maps_on_return)).transpose()?])
             });
             let how = |step: &Translated| {
                 step.mapping.map_or_else(|| format!("the prefix {}", self.config.prefix), &describe)
             };
-            AddressFate {
+            AddressOutcome {
                 address,
                 translated: steps.ok().and_then(|steps| Some(steps.iter().flatten().last()?.address)),
                 by: steps.ok().map(|steps| steps.iter().flatten().map(how).collect::<Vec<_>>().join(", then ")),
@@ -49,8 +49,8 @@ impl Translator<'_> {
             }
         };
         Explanation {
-            source: fate(source, first_source, false),
-            destination: fate(destination, first_destination, true),
+            source: outcome(source, first_source, false),
+            destination: outcome(destination, first_destination, true),
             hairpinned,
         }
     }

@@ -20,7 +20,7 @@ use crate::net::protocol::{AUTHENTICATION, DESTINATION_OPTIONS, FRAGMENT, HOP_BY
 use crate::net::{Datagram, icmp};
 
 /// An IPv6 host may send 1280 bytes whatever the path's MTU, so IPv4 must be able to fragment that.
-const LARGEST_FRAGMENTABLE: usize = 1260;
+const MAX_FRAGMENTABLE: usize = 1260;
 
 #[derive(Clone, Copy)]
 pub struct Translator<'a> {
@@ -135,7 +135,7 @@ fn header(
         destination,
         protocol,
         identification: if inherits_identity { packet.identification & 0xffff } else { context.identification.into() },
-        dont_fragment: !inherits_identity && 20 + packet.payload_length > LARGEST_FRAGMENTABLE,
+        dont_fragment: !inherits_identity && 20 + packet.payload_length > MAX_FRAGMENTABLE,
         fragment: packet.fragment.filter(|_| !packet.is_whole()),
         unfinished_route: None,
         payload: packet.payload.to_vec().into(),

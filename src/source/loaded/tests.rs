@@ -25,13 +25,13 @@ fn kubectls_empty_list_is_told_from_a_written_one() {
     ] {
         for other in [SPEAKER, "# nothing"] {
             let loaded = load(other, printed);
-            assert_eq!((loaded.doubtful_lists, loaded.faults), (vec![cause.to_owned()], vec![]));
+            assert_eq!((loaded.unconfirmed_lists, loaded.faults), (vec![cause.to_owned()], vec![]));
         }
     }
     let full = format!("kind: List\nmetadata: {{resourceVersion: ''}}\nitems:\n- {}", SPEAKER.replace('\n', "\n  "));
     for sure in ["{apiVersion: v1, kind: List, items: []}", &full] {
         let loaded = load("# nothing", sure);
-        assert_eq!((loaded.doubtful_lists, loaded.faults), (vec![], vec![]));
+        assert_eq!((loaded.unconfirmed_lists, loaded.faults), (vec![], vec![]));
     }
 }
 

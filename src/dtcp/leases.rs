@@ -8,9 +8,10 @@ use crate::api::{Encapsulation, InterfaceAddress, MacAddress};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
-pub struct Tenancy {
+pub struct Leases {
     /// A feed's receivers, by address.
-    pub tenants: Vec<Tenant>,
+    #[serde(rename = "tenants")]
+    pub receivers: Vec<LeasedReceiver>,
     /// A receiver's address.
     pub address: Option<InterfaceAddress>,
     /// The feeds that a receiver has a lease from, its default one first. On a feed, the others that have answered.
@@ -23,7 +24,7 @@ pub struct Tenancy {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Tenant {
+pub struct LeasedReceiver {
     pub address: Ipv4Addr,
     pub mac: MacAddress,
     /// Where its messages come from, and so where its tunnel may.
