@@ -13,7 +13,7 @@ FUZZ_SECONDS ?= 60
 # These take half a minute or more each under emulation, so they wait for test-full.
 SLOW := random_objects_of_every_kind a_path_is_computed over_ipip_a_receiver whole_way::
 DEMO := tests/setup/on-full-kernel examples/demo/run $(FIBULA)
-BPF := src/siit/bpf/siit.bpf src/srv6/bpf/count.bpf
+BPF := src/subsystems/siit/bpf/siit.bpf src/subsystems/srv6/bpf/count.bpf
 # With no path of this machine in the object, one compiler always gives the same bytes.
 compile_bpf = (cd $(dir $(1)) && clang-14 -target bpf -mcpu=v2 -O2 -g -Wall -Werror -fdebug-compilation-dir=. \
 	-I/usr/include/$$(gcc -print-multiarch) -c $(notdir $(1)).c -o $(2) && llvm-strip-14 --strip-debug $(2))

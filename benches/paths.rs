@@ -7,7 +7,7 @@ use crate::lab::*;
 use crate::{at_most, figure, median, percentile};
 
 // The search is no part of the library's interface, and depends on nothing else in it.
-#[path = "../src/paths/graph.rs"]
+#[path = "../src/subsystems/srv6/paths/graph.rs"]
 #[expect(dead_code)]
 mod graph;
 

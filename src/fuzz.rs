@@ -5,14 +5,14 @@
 use std::time::{Duration, Instant};
 
 use crate::api::{MacAddress, Node};
-use crate::bgp::wire::{self, Message, Negotiated, Open};
-use crate::bgp::{self};
 use crate::intent::IdealHost;
 use crate::net::{Datagram, checksum, icmp};
 use crate::plan::{Delta, SelectedObjects};
-use crate::siit::{Config, Engine, Mapping, Translator};
+use crate::subsystems::bgp;
+use crate::subsystems::bgp::wire::{self, Message, Negotiated, Open};
+use crate::subsystems::siit::{Config, Engine, Mapping, Translator};
+use crate::subsystems::{bfd, dtcp};
 use crate::support::auth::Key;
-use crate::{bfd, dtcp};
 
 /// Any bytes as a packet for the translator's slow path. Whatever comes out must be a whole packet.
 pub fn translator(input: &[u8]) {
@@ -30,9 +30,9 @@ pub fn translator(input: &[u8]) {
 
 /// Any bytes as the answer to a probe.
 pub fn echo(input: &[u8]) {
-    if let Some(reply) = crate::probe::Echo::from_reply(input) {
+    if let Some(reply) = crate::subsystems::tracking::probe::Echo::from_reply(input) {
         let request = reply.request([192, 0, 2, 1].into(), [192, 0, 2, 2].into());
-        assert_eq!(crate::probe::Echo::from_reply(&request), None);
+        assert_eq!(crate::subsystems::tracking::probe::Echo::from_reply(&request), None);
     }
 }
 
@@ -49,7 +49,7 @@ fn with_right_icmp_checksum(input: &[u8]) -> Option<Vec<u8>> {
 
 /// Any bytes as an ICMPv6 message for the SRv6 path MTU relay.
 pub fn srv6_too_big(input: &[u8]) {
-    if let Some((_, message)) = crate::srv6::error_for_sender(input, |_| true) {
+    if let Some((_, message)) = crate::subsystems::srv6::error_for_sender(input, |_| true) {
         assert!((28..=1240).contains(&message.len()));
     }
 }
@@ -235,7 +235,7 @@ mod tests {
         let mut message = error_about("4000::1", "4000::2", 4, samples[0][..28].to_vec()).payload.into_owned();
         message[0] = 2;
         message[8 + 40 + 9] = 17;
-        assert!(crate::srv6::error_for_sender(&message, |_| true).is_some());
+        assert!(crate::subsystems::srv6::error_for_sender(&message, |_| true).is_some());
         mutations(&[message], 10_000).for_each(|message| srv6_too_big(&message));
     }
 
@@ -292,7 +292,7 @@ mod tests {
     #[test]
     fn damaged_echo_replies_never_panic() {
         let reply = Datagram::new([192, 0, 2, 2].into(), [192, 0, 2, 1].into(), 1, vec![0; 16]).to_bytes();
-        assert!(crate::probe::Echo::from_reply(&reply).is_some());
+        assert!(crate::subsystems::tracking::probe::Echo::from_reply(&reply).is_some());
         mutations(&[reply], 2000).for_each(|packet| echo(&packet));
     }
 

@@ -11,11 +11,8 @@
 pub mod api;
 
 mod agent;
-mod bfd;
-mod bgp;
 mod cli;
 mod controller;
-mod dtcp;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
@@ -23,12 +20,9 @@ mod intent;
 mod kernel;
 mod kube;
 mod net;
-mod paths;
 mod plan;
-mod probe;
-mod siit;
 mod source;
-mod srv6;
+mod subsystems;
 mod support;
 
 #[doc(hidden)]

@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 
 use crate::api::{Problem, Reason};
-use crate::bfd;
 use crate::intent::{HopCheck, Liveness, Method};
 use crate::plan::SelectedObjects;
-use crate::probe::Prober;
+use crate::subsystems::bfd;
+use crate::subsystems::tracking::probe::Prober;
 
 /// A session that is down sends once a second, and its peer may first have to notice that the last one ended.
 const BFD_START_TIME: Duration = Duration::from_secs(5);

@@ -10,7 +10,7 @@ use crate::intent::{self, Host};
 use crate::kernel::model::{
     Action, Class, Encap, Family, Interest, Key, MAIN_TABLE, Packet, Route, RouteKey, RouteKind, Value,
 };
-use crate::siit::{self, Explanation, Mapping};
+use crate::subsystems::siit::{self, Explanation, Mapping};
 
 const LOCAL_TABLE: u32 = 255;
 

@@ -10,9 +10,9 @@ use super::keyring::Keyring;
 use crate::api::{
     DeviceName, Dynamic, LinkEnd, Object, ObjectId, Problem, Reason, SecretKeyRef, Spec, UnidirectionalLinkSpec,
 };
-use crate::dtcp::{self, FeedSettings, LeaseRow, ReceiverSettings, Running, Settings};
 use crate::intent::Host;
 use crate::kernel::model::Device;
+use crate::subsystems::dtcp::{self, FeedSettings, LeaseRow, ReceiverSettings, Running, Settings};
 use crate::support::Secret;
 
 #[derive(Default)]

@@ -5,9 +5,9 @@ use ipnet::Ipv4Net;
 use super::Reconciler;
 use super::query::MappingRow;
 use crate::api::{LearnedMapping, MappingCounts, MappingTable, Object, short};
-use crate::bgp::Learned;
 use crate::kernel::model::Key;
-use crate::siit::Mapping;
+use crate::subsystems::bgp::Learned;
+use crate::subsystems::siit::Mapping;
 
 const MAX_LISTED_MAPPINGS: usize = 1000;
 

@@ -13,9 +13,11 @@ use crate::api::{ComputedPath, DeviceName, Kind, LinkUse, ObjectId, Rate, SRv6Li
 use crate::intent::{DEFAULT_METRIC, Host};
 use crate::kernel::model::{Key, MAIN_TABLE, RouteKey};
 use crate::kernel::{self, Kernel};
-use crate::paths::{Demand, Drawing, Meter, Network, Pathfinder, Snapshot, TICK, Topology, settled_use};
 use crate::plan::{Delta, SelectedObjects};
-use crate::srv6::TagCounter;
+use crate::subsystems::srv6::TagCounter;
+use crate::subsystems::srv6::paths::{
+    Demand, Drawing, Meter, Network, Pathfinder, Snapshot, TICK, Topology, settled_use,
+};
 
 const MAX_REPORTED_PATHS: usize = 200;
 

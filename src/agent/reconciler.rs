@@ -9,7 +9,7 @@ use crate::intent::{DEFAULT_METRIC, Question};
 use crate::kernel::model::{Binding, Change, Class, Family, Key, Route, Scope, Value};
 use crate::kernel::{Error, Event, Kernel};
 use crate::plan::{Delta, LearnedMappings, LearnedRoutes, SelectedObjects};
-use crate::siit;
+use crate::subsystems::siit;
 
 /// A write can change an answer that an intent depends on, which can call for another write.
 const MAX_ROUNDS: usize = 16;

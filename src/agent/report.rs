@@ -10,7 +10,7 @@ use crate::api::{
 };
 use crate::kernel::Kernel;
 use crate::plan::{Delta, ObjectState, SelectedObjects};
-use crate::siit::Counters;
+use crate::subsystems::siit::Counters;
 
 /// These keep a FibulaNode under 256 KiB whatever the node holds.
 const MAX_LISTED_OBJECTS: usize = 20_000;

@@ -13,9 +13,9 @@ use super::{ObjectReport, Paths, Reconciler, Report, metrics};
 use crate::api::{Fingerprint, Kind, Object, ObjectId};
 use crate::intent::Host;
 use crate::kernel::model::{Change, Key};
-use crate::siit::{self, SlowPath};
 use crate::source::Update;
-use crate::{bfd, srv6};
+use crate::subsystems::siit::{self, SlowPath};
+use crate::subsystems::{bfd, srv6};
 
 /// The most changes of one batch that get a log line each.
 const MAX_LOGGED: usize = 20;

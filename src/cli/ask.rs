@@ -9,11 +9,11 @@ use super::{Failure, Outcome, output};
 use crate::agent::query::{self, DeclaredRoute, MappingRow, PeerRow, Query, RouteRow};
 use crate::agent::{Explained, LspRow, Report};
 use crate::api::{ComputedPath, ExchangeMember, ExchangeReport, LinkEnd, Prefix, rough_rate};
-use crate::bgp::IgnoredRoute;
-use crate::dtcp::LeaseRow;
 use crate::kernel::model::{MAIN_TABLE, Packet};
-use crate::paths::Drawing;
-use crate::siit::Counters;
+use crate::subsystems::bgp::IgnoredRoute;
+use crate::subsystems::dtcp::LeaseRow;
+use crate::subsystems::siit::Counters;
+use crate::subsystems::srv6::paths::Drawing;
 
 fn ask<T: DeserializeOwned>(from: &AskArguments, query: Query) -> Result<T, Failure> {
     if from.paths.is_empty() {
@@ -95,7 +95,7 @@ fn print_exchange(exchange: &ExchangeReport) {
 fn print_counters(counters: &Counters) {
     output::lines([""]);
     let paths = [("fast path", counters.fast_path), ("slow path", counters.slow_path)];
-    let row = |(name, path): (&str, crate::siit::Translated)| {
+    let row = |(name, path): (&str, crate::subsystems::siit::Translated)| {
         [name.to_owned(), path.to_ipv6.to_string(), path.to_ipv4.to_string(), path.hairpinned.to_string()]
     };
     output::table(["TRANSLATED", "TO IPV6", "TO IPV4", "HAIRPINNED"], paths.map(row));

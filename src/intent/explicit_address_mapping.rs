@@ -6,7 +6,7 @@ use super::translator::steering_route;
 use super::{Claim, Draft};
 use crate::api::{Object, Reason, Role, Spec};
 use crate::kernel::model::{Key, Value};
-use crate::siit::Mapping;
+use crate::subsystems::siit::Mapping;
 
 /// The side that arrives from outside, and so must be steered into the translator.
 fn outer_side(mapping: Mapping, role: Role) -> IpNet {

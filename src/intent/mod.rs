@@ -19,6 +19,15 @@ use std::sync::Arc;
 
 use ipnet::{IpNet, Ipv4Net};
 
+use crate::api::{DeviceName, Object, Problem, Reason, Spec};
+use crate::kernel::model::{
+    Action, Device, Family, Feature, Filter, FilterKey, Key, Link, LinkKind, Route, RouteKey, Selector, Sysctl, Value,
+    demoted,
+};
+use crate::subsystems::dtcp::Leases;
+use crate::subsystems::siit::Mapping;
+use crate::support::stable_hash;
+
 pub use explicit_address_mapping::mapping_claims;
 pub use gateway::{IDS_PER_GATEWAY, gateway_claims};
 pub use host::{Host, IdealHost, LocalAddress, Path, Question, Recorder};
@@ -27,15 +36,6 @@ pub use reservation::{Reservation, reservations};
 pub use srv6_route::{PathChoice, Tunnel};
 pub use static_lsp::{HopInUse, arrival_filter};
 pub use steering::MatchTables;
-
-use crate::api::{DeviceName, Object, Problem, Reason, Spec};
-use crate::dtcp::Leases;
-use crate::kernel::model::{
-    Action, Device, Family, Feature, Filter, FilterKey, Key, Link, LinkKind, Route, RouteKey, Selector, Sysctl, Value,
-    demoted,
-};
-use crate::siit::Mapping;
-use crate::support::stable_hash;
 
 /// Lower than FRR's 20 and BIRD's 32, so that a route which someone declared beats a learned one.
 pub const DEFAULT_METRIC: u32 = 10;

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use super::{Claim, DEFAULT_METRIC, Draft};
 use crate::api::{Role, TranslatorSpec};
 use crate::kernel::model::{Family, Key, Link, LinkKind, MAIN_TABLE, Route, RouteKey, Sysctl, Value};
-use crate::siit::{Config, DEVICE};
+use crate::subsystems::siit::{Config, DEVICE};
 
 /// The device is never the narrow link: the kernel checks sizes against the real ones on either side.
 const MTU: u32 = 65535;

@@ -7,7 +7,7 @@ use super::model::{Change, Filter, FilterKey, Hook, Interest, Key, Reading, Traf
 use super::netlink::tc::{self, Found, Place};
 use super::write::Refusal;
 use super::{Error, Kernel};
-use crate::siit;
+use crate::subsystems::siit;
 
 const PROGRAM: FilterKey = FilterKey { device: siit::DEVICE, hook: Hook::Egress, priority: 1, entry: 0 };
 

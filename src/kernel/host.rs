@@ -10,9 +10,9 @@ use super::model::{Device, Encap, Feature, LinkKind, MAIN_TABLE, Packet, Route, 
 use super::netlink::route;
 use super::{Kernel, sysctl};
 use crate::api::{DeviceName, SRv6Mode};
-use crate::dtcp::LEASE_PORT;
 use crate::intent::{Host, LocalAddress, Path};
 use crate::net::{have_same_scope, is_link_local, protocol};
+use crate::subsystems::dtcp::LEASE_PORT;
 
 impl Host for Kernel {
     fn device(&mut self, name: DeviceName) -> Option<Device> {

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::Error;
 use super::model::Sysctl;
 use crate::api::DeviceName;
-use crate::dtcp::Leases;
+use crate::subsystems::dtcp::Leases;
 
 const FORMAT: u32 = 1;
 const SO_NETNS_COOKIE: libc::c_int = 71;

@@ -29,18 +29,19 @@ mod write;
 use std::collections::BTreeMap;
 use std::path::Path;
 
-pub use journal::Journal;
-pub use neighbors::Neighbors;
-pub use netlink::Error;
-pub use speed::speed;
-pub use watch::{Event, Watcher};
-
-use crate::siit;
 use devices::Devices;
 use gateways::Gateways;
 use journal::StoredLeases;
 use model::Feature;
 use netlink::Socket;
+
+use crate::subsystems::siit;
+
+pub use journal::Journal;
+pub use neighbors::Neighbors;
+pub use netlink::Error;
+pub use speed::speed;
+pub use watch::{Event, Watcher};
 
 pub struct Kernel {
     socket: Socket,

@@ -5,7 +5,7 @@ use super::model::{Change, Feature, Key, Value};
 use super::netlink::rule;
 use super::{Error, Kernel};
 use crate::api::{Problem, Reason};
-use crate::siit::{DatapathError, Mapping};
+use crate::subsystems::siit::{DatapathError, Mapping};
 
 /// Why a change was not made.
 pub(super) enum Refusal {

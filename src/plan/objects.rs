@@ -11,12 +11,12 @@ use super::answers::{Answer, Answers};
 use super::packed::PackedMap;
 use super::reservations::Reservations;
 use crate::api::{DeviceName, ExplicitAddressMappingSpec, Kind, Node, Object, ObjectId, Problem, Reason, Spec};
-use crate::dtcp::Leases;
 use crate::intent::{
     self, Claim, Facts, HopCheck, HopInUse, Host, Intent, Liveness, MatchTables, Outcomes, PathChoice, Recorder,
     Reservation,
 };
 use crate::kernel::model::{Key, Route};
+use crate::subsystems::dtcp::Leases;
 
 #[derive(Default)]
 struct Versions {

@@ -5,9 +5,9 @@ use serde_json::{Value as Json, json};
 
 use super::{Delta, LearnedMappings, SelectedObjects};
 use crate::api::{Kind, Labels, Object, Problem, Reason};
-use crate::bgp::Learned;
 use crate::intent::IdealHost;
 use crate::kernel::model::{Change, Key};
+use crate::subsystems::bgp::Learned;
 
 struct Planner {
     objects: SelectedObjects,

@@ -14,7 +14,7 @@ use tokio::task::JoinHandle;
 use super::{Keys, Sender, Update, secret};
 use crate::api::{FibulaNode, Kind, Node, Object, ObjectId, SRv6Report};
 use crate::kube::{Failure, HEARTBEAT_LABEL, Heartbeat, Seen, follow};
-use crate::paths::NetworkUpdate;
+use crate::subsystems::srv6::paths::NetworkUpdate;
 
 /// When the server does not answer at all, every watch says the same, so that it is said once.
 fn cannot_follow(kind: &str, failure: &Failure) -> String {

@@ -24,7 +24,7 @@ pub use safeguard::{NodeFlags, Safeguard};
 pub use secret::{Keys, Secrets};
 
 use crate::api::{Kind, Node, Object, ObjectId, SRv6Report};
-use crate::paths::NetworkUpdate;
+use crate::subsystems::srv6::paths::NetworkUpdate;
 
 /// A source says nothing when it does not know. An error is never an empty list.
 #[derive(Debug)]

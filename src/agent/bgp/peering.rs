@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use crate::agent::Reconciler;
 use crate::agent::keyring::Keyring;
 use crate::api::{ExchangeReport, Problem, Reason, SecretKeyRef, Spec};
-use crate::bgp::peering::Settings;
 use crate::intent::Host;
+use crate::subsystems::bgp::peering::Settings;
 
 /// None with no object, or with no device, which its intent reports.
 pub(super) fn settings(reconciler: &mut Reconciler, keyring: &Keyring) -> Option<Result<Settings, Problem>> {

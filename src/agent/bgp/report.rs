@@ -6,8 +6,8 @@ use super::{Bgp, peering};
 use crate::agent::Reconciler;
 use crate::agent::query::{PeerRow, RouteRow};
 use crate::api::{ExchangeReport, Object, Prefix, Problem, Reason, SpeakerReport, Spec};
-use crate::bgp::{Announcement, IgnoredRoute, Running};
 use crate::plan::{LearnedRoutes, SelectedObjects};
+use crate::subsystems::bgp::{Announcement, IgnoredRoute, Running};
 
 impl Bgp {
     /// What only the speaker knows about an object's readiness.

@@ -16,6 +16,9 @@ use std::sync::Arc;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
+use crate::api::{DeviceName, MacAddress, Object};
+use crate::subsystems::siit;
+
 pub use feature::Feature;
 pub use filter::{Action, Filter, FilterKey, Hook, Selector, Traffic};
 pub use gate::Gate;
@@ -26,9 +29,6 @@ pub use route::{
 };
 pub use rule::{Mark, Rule};
 pub use sysctl::Sysctl;
-
-use crate::api::{DeviceName, MacAddress, Object};
-use crate::siit;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Family {

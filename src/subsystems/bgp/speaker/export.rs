@@ -1,0 +1,167 @@
+//! Passing routes on.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use super::peer::Peer;
+use super::rib::Path;
+use super::{Action, Speaker};
+use crate::kernel::model::Family;
+use crate::subsystems::bgp::config::{self, Identity, Relation};
+use crate::subsystems::bgp::wire::{Attributes, UpdateWriter, community};
+
+/// How much one session writes in one turn.
+const BATCH_BYTES: usize = 32 << 10;
+
+fn is_barred(path: &Path, to: Relation) -> bool {
+    // Our own communities are meant for those who receive the route.
+    path.sender.is_some()
+        && path.attributes.communities.iter().any(|community| match *community {
+            community::NO_ADVERTISE => true,
+            community::NO_EXPORT => !to.is_inside(),
+            community::NO_EXPORT_SUBCONFED => !to.is_internal(),
+            _ => false,
+        })
+}
+
+impl Peer {
+    /// The next hop to give it for a path, or None if it may not hear of the path.
+    fn next_hop_for(&self, address: IpAddr, prefix: IpNet, path: &Path, identity: Identity) -> Option<IpAddr> {
+        let (established, family) = (self.established.as_ref()?, Family::of(prefix.addr()));
+        let (from, to) = (path.relation(), self.settings.link.relation);
+        let is_reflected = to.is_internal() && from.is_some_and(Relation::is_internal);
+        // A site in an emergency gives its provider only what starts in its own AS, so it never becomes transit.
+        let is_transit = path.attributes.as_path.length() > 0 || from.is_some_and(Relation::is_emergency);
+        let may_hear = path.peer() != Some(address)
+            && established.families[family as usize]
+            && !(to.is_internal() && path.originator == established.router_id)
+            && (from, to) != (Some(Relation::Internal), Relation::Internal)
+            && !(to == Relation::Provider && is_transit)
+            && !is_barred(path, to)
+            && self.settings.export.allows(prefix, identity);
+        // A mapping's next hop is data. Nobody else knows the way onto an emergency exchange.
+        let keeps_next_hop = path.is_mapping
+            || is_reflected
+            || (to.is_inside() && !self.settings.next_hop_self && from.is_some_and(|from| !from.is_emergency()));
+        let can_be_sent = family == Family::of(path.next_hop) || established.has_extended_next_hop;
+        let next_hop = if keeps_next_hop && can_be_sent { Some(path.next_hop) } else { self.own_next_hop(family) };
+        next_hop.filter(|_| may_hear)
+    }
+
+    fn own_next_hop(&self, family: Family) -> Option<IpAddr> {
+        let established = self.established.as_ref()?;
+        let given = self.settings.next_hops.iter().copied().find(|address| Family::of(*address) == family);
+        given.or(match (family, established.local_address) {
+            // As in 6PE, so that IPv6 can follow an IPv4 path.
+            (Family::Ipv6, IpAddr::V4(local)) => Some(local.to_ipv6_mapped().into()),
+            (Family::Ipv4, IpAddr::V6(_)) if !established.has_extended_next_hop => None,
+            (_, local) => Some(local),
+        })
+    }
+}
+
+fn outgoing_attributes(path: &Path, identity: Identity, peer: &config::Peer) -> Attributes {
+    let (mut attributes, to) = (path.attributes.clone(), peer.link.relation);
+    attributes.local_preference = (to != Relation::External).then(|| path.local_preference());
+    if to.is_internal() {
+        if path.relation().is_some_and(Relation::is_internal) {
+            attributes.originator = Some(path.originator);
+            attributes.cluster_list.insert(0, identity.cluster_id);
+        }
+        return attributes;
+    }
+    (attributes.originator, attributes.cluster_list) = (None, Vec::new());
+    if to == Relation::Confederate {
+        attributes.as_path.prepend_member(identity.asn);
+        return attributes;
+    }
+    attributes.med = None;
+    attributes.as_path.drop_members();
+    match to {
+        Relation::External => attributes.as_path.prepend(identity.global_asn()),
+        // The two sides' private member numbers may be the same, so each shows the other only its global one.
+        _ => attributes.as_path.prepend_member(identity.global_asn()),
+    }
+    attributes.communities.extend(peer.is_draining.then_some(community::GRACEFUL_SHUTDOWN));
+    attributes
+}
+
+impl Speaker {
+    /// Notes that a prefix's best path has changed. What to say about it is decided only when there is room to write.
+    pub(super) fn tell_listeners(&mut self, prefix: IpNet) {
+        if self.listeners.is_empty() {
+            return;
+        }
+        let (best, identity) = (self.rib.best(prefix), self.config.identity);
+        for address in &self.listeners {
+            let Some(peer) = self.peers.get_mut(address) else { continue };
+            let may_hear = best.is_some_and(|path| peer.next_hop_for(*address, prefix, path, identity).is_some());
+            let Some(established) = &mut peer.established else { continue };
+            if may_hear || established.sent.contains(&prefix) {
+                self.actions.extend(established.pending.is_empty().then_some(Action::Wake(established.session)));
+                established.pending.insert(prefix);
+            } else {
+                established.pending.remove(&prefix);
+            }
+        }
+    }
+
+    /// For a new session, a route refresh or a new export list.
+    pub(super) fn send_everything(&mut self, address: IpAddr) {
+        let (identity, Some(peer)) = (self.config.identity, self.peers.get_mut(&address)) else { return };
+        let table = (!peer.settings.export.is_empty()).then(|| self.rib.best_paths()).into_iter().flatten();
+        let exportable = table.filter(|(prefix, path)| peer.next_hop_for(address, *prefix, path, identity).is_some());
+        let exportable: Vec<IpNet> = exportable.map(|(prefix, _)| prefix).collect();
+        let Some(established) = &mut peer.established else { return };
+        established.pending = exportable.into_iter().chain(established.sent.iter().copied()).collect();
+        self.actions.push(Action::Wake(established.session));
+        _ = if peer.settings.export.is_empty() {
+            self.listeners.remove(&address)
+        } else {
+            self.listeners.insert(address)
+        };
+    }
+
+    pub(super) fn write_updates(&mut self, address: IpAddr, out: &mut Vec<u8>) {
+        let (identity, is_starting) = (self.config.identity, self.is_starting());
+        let Some(peer) = self.peers.get_mut(&address) else { return };
+        let Some(negotiated) = peer.established.as_ref().map(|established| established.negotiated) else { return };
+        let (mut writer, mut last) = (UpdateWriter::new(out, negotiated), None);
+        while writer.written() < BATCH_BYTES
+            && let Some(prefix) = peer.established.as_mut().and_then(|established| established.pending.pop_first())
+        {
+            let offer = self
+                .rib
+                .best(prefix)
+                .and_then(|path| Some((path, peer.next_hop_for(address, prefix, path, identity)?)));
+            let shared_path = offer.map(|(path, _)| (Arc::as_ptr(path), prefix.addr().is_ipv4()));
+            let is_announced = offer.is_some_and(|(path, next_hop)| {
+                if shared_path == last {
+                    writer.likewise(prefix);
+                    return true;
+                }
+                writer.announce(prefix, next_hop, &outgoing_attributes(path, identity, &peer.settings))
+            });
+            last = shared_path.filter(|_| is_announced);
+            let Some(established) = &mut peer.established else { break };
+            if is_announced {
+                established.sent.insert(prefix);
+            } else if established.sent.remove(&prefix) {
+                writer.withdraw(prefix);
+            }
+            self.revision += 1;
+        }
+        // End-of-RIB makes peers drop what they kept for us, so it must wait until we have learned it all again.
+        let must_wait = is_starting && identity.graceful_restart && !peer.settings.export.is_empty();
+        let complete = peer.established.as_mut().and_then(|established| {
+            let is_done =
+                established.pending.is_empty() && !must_wait && std::mem::take(&mut established.owes_end_of_rib);
+            is_done.then_some(established.families)
+        });
+        writer.finish(
+            Family::BOTH.into_iter().filter(|family| complete.is_some_and(|families| families[*family as usize])),
+        );
+    }
+}

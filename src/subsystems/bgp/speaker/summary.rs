@@ -1,0 +1,157 @@
+//! What the speaker has to say about itself.
+
+use std::net::IpAddr;
+use std::time::Instant;
+
+use ipnet::Ipv4Net;
+use serde::{Deserialize, Serialize};
+
+use super::Speaker;
+use super::peer::Peer;
+use super::session::State;
+use crate::api::PeerStatus;
+use crate::subsystems::bgp::peering::{CandidateRoutes, Progress, Sessions};
+
+/// A route or a learned mapping that is not used.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct IgnoredRoute {
+    pub prefix: String,
+    pub reason: String,
+    /// The peer that sent it, or the router that it came from.
+    pub from: String,
+}
+
+/// How far one of this node's own mappings has got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Announcement {
+    Unchecked,
+    Unhealthy,
+    /// No established peer's export list covers it.
+    Unheard,
+    Made,
+}
+
+impl Speaker {
+    fn describe(&self, address: IpAddr, peer: &Peer, now: Instant) -> PeerStatus {
+        let has = |wanted: fn(&State) -> bool| {
+            peer.sessions.iter().filter_map(|id| self.sessions.get(id)).any(|session| wanted(&session.state))
+        };
+        let state = match () {
+            () if peer.established.is_some() => "Established",
+            () if has(|state| matches!(state, State::OpenConfirm(_))) => "OpenConfirm",
+            () if !peer.sessions.is_empty() => "OpenSent",
+            () if peer.may_connect(now) => "Active",
+            () => "Idle",
+        };
+        PeerStatus {
+            name: peer.settings.name.clone(),
+            address: address.to_string(),
+            state: state.to_owned(),
+            established: peer.established.is_some().into(),
+            established_at: peer.established.as_ref().map(|established| established.since_text.clone()),
+            received: peer.received.len() as u32,
+            sent: peer.established.as_ref().map_or(0, |established| established.sent.len() as u32),
+            ignored: (peer.ignored.0.len() + peer.ignored.1) as u32,
+            last_error: peer.last_error.clone(),
+            node: None,
+        }
+    }
+
+    /// A row for each neighbour, the members of ranges included, with its uptime in seconds.
+    pub fn sessions(&self, now: Instant) -> Vec<(PeerStatus, Option<u64>)> {
+        let mut peers: Vec<_> = self.peers.iter().collect();
+        peers.sort_by_key(|(address, peer)| (&peer.settings.name, **address));
+        let uptime = |peer: &Peer| peer.established.as_ref().map(|established| (now - established.since).as_secs());
+        peers.into_iter().map(|(address, peer)| (self.describe(*address, peer, now), uptime(peer))).collect()
+    }
+
+    /// A row for each entry of the spec's `peers`. A range's row sums up its members.
+    pub fn peers(&self, now: Instant) -> Vec<PeerStatus> {
+        let ranges = self.config.peers.iter().filter(|settings| settings.is_range());
+        let mut rows: Vec<PeerStatus> = ranges
+            .map(|range| PeerStatus {
+                name: range.name.clone(),
+                address: range.addresses.to_string(),
+                state: "Listening".to_owned(),
+                last_error: self.range_errors.get(&range.name).cloned(),
+                ..PeerStatus::default()
+            })
+            .collect();
+        let range_count = rows.len();
+        for (address, peer) in &self.peers {
+            match rows[..range_count].iter_mut().find(|row| row.name == peer.settings.name) {
+                Some(row) => {
+                    row.established += u32::from(peer.established.is_some());
+                    row.received += peer.received.len() as u32;
+                    row.sent += peer.established.as_ref().map_or(0, |established| established.sent.len() as u32);
+                    row.ignored += (peer.ignored.0.len() + peer.ignored.1) as u32;
+                }
+                None => rows.push(self.describe(*address, peer, now)),
+            }
+        }
+        rows.sort_by(|first, second| first.name.cmp(&second.name));
+        rows
+    }
+
+    /// The first peer that should have a session and has none.
+    pub fn missing_peer(&self, now: Instant) -> Option<PeerStatus> {
+        let is_expected = |peer: &Peer| !peer.settings.is_range() && !peer.settings.link.relation.is_emergency();
+        let missing = self.peers.iter().filter(|(_, peer)| is_expected(peer) && peer.established.is_none());
+        missing.min_by_key(|(_, peer)| &peer.settings.name).map(|(address, peer)| self.describe(*address, peer, now))
+    }
+
+    pub fn ignored_routes(&self) -> impl Iterator<Item = IgnoredRoute> {
+        self.peers.iter().flat_map(|(address, peer)| {
+            peer.ignored.0.iter().map(move |(prefix, why)| IgnoredRoute {
+                prefix: prefix.to_string(),
+                reason: format!("{why:?}"),
+                from: address.to_string(),
+            })
+        })
+    }
+
+    /// Connections from addresses that are not peers, or from peers that must wait.
+    pub fn refused_connections(&self) -> u64 {
+        self.refused_connections
+    }
+
+    /// A standby counts as announced even while a better path keeps it quiet.
+    pub fn announcement(&self, prefix: Ipv4Net) -> Announcement {
+        let would_hear =
+            |address: &IpAddr| self.peers.get(address).is_some_and(|peer| peer.settings.export.allows_mapping(prefix));
+        match self.own.get(&prefix).and_then(|(_, health)| *health) {
+            None => Announcement::Unchecked,
+            Some(false) => Announcement::Unhealthy,
+            Some(true) if self.listeners.iter().any(would_hear) => Announcement::Made,
+            Some(true) => Announcement::Unheard,
+        }
+    }
+}
+
+impl Sessions for Speaker {
+    fn has_had_time(&self, now: Instant) -> bool {
+        self.starting.is_none_or(|(began, _)| now - began > 2 * self.config.connect_retry)
+    }
+
+    fn has_upstream(&self) -> bool {
+        self.rib.upstream_paths(self.looked_up_gateways).any(|(_, is_last_resort)| !is_last_resort)
+    }
+
+    fn progress(&self, address: IpAddr, now: Instant) -> Progress {
+        let Some(peer) = self.peers.get(&address) else { return Progress::Waiting };
+        match &peer.established {
+            Some(established) => Progress::Up(CandidateRoutes {
+                has_offered_routes: established.has_offered_routes,
+                has_sent_table: peer.has_sent_table,
+                hops_to_upstream: established.hops_to_upstream,
+                reaches_upstream: self
+                    .rib
+                    .upstream_paths(self.looked_up_gateways)
+                    .any(|(upstream_path, _)| upstream_path == address),
+            }),
+            None if !peer.may_connect(now) => Progress::OverLimit,
+            None if peer.last_error.is_some() => Progress::Ended,
+            None => Progress::Waiting,
+        }
+    }
+}

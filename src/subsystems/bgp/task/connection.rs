@@ -1,0 +1,104 @@
+//! Moving one connection's bytes to and from the speaker.
+
+use std::io::ErrorKind;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use tokio::net::TcpStream;
+use tokio::sync::Notify;
+use tokio::time::{sleep_until, timeout};
+
+use super::Shared;
+use crate::subsystems::bgp::socket;
+use crate::subsystems::bgp::speaker::SessionId;
+
+/// Most sessions only ever carry keepalives, so their buffers start small and grow with what arrives.
+const MIN_READ_BYTES: usize = 512;
+const MAX_READ_BYTES: usize = 64 << 10;
+
+pub(super) async fn dial(shared: Arc<Shared>, address: IpAddr) {
+    let link_to = |speaker: &crate::subsystems::bgp::speaker::Speaker| {
+        speaker.config().peer_for(address).map(|peer| peer.link.clone())
+    };
+    let (Some(link), connect_retry) =
+        shared.with(|inner, _| (link_to(&inner.speaker), inner.speaker.config().connect_retry))
+    else {
+        return;
+    };
+    let outcome = timeout(connect_retry.max(super::SHUTDOWN_GRACE_PERIOD), socket::dial(address, &link))
+        .await
+        .unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()));
+    let error = outcome.as_ref().err().map(|error| format!("cannot connect: {error}"));
+    // If the peer was edited meanwhile, this connection is of the old kind, and a new call is already being made.
+    let is_current = shared.with(|inner, now| {
+        let is_current = link_to(&inner.speaker) == Some(link);
+        is_current.then(|| inner.speaker.dial_ended(address, error, now)).is_some()
+    });
+    if let (true, Ok(stream)) = (is_current, outcome) {
+        run(shared, stream, true).await;
+    }
+}
+
+pub(super) async fn run(shared: Arc<Shared>, stream: TcpStream, is_outgoing: bool) {
+    let Ok((peer, local)) =
+        stream.peer_addr().and_then(|peer| Ok((peer.ip().to_canonical(), stream.local_addr()?.ip().to_canonical())))
+    else {
+        return;
+    };
+    let waker = Arc::new(Notify::new());
+    let accepted = shared.with(|inner, now| {
+        let id = inner.speaker.connected(peer, local, is_outgoing, now)?;
+        inner.wakers.insert(id, waker.clone());
+        Some((id, inner.speaker.config().peer_for(peer)?.link.ttl))
+    });
+    let Some((id, ttl)) = accepted else { return };
+    let outcome = match socket::tune(&stream, peer, ttl) {
+        Ok(()) => exchange(&shared, &stream, id, &waker).await,
+        failed => failed,
+    };
+    shared.with(|inner, now| {
+        inner.wakers.remove(&id);
+        if let Err(error) = outcome {
+            inner.speaker.connection_lost(id, format!("the connection was lost: {error}"), now);
+        }
+    });
+}
+
+async fn exchange(shared: &Arc<Shared>, stream: &TcpStream, id: SessionId, waker: &Notify) -> std::io::Result<()> {
+    let (mut input, mut output) = (Vec::new(), Vec::new());
+    loop {
+        // Reading comes before the timers, so that being busy never makes a peer look silent.
+        input.reserve(MIN_READ_BYTES);
+        let was_full = match stream.try_read_buf(&mut input) {
+            Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+            Ok(_) => input.len() == input.capacity(),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => false,
+            Err(error) => return Err(error),
+        };
+        let deadline = shared.with(|inner, now| {
+            input.drain(..inner.speaker.receive(id, &input, now));
+            inner.speaker.poll(id, &mut output, now)
+        });
+        if was_full {
+            input.reserve_exact((2 * input.capacity()).min(MAX_READ_BYTES));
+        }
+        let has_written = !output.is_empty()
+            && match stream.try_write(&output) {
+                Ok(length) => output.drain(..length).len() > 0,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => false,
+                Err(error) => return deadline.map_or(Ok(()), |_| Err(error)),
+            };
+        let Some(deadline) = deadline else { return Ok(()) };
+        if has_written || was_full {
+            // There may be more, but every other session gets its turn first.
+            tokio::task::yield_now().await;
+            continue;
+        }
+        tokio::select! {
+            ready = stream.readable() => ready?,
+            ready = stream.writable(), if !output.is_empty() => ready?,
+            () = waker.notified() => {}
+            () = sleep_until(deadline.into()) => {}
+        }
+    }
+}

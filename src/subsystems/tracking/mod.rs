@@ -1,0 +1,3 @@
+//! Next-hop tracking: the probes and BFD sessions that routes ask for.
+
+pub mod probe;
