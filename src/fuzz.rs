@@ -5,19 +5,21 @@
 use std::time::{Duration, Instant};
 
 use crate::api::{MacAddress, Node};
-use crate::intent::IdealHost;
+use crate::intent::{IdealHost, Leases};
+use crate::kernel::model::{Mapping, TranslatorConfig};
 use crate::net::{Datagram, checksum, icmp};
 use crate::plan::{Delta, SelectedObjects};
 use crate::subsystems::bgp;
 use crate::subsystems::bgp::wire::{self, Message, Negotiated, Open};
-use crate::subsystems::siit::{Config, Engine, Mapping, Translator};
+use crate::subsystems::siit::{Engine, Translator};
 use crate::subsystems::{bfd, dtcp};
 use crate::support::auth::Key;
 
 /// Any bytes as a packet for the translator's slow path. Whatever comes out must be a whole packet.
 pub fn translator(input: &[u8]) {
-    let config =
-        Config::from(&serde_json::from_str::<crate::api::TranslatorSpec>(r#"{"prefix": "2001:db8::/32"}"#).unwrap());
+    let config = TranslatorConfig::from(
+        &serde_json::from_str::<crate::api::TranslatorSpec>(r#"{"prefix": "2001:db8::/32"}"#).unwrap(),
+    );
     // Wide, so that random addresses often translate and sometimes hairpin.
     let mappings = vec![Mapping { ipv4: "64.0.0.0/3".parse().unwrap(), ipv6: "4000::/2".parse().unwrap() }];
     let mut engine = Engine::default();
@@ -155,7 +157,7 @@ pub fn dtcp_hello(input: &[u8]) {
 
 fn dtcp_receiver() -> dtcp::Receiver {
     let settings = dtcp::ReceiverSettings { mac: MacAddress([2; 6]), fixed_address: None, has_key: true };
-    dtcp::Receiver::new(settings, &dtcp::Leases::default(), Instant::now())
+    dtcp::Receiver::new(settings, &Leases::default(), Instant::now())
 }
 
 /// Any bytes as lease messages from someone who has the key, to a feed and to a receiver that has just asked.
@@ -163,7 +165,7 @@ pub fn dtcp_lease(input: &[u8]) {
     let (key, now, from) = (Key::new(b"key"), Instant::now(), "192.0.2.2:1".parse().unwrap());
     assert_eq!(dtcp::Message::decode(input, &key), None);
     let (mut feed, mut receiver) =
-        (dtcp::Feed::new(dtcp::FeedSettings::example(), &dtcp::Leases::default(), 0, now), dtcp_receiver());
+        (dtcp::Feed::new(dtcp::FeedSettings::example(), &Leases::default(), 0, now), dtcp_receiver());
     for mut message in input.chunks(84).filter_map(|bytes| dtcp::Message::decode(&key.seal(bytes.to_vec()), &key)) {
         assert_eq!(dtcp::Message::decode(&message.encode(&key), &key), Some(message));
         // No fuzzer would guess a cookie or a nonce.

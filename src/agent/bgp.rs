@@ -14,11 +14,11 @@ use self::announce::Announced;
 use super::Reconciler;
 use super::keyring::Keyring;
 use crate::api::{Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, Problem, Reason, SecretKeyRef, Spec};
+use crate::kernel::model::Mapping;
 use crate::plan::SelectedObjects;
 use crate::subsystems::bfd;
 use crate::subsystems::bgp::peering::Settings;
 use crate::subsystems::bgp::{Advertised, Config, Password, Running};
-use crate::subsystems::siit::Mapping;
 
 /// A full table is taken in parts, so that the agent stays responsive.
 const ROUTES_PER_PASS: usize = 16_384;

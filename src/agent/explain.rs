@@ -6,11 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use super::Reconciler;
 use crate::api::DeviceName;
-use crate::intent::{self, Host};
+use crate::intent;
 use crate::kernel::model::{
-    Action, Class, Encap, Family, Interest, Key, MAIN_TABLE, Packet, Route, RouteKey, RouteKind, Value,
+    Action, Class, Encap, Family, Host, Interest, Key, MAIN_TABLE, Mapping, Packet, Route, RouteKey, RouteKind,
+    TRANSLATOR_DEVICE, Value,
 };
-use crate::subsystems::siit::{self, Explanation, Mapping};
+use crate::subsystems::siit::Explanation;
 
 const LOCAL_TABLE: u32 = 255;
 
@@ -128,7 +129,9 @@ impl Reconciler {
         }
         let route = self.look_up(&packet, &mut explained.steps);
         explained.verdict = match route {
-            Ok(route) if route == Route::through(siit::DEVICE) => self.translate(source, destination, &mut explained),
+            Ok(route) if route == Route::through(TRANSLATOR_DEVICE) => {
+                self.translate(source, destination, &mut explained)
+            }
             Ok(route) => self.send(&route, &mut explained.steps).unwrap_or_else(|verdict| verdict),
             Err(verdict) if explained.steps.is_empty() && self.objects.translator().is_some() && is_forwarded => {
                 format!(
@@ -172,7 +175,9 @@ impl Reconciler {
         };
         match self.kernel.path_to(onward).map(|path| path.device) {
             None => format!("dropped after translation: this node has no route to {onward}"),
-            Some(siit::DEVICE) => format!("dropped after translation: {onward} is routed back into the translator"),
+            Some(TRANSLATOR_DEVICE) => {
+                format!("dropped after translation: {onward} is routed back into the translator")
+            }
             Some(device) => {
                 explained.translated = true;
                 format!("{} and sent on {device}", if addresses.hairpinned { "hairpinned" } else { "translated" })

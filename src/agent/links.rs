@@ -8,10 +8,10 @@ use tokio::sync::Notify;
 use super::Reconciler;
 use super::keyring::Keyring;
 use crate::api::{
-    DeviceName, Dynamic, LinkEnd, Object, ObjectId, Problem, Reason, SecretKeyRef, Spec, UnidirectionalLinkSpec,
+    DeviceName, Dynamic, LEASE_PORT, LinkEnd, Object, ObjectId, Problem, Reason, SecretKeyRef, Spec,
+    UnidirectionalLinkSpec,
 };
-use crate::intent::Host;
-use crate::kernel::model::Device;
+use crate::kernel::model::{Device, Host};
 use crate::subsystems::dtcp::{self, FeedSettings, LeaseRow, ReceiverSettings, Running, Settings};
 use crate::support::Secret;
 
@@ -87,7 +87,7 @@ impl Links {
                     Err(error) => {
                         let advice = format_args!(
                             "cannot listen on {name} and UDP port {}: {error}: stop what has the port, and grant CAP_NET_RAW and CAP_NET_BIND_SERVICE",
-                            dtcp::LEASE_PORT
+                            LEASE_PORT
                         );
                         link.problem = Some(Problem::new(Reason::PortUnavailable, advice));
                     }

@@ -6,8 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Reconciler;
 use crate::api::DeviceName;
-use crate::intent::Host;
-use crate::kernel::model::{FilterKey, Hook, Traffic};
+use crate::kernel::model::{FilterKey, Hook, Host, Traffic};
 
 const ETHERNET_HEADER: u64 = 14;
 

@@ -5,9 +5,8 @@ use ipnet::Ipv4Net;
 use super::Reconciler;
 use super::query::MappingRow;
 use crate::api::{LearnedMapping, MappingCounts, MappingTable, Object, short};
-use crate::kernel::model::Key;
+use crate::kernel::model::{Key, Mapping};
 use crate::subsystems::bgp::Learned;
-use crate::subsystems::siit::Mapping;
 
 const MAX_LISTED_MAPPINGS: usize = 1000;
 

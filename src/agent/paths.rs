@@ -10,8 +10,8 @@ use tokio::sync::watch;
 
 use super::Reconciler;
 use crate::api::{ComputedPath, DeviceName, Kind, LinkUse, ObjectId, Rate, SRv6Link, SRv6Report, Spec};
-use crate::intent::{DEFAULT_METRIC, Host};
-use crate::kernel::model::{Key, MAIN_TABLE, RouteKey};
+use crate::intent::DEFAULT_METRIC;
+use crate::kernel::model::{Host, Key, MAIN_TABLE, RouteKey};
 use crate::kernel::{self, Kernel};
 use crate::plan::{Delta, SelectedObjects};
 use crate::subsystems::srv6::TagCounter;

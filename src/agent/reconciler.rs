@@ -6,10 +6,9 @@ use std::time::{Duration, Instant};
 use super::stale::Stale;
 use crate::api::{DeviceName, Problem, Reason};
 use crate::intent::{DEFAULT_METRIC, Question};
-use crate::kernel::model::{Binding, Change, Class, Family, Key, Route, Scope, Value};
+use crate::kernel::model::{Binding, Change, Class, Family, Key, Route, Scope, TRANSLATOR_DEVICE, Value};
 use crate::kernel::{Error, Event, Kernel};
 use crate::plan::{Delta, LearnedMappings, LearnedRoutes, SelectedObjects};
-use crate::subsystems::siit;
 
 /// A write can change an answer that an intent depends on, which can call for another write.
 const MAX_ROUNDS: usize = 16;
@@ -279,7 +278,7 @@ impl Reconciler {
     fn removals(&self, now: Instant) -> Vec<Change> {
         let (keeps_all, is_relearning) = (self.may_keep_orphans(), self.is_relearning());
         let is_translators = |key: &Key, value: Option<&Value>| match key {
-            Key::Route(_) => matches!(value, Some(Value::Route(route)) if **route == Route::through(siit::DEVICE)),
+            Key::Route(_) => matches!(value, Some(Value::Route(route)) if **route == Route::through(TRANSLATOR_DEVICE)),
             key => key.class() == Class::Mapping,
         };
         let is_in_use = |key: &Key| matches!(key, Key::NextHop(id) if self.routes.depend_on(*id));

@@ -11,10 +11,9 @@ use super::query::{NOTHING_TO_CONFIRM, Query, encode};
 use super::rollback::{self, Rollback};
 use super::{ObjectReport, Paths, Reconciler, Report, metrics};
 use crate::api::{Fingerprint, Kind, Object, ObjectId};
-use crate::intent::Host;
-use crate::kernel::model::{Change, Key};
+use crate::kernel::model::{Change, Host, Key, TRANSLATOR_DEVICE};
 use crate::source::Update;
-use crate::subsystems::siit::{self, SlowPath};
+use crate::subsystems::siit::SlowPath;
 use crate::subsystems::{bfd, srv6};
 
 /// The most changes of one batch that get a log line each.
@@ -230,12 +229,12 @@ impl State {
     fn serve_packets(&mut self) {
         let Reconciler { kernel, delta, objects, .. } = &mut self.reconciler;
         objects.moved_exits.drain(..).for_each(|(old, new)| self.mtu_relay.move_exit(old, new));
-        let device = kernel.device(siit::DEVICE).filter(|_| delta.observed(&Key::Translator).is_some());
+        let device = kernel.device(TRANSLATOR_DEVICE).filter(|_| delta.observed(&Key::Translator).is_some());
         let slow_path = device.and_then(|device| self.slow_path.serve(device.index, kernel.datapath()).err());
         self.set_warning(
             "slow path",
             slow_path.map(|error| {
-                format!("cannot read {}, so ICMP errors and fragments are not translated: {error}", siit::DEVICE)
+                format!("cannot read {}, so ICMP errors and fragments are not translated: {error}", TRANSLATOR_DEVICE)
             }),
         );
         let relay = self.mtu_relay.serve().err();
@@ -296,7 +295,7 @@ impl State {
         report.refused_connections = self.bgp.refused_connections();
         let Reconciler { kernel, delta, .. } = &mut self.reconciler;
         if delta.observed(&Key::Translator).is_some() {
-            let unread = kernel.packets_dropped_on_send(siit::DEVICE).unwrap_or_default();
+            let unread = kernel.packets_dropped_on_send(TRANSLATOR_DEVICE).unwrap_or_default();
             report.translator = Some(self.slow_path.counters(kernel.datapath(), unread));
         }
         report

@@ -58,5 +58,5 @@ pub(crate) use placement::{Labels, Node};
 pub(crate) use problem::{Problem, Reason};
 pub(crate) use reference::{json_schema, markdown};
 pub(crate) use schema::crds;
-pub(crate) use unidirectional_link::is_host_in;
+pub(crate) use unidirectional_link::{LEASE_PORT, is_host_in};
 pub(crate) use value::{rough_rate, short};

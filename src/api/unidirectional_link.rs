@@ -16,6 +16,9 @@ use super::{
 };
 use crate::net::protocol;
 
+/// The UDP port on which a feed of a dynamic link gives leases.
+pub(crate) const LEASE_PORT: u16 = 3077;
+
 const FEED_MAC_RULE: &str =
     "without dynamic, every feed needs mac, the address of its device, unless it is a GRE link's only feed";
 const FEEDS_RULE: &str = "list at least one feed, or set dynamic to find them";

@@ -5,8 +5,7 @@ use ipnet::IpNet;
 use super::translator::steering_route;
 use super::{Claim, Draft};
 use crate::api::{Object, Reason, Role, Spec};
-use crate::kernel::model::{Key, Value};
-use crate::subsystems::siit::Mapping;
+use crate::kernel::model::{Key, Mapping, Value};
 
 /// The side that arrives from outside, and so must be steered into the translator.
 fn outer_side(mapping: Mapping, role: Role) -> IpNet {

@@ -2,8 +2,9 @@
 
 mod explicit_address_mapping;
 mod gateway;
-mod host;
+mod leases;
 mod liveness;
+mod questions;
 mod reservation;
 mod srv6_node;
 mod srv6_route;
@@ -21,17 +22,16 @@ use ipnet::{IpNet, Ipv4Net};
 
 use crate::api::{DeviceName, Object, Problem, Reason, Spec};
 use crate::kernel::model::{
-    Action, Device, Family, Feature, Filter, FilterKey, Key, Link, LinkKind, Route, RouteKey, Selector, Sysctl, Value,
-    demoted,
+    Action, Device, Family, Feature, Filter, FilterKey, Host, Key, Link, LinkKind, Mapping, Route, RouteKey, Selector,
+    Sysctl, Value, demoted,
 };
-use crate::subsystems::dtcp::Leases;
-use crate::subsystems::siit::Mapping;
 use crate::support::stable_hash;
 
 pub use explicit_address_mapping::mapping_claims;
 pub use gateway::{IDS_PER_GATEWAY, gateway_claims};
-pub use host::{Host, IdealHost, LocalAddress, Path, Question, Recorder};
+pub use leases::{FeedIdentity, LeasedReceiver, Leases};
 pub use liveness::{HopCheck, Liveness, Method, Outcomes};
+pub use questions::{IdealHost, Question, Recorder};
 pub use reservation::{Reservation, reservations};
 pub use srv6_route::{PathChoice, Tunnel};
 pub use static_lsp::{HopInUse, arrival_filter};

@@ -7,22 +7,27 @@ use ipnet::IpNet;
 
 use super::{Claim, DEFAULT_METRIC, Draft};
 use crate::api::{Role, TranslatorSpec};
-use crate::kernel::model::{Family, Key, Link, LinkKind, MAIN_TABLE, Route, RouteKey, Sysctl, Value};
-use crate::subsystems::siit::{Config, DEVICE};
+use crate::kernel::model::{
+    Family, Key, Link, LinkKind, MAIN_TABLE, Route, RouteKey, Sysctl, TRANSLATOR_DEVICE, TranslatorConfig, Value,
+};
 
 /// The device is never the narrow link: the kernel checks sizes against the real ones on either side.
 const MTU: u32 = 65535;
 
 pub(super) fn describe(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
-    let config = Config::from(spec);
-    draft.own_link(DEVICE, Link::new(LinkKind::Tun, MTU));
+    let config = TranslatorConfig::from(spec);
+    draft.own_link(TRANSLATOR_DEVICE, Link::new(LinkKind::Tun, MTU));
     draft.claim(Key::Translator, Value::Translator(Arc::new(config)));
     draft.forward(Family::BOTH);
-    draft.accept_any_source(DEVICE);
+    draft.accept_any_source(TRANSLATOR_DEVICE);
     // `icmpSource` may be one of the node's own addresses, and the device has carrier only while an agent runs.
-    [Sysctl::AcceptLocal(DEVICE), Sysctl::EnableIpv6(DEVICE), Sysctl::RouteWithoutCarrier(DEVICE)]
-        .into_iter()
-        .for_each(|setting| draft.sysctl(setting));
+    [
+        Sysctl::AcceptLocal(TRANSLATOR_DEVICE),
+        Sysctl::EnableIpv6(TRANSLATOR_DEVICE),
+        Sysctl::RouteWithoutCarrier(TRANSLATOR_DEVICE),
+    ]
+    .into_iter()
+    .for_each(|setting| draft.sysctl(setting));
     draft.intent.needs_agent =
         Some("only an agent translates ICMP errors and fragments, which path MTU discovery depends on");
 
@@ -32,7 +37,7 @@ pub(super) fn describe(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
     spec.capture.iter().for_each(|prefix| steer_in(prefix.0, draft));
     // Reverse-path filtering lets our errors out only if their source has a route.
     let icmp_source = IpAddr::from(config.icmp_source);
-    if draft.host.filters_reverse_paths(DEVICE) && draft.host.local_address(icmp_source).is_none() {
+    if draft.host.filters_reverse_paths(TRANSLATOR_DEVICE) && draft.host.local_address(icmp_source).is_none() {
         steer_in(icmp_source.into(), draft);
     }
 }
@@ -42,7 +47,7 @@ fn steer_in(destination: IpNet, draft: &mut Draft<'_>) {
 }
 
 pub(super) fn steering_route(destination: IpNet) -> (Key, Claim) {
-    static ROUTE: LazyLock<Value> = LazyLock::new(|| Value::Route(Arc::new(Route::through(DEVICE))));
+    static ROUTE: LazyLock<Value> = LazyLock::new(|| Value::Route(Arc::new(Route::through(TRANSLATOR_DEVICE))));
     (
         Key::Route(RouteKey::new(MAIN_TABLE, destination, DEFAULT_METRIC)),
         Claim { value: Some(ROUTE.clone()), is_shared: true },

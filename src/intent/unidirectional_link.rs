@@ -11,8 +11,8 @@ use ipnet::Ipv4Net;
 
 use super::Draft;
 use crate::api::{DeviceName, MacAddress, Reason, UnidirectionalLinkSpec};
+use crate::intent::Leases;
 use crate::kernel::model::{Action, Device, FilterKey, Hook, Key, Selector, Sysctl, Value};
-use crate::subsystems::dtcp::Leases;
 
 /// Late enough that filters which others put on the device still see its packets.
 const FIRST_PRIORITY: u16 = 60_000;

@@ -3,13 +3,15 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::model::{Change, Filter, FilterKey, Hook, Interest, Key, Reading, Traffic, Value};
+use super::model::{
+    Change, Filter, FilterKey, Hook, Interest, Key, Reading, TRANSLATOR_DEVICE, Traffic, TranslatorConfig, Value,
+};
 use super::netlink::tc::{self, Found, Place};
 use super::write::Refusal;
 use super::{Error, Kernel};
 use crate::subsystems::siit;
 
-const PROGRAM: FilterKey = FilterKey { device: siit::DEVICE, hook: Hook::Egress, priority: 1, entry: 0 };
+const PROGRAM: FilterKey = FilterKey { device: TRANSLATOR_DEVICE, hook: Hook::Egress, priority: 1, entry: 0 };
 
 impl Kernel {
     /// The devices with filter hooks, and whether each has both of them.
@@ -124,7 +126,7 @@ impl Kernel {
 
     /// The name and ID of the program on the translator's device.
     fn attached_program(&mut self) -> Result<Option<(String, u32)>, Error> {
-        let Some(device) = self.devices.get(siit::DEVICE).filter(|device| device.is_ours) else { return Ok(None) };
+        let Some(device) = self.devices.get(TRANSLATOR_DEVICE).filter(|device| device.is_ours) else { return Ok(None) };
         Ok(self.filters_on(device.index)?.into_iter().find_map(|(place, found)| match found {
             Found::Program { name, id } if (place.hook, place.priority) == (PROGRAM.hook, PROGRAM.priority) => {
                 Some((name, id))
@@ -154,7 +156,7 @@ impl Kernel {
     }
 
     /// Replacing the filter is atomic, so packets move from an old program to a new one with no gap.
-    pub(super) fn put_translator(&mut self, config: &siit::Config) -> Result<(), Refusal> {
+    pub(super) fn put_translator(&mut self, config: &TranslatorConfig) -> Result<(), Refusal> {
         let place = self.add_hooks(PROGRAM)?;
         let program = self.datapath.configure(config)?;
         Ok(self.socket.send(&tc::put_program(place, program, &siit::program_name()).create(true))?)

@@ -5,9 +5,8 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 
 use super::Kernel;
-use super::model::{Family, Key, MAIN_TABLE, RouteKey};
+use super::model::{Family, Host, Key, MAIN_TABLE, RouteKey};
 use crate::api::DeviceName;
-use crate::intent::Host;
 
 #[derive(Default)]
 pub struct Gateways {

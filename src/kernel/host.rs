@@ -6,13 +6,13 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
-use super::model::{Device, Encap, Feature, LinkKind, MAIN_TABLE, Packet, Route, RouteKind, Sysctl};
+use super::model::{
+    Device, Encap, Feature, Host, LinkKind, LocalAddress, MAIN_TABLE, Packet, Path, Route, RouteKind, Sysctl,
+};
 use super::netlink::route;
 use super::{Kernel, sysctl};
-use crate::api::{DeviceName, SRv6Mode};
-use crate::intent::{Host, LocalAddress, Path};
+use crate::api::{DeviceName, LEASE_PORT, SRv6Mode};
 use crate::net::{have_same_scope, is_link_local, protocol};
-use crate::subsystems::dtcp::LEASE_PORT;
 
 impl Host for Kernel {
     fn device(&mut self, name: DeviceName) -> Option<Device> {

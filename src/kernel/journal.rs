@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::Error;
 use super::model::Sysctl;
 use crate::api::DeviceName;
-use crate::subsystems::dtcp::Leases;
+use crate::intent::Leases;
 
 const FORMAT: u32 = 1;
 const SO_NETNS_COOKIE: libc::c_int = 71;

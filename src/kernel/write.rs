@@ -1,11 +1,11 @@
 //! Carrying out changes, and putting the kernel's refusals into words.
 
 use super::devices::NoDevice;
-use super::model::{Change, Feature, Key, Value};
+use super::model::{Change, Feature, Key, Mapping, Value};
 use super::netlink::rule;
 use super::{Error, Kernel};
 use crate::api::{Problem, Reason};
-use crate::subsystems::siit::{DatapathError, Mapping};
+use crate::subsystems::siit::DatapathError;
 
 /// Why a change was not made.
 pub(super) enum Refusal {

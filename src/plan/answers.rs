@@ -6,8 +6,8 @@ use std::net::Ipv4Addr;
 use ipnet::IpNet;
 
 use crate::api::{DeviceName, ObjectId};
-use crate::intent::{Host, Question};
-use crate::kernel::model::Family;
+use crate::intent::Question;
+use crate::kernel::model::{Family, Host};
 
 /// A question, and the digest of its answer.
 pub(super) type Answer = (Question, u64);

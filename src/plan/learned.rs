@@ -13,8 +13,8 @@ use smallvec::SmallVec;
 use super::{Delta, SelectedObjects};
 use crate::api::{Object, Role, Spec};
 use crate::intent;
+use crate::kernel::model::Mapping;
 use crate::subsystems::bgp::Learned;
-use crate::subsystems::siit::Mapping;
 
 /// Why a learned mapping is not used. These names are part of the interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

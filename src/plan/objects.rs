@@ -12,11 +12,10 @@ use super::packed::PackedMap;
 use super::reservations::Reservations;
 use crate::api::{DeviceName, ExplicitAddressMappingSpec, Kind, Node, Object, ObjectId, Problem, Reason, Spec};
 use crate::intent::{
-    self, Claim, Facts, HopCheck, HopInUse, Host, Intent, Liveness, MatchTables, Outcomes, PathChoice, Recorder,
+    self, Claim, Facts, HopCheck, HopInUse, Intent, Leases, Liveness, MatchTables, Outcomes, PathChoice, Recorder,
     Reservation,
 };
-use crate::kernel::model::{Key, Route};
-use crate::subsystems::dtcp::Leases;
+use crate::kernel::model::{Host, Key, Route};
 
 #[derive(Default)]
 struct Versions {

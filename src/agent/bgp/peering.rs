@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use crate::agent::Reconciler;
 use crate::agent::keyring::Keyring;
 use crate::api::{ExchangeReport, Problem, Reason, SecretKeyRef, Spec};
-use crate::intent::Host;
+use crate::kernel::model::Host;
 use crate::subsystems::bgp::peering::Settings;
 
 /// None with no object, or with no device, which its intent reports.

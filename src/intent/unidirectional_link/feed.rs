@@ -7,9 +7,8 @@ use ipnet::Ipv4Net;
 use super::tunnel::{self, Tunnel};
 use super::{filter, join_subnet};
 use crate::api::{DeviceName, Encapsulation, Feed, MacAddress, Reason, UnidirectionalLinkSpec};
-use crate::intent::{Draft, derived_name};
+use crate::intent::{Draft, Leases, derived_name};
 use crate::kernel::model::{Action, Device, Family, Gate, Hook, Key, Link, LinkKind, Selector, Value};
-use crate::subsystems::dtcp::Leases;
 
 const BROADCAST: MacAddress = MacAddress([0xff; 6]);
 const ZERO_MAC: MacAddress = MacAddress([0; 6]);

@@ -7,9 +7,8 @@ use ipnet::Ipv4Net;
 use super::tunnel::{self, Tunnel};
 use super::{filter, join_subnet};
 use crate::api::{Encapsulation, MacAddress, Reason, UnidirectionalLinkSpec};
-use crate::intent::Draft;
+use crate::intent::{Draft, Leases};
 use crate::kernel::model::{Action, Device, Hook, Key, Selector, Value};
-use crate::subsystems::dtcp::Leases;
 
 /// The default feed's filters take any frame, so they come after every other feed's.
 const DEFAULT_SLOT: u16 = 100;

@@ -4,11 +4,10 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use super::filter;
-use crate::api::{DeviceName, Encapsulation, MacAddress, PortRange, Reason};
+use crate::api::{DeviceName, Encapsulation, LEASE_PORT, MacAddress, PortRange, Reason};
 use crate::intent::{Draft, derived_name, steering};
 use crate::kernel::model::{Action, Device, Encap, Family, Hook, Key, Link, LinkKind, Route, Rule, Selector, Value};
 use crate::net::protocol;
-use crate::subsystems::dtcp::LEASE_PORT;
 use crate::support::stable_hash;
 
 /// Ahead of every `match`.

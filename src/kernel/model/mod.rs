@@ -3,11 +3,13 @@
 mod feature;
 mod filter;
 mod gate;
+mod host;
 mod link;
 mod packet;
 mod route;
 mod rule;
 mod sysctl;
+mod translator;
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -17,11 +19,11 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
 use crate::api::{DeviceName, MacAddress, Object};
-use crate::subsystems::siit;
 
 pub use feature::Feature;
 pub use filter::{Action, Filter, FilterKey, Hook, Selector, Traffic};
 pub use gate::Gate;
+pub use host::{Host, LocalAddress, Path};
 pub use link::{Device, Link, LinkKind, is_reserved};
 pub use packet::Packet;
 pub use route::{
@@ -29,6 +31,7 @@ pub use route::{
 };
 pub use rule::{Mark, Rule};
 pub use sysctl::Sysctl;
+pub use translator::{Mapping, TRANSLATOR_DEVICE, TranslatorConfig};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Family {
@@ -121,7 +124,7 @@ pub enum Value {
     Link(Link),
     TunnelSource(Ipv6Addr),
     Mapping(Ipv6Net),
-    Translator(Arc<siit::Config>),
+    Translator(Arc<TranslatorConfig>),
     Filter(Arc<Filter>),
     Neighbor(MacAddress),
     /// An IP route, or what happens to a label. Many keys share one.
@@ -160,7 +163,7 @@ impl Key {
             }
             Self::Filter(filter) => Some(filter.device),
             Self::Sysctl(sysctl) => sysctl.device(),
-            Self::Translator => Some(siit::DEVICE),
+            Self::Translator => Some(TRANSLATOR_DEVICE),
             Self::Gate(_)
             | Self::TunnelSource
             | Self::Mapping(_)

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
+use crate::kernel::model::Mapping;
 use crate::net::{is_legal_ipv4, is_legal_ipv6};
-use crate::subsystems::siit::Mapping;
 
 /// The best path for one IPv4 prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

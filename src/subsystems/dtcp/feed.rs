@@ -5,11 +5,12 @@ use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 
-use super::lease::{self, AddressPreference, Kind, Message, Terms};
-use super::leases::{self, FeedIdentity, LeaseRow, Leases};
+use super::lease::{AddressPreference, Kind, Message, Terms};
 use super::pool::Pool;
+use super::row::{LeaseRow, kind_name};
 use super::{Hello, Output};
-use crate::api::{Encapsulation, FeedStatus, LeaseStatus, LinkEnd, MacAddress};
+use crate::api::{Encapsulation, FeedStatus, LEASE_PORT, LeaseStatus, LinkEnd, MacAddress};
+use crate::intent::{FeedIdentity, Leases};
 use crate::support::auth::{Cookies, Freshness, NO_COOKIE};
 
 const MAX_LISTED_LEASES: usize = 20;
@@ -126,7 +127,7 @@ impl Feed {
             self.next_hello = now + seconds(earlier.map_or(self.settings.interval, |(interval, _)| interval));
             self.identify = Message::question(Kind::Identify, self.settings.mac, None);
             let ask = |(_, tunnel): &(Ipv4Addr, Ipv4Addr)| {
-                Output::Message(SocketAddrV4::new(*tunnel, lease::PORT), self.identify)
+                Output::Message(SocketAddrV4::new(*tunnel, LEASE_PORT), self.identify)
             };
             self.outbox.extend(self.settings.others.iter().map(ask));
         }
@@ -223,7 +224,7 @@ impl Feed {
             link: link.to_owned(),
             address: receiver.address,
             mac: receiver.mac,
-            kind: leases::kind_name(receiver.is_static),
+            kind: kind_name(receiver.is_static),
             feed: self.settings.address.addr(),
             tunnel_peer: receiver.return_address,
             seconds_left: until.saturating_duration_since(now).as_secs(),
@@ -240,7 +241,7 @@ impl Feed {
         let receivers = self.pool.leases().take(MAX_LISTED_LEASES).map(|(receiver, _)| LeaseStatus {
             address: receiver.address.to_string(),
             mac: receiver.mac.to_string(),
-            lease_type: leases::kind_name(receiver.is_static),
+            lease_type: kind_name(receiver.is_static),
         });
         LinkEnd {
             role: "Feed".to_owned(),

@@ -5,7 +5,6 @@ use std::net::Ipv4Addr;
 use crate::api::MacAddress;
 use crate::support::auth::{Cookie, Key, NO_COOKIE};
 
-pub const PORT: u16 = 3077;
 const VERSION: u8 = 1;
 
 /// How a receiver comes by the address that it names.

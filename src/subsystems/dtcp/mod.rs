@@ -1,14 +1,14 @@
 //! One-way links that configure themselves: RFC 3077's announcements, and our leases.
 //!
 //! `hello` and `lease` are the bytes. `feed` and `receiver` are the two ends, with no I/O: they take messages and the
-//! time, and leave messages to send. `task` has the sockets. Each end's result is a [`Leases`], which `intent` reads.
+//! time, and leave messages to send. `task` has the sockets. Each end's result is a `Leases`, which `intent` reads.
 
 mod feed;
 mod hello;
 mod lease;
-mod leases;
 mod pool;
 mod receiver;
+mod row;
 mod task;
 #[cfg(test)]
 mod tests;
@@ -17,9 +17,9 @@ use std::net::SocketAddrV4;
 
 pub use feed::{Feed, FeedSettings};
 pub use hello::Hello;
-pub use lease::{Message, PORT as LEASE_PORT};
-pub use leases::{LeaseRow, Leases};
+pub use lease::Message;
 pub use receiver::{Receiver, ReceiverSettings};
+pub use row::LeaseRow;
 pub use task::{Config, Running, Settings};
 
 /// Something to send.

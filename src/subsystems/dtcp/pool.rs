@@ -9,8 +9,8 @@ use ipnet::Ipv4Net;
 
 use super::FeedSettings;
 use super::lease::{AddressPreference, Denial};
-use super::leases::LeasedReceiver;
 use crate::api::{MacAddress, is_host_in};
+use crate::intent::LeasedReceiver;
 
 /// With no key anyone can ask for leases, and each costs kernel memory.
 const MAX_LEASES: usize = 100_000;

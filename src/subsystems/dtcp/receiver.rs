@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 
-use super::lease::{self, AddressPreference, Denial, Kind, Message};
-use super::leases::{self, FeedIdentity, LeaseRow, Leases};
+use super::lease::{AddressPreference, Denial, Kind, Message};
+use super::row::{LeaseRow, kind_name};
 use super::{Hello, Output};
-use crate::api::{FeedStatus, InterfaceAddress, LinkEnd, MacAddress, is_host_in};
+use crate::api::{FeedStatus, InterfaceAddress, LEASE_PORT, LinkEnd, MacAddress, is_host_in};
+use crate::intent::{FeedIdentity, Leases};
 
 /// Twice the most that a link can have, so that forged ones never crowd out the real.
 const MAX_FEEDS: usize = 32;
@@ -80,7 +81,7 @@ fn jittered(longest: Duration) -> Duration {
 impl Exchange {
     fn send_if_due(&mut self, outbox: &mut Vec<Output>, now: Instant) {
         if now >= self.next {
-            outbox.push(Output::Message(SocketAddrV4::new(self.to, lease::PORT), self.message));
+            outbox.push(Output::Message(SocketAddrV4::new(self.to, LEASE_PORT), self.message));
             self.next = now + jittered((FIRST_RETRY * (2 << self.sent.min(8))).min(MAX_RETRY_INTERVAL));
             self.sent = self.sent.saturating_add(1);
         }
@@ -298,8 +299,7 @@ impl Receiver {
             }
             (None, Some(feed)) => format!(
                 "a feed is heard, but {} does not answer: check the route there, UDP port {}, and that both ends have the same key",
-                feed.tunnel_address,
-                lease::PORT
+                feed.tunnel_address, LEASE_PORT
             ),
             (None, None) => {
                 "no feed is heard on the link, so it is out of routing: check the link and the feed".to_owned()
@@ -313,7 +313,7 @@ impl Receiver {
                 link: link.to_owned(),
                 address: self.address?.addr(),
                 mac: self.settings.mac,
-                kind: leases::kind_name(self.is_static),
+                kind: kind_name(self.is_static),
                 feed: lease.feed.address,
                 tunnel_peer: lease.feed.tunnel_address,
                 seconds_left: lease.until.saturating_duration_since(now).as_secs(),

@@ -13,8 +13,9 @@ use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, InterfaceIndexOrAddress, SockFilter, Socket, Type};
 use tokio::sync::Notify;
 
-use super::{Feed, FeedSettings, Hello, LeaseRow, Leases, Message, Output, Receiver, ReceiverSettings, hello, lease};
-use crate::api::LinkEnd;
+use super::{Feed, FeedSettings, Hello, LeaseRow, Message, Output, Receiver, ReceiverSettings, hello};
+use crate::api::{LEASE_PORT, LinkEnd};
+use crate::intent::Leases;
 use crate::kernel::tap;
 use crate::support::Secret;
 use crate::support::auth::Key;
@@ -73,7 +74,7 @@ impl Sockets {
         let index = config.device_index;
         let (link, leases) = match &config.settings {
             Settings::Feed(feed) => {
-                let (link, leases) = (udp(feed.address.addr(), hello::PORT)?, udp(feed.tunnel_address, lease::PORT)?);
+                let (link, leases) = (udp(feed.address.addr(), hello::PORT)?, udp(feed.tunnel_address, LEASE_PORT)?);
                 link.bind_device_by_index_v4(index.try_into().ok())?;
                 link.set_multicast_ttl_v4(1).and(link.set_multicast_loop_v4(false))?;
                 // After a restart, every receiver writes at once.
@@ -118,7 +119,7 @@ fn hello_tap(index: u32) -> io::Result<Socket> {
 
 fn source_towards(feed: Ipv4Addr) -> Option<Ipv4Addr> {
     let probe = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).ok()?;
-    match probe.connect((feed, lease::PORT)).and_then(|()| probe.local_addr()).ok()?.ip() {
+    match probe.connect((feed, LEASE_PORT)).and_then(|()| probe.local_addr()).ok()?.ip() {
         IpAddr::V4(source) => Some(source),
         IpAddr::V6(_) => None,
     }

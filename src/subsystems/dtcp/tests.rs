@@ -4,9 +4,10 @@ use std::collections::HashSet;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::{Duration, Instant};
 
-use super::lease::{Kind, PORT};
+use super::lease::Kind;
 use super::*;
-use crate::api::MacAddress;
+use crate::api::{LEASE_PORT, MacAddress};
+use crate::intent::Leases;
 
 fn addresses_of_feed(number: u8) -> (Ipv4Addr, Ipv4Addr) {
     ([198, 51, 100, number + 1].into(), [192, 0, 2, number + 1].into())
@@ -88,7 +89,7 @@ impl World {
                             self.receivers.iter_mut().for_each(|receiver| receiver.hear(address, hello, None, self.now))
                         }
                         Output::Message(to, message) => {
-                            self.in_flight.push((SocketAddrV4::new(tunnel, PORT), to, message))
+                            self.in_flight.push((SocketAddrV4::new(tunnel, LEASE_PORT), to, message))
                         }
                     }
                 }
@@ -220,7 +221,7 @@ fn forged_hellos_move_nothing_even_if_the_forger_relays_to_the_real_feed() {
         for (from, _, message) in
             world.recorded.clone().into_iter().filter(|(.., message)| matches!(message.kind, Kind::Request(_)))
         {
-            world.deliver((from, SocketAddrV4::new(real, PORT), message));
+            world.deliver((from, SocketAddrV4::new(real, LEASE_PORT), message));
         }
         assert_eq!(world.tunnels(), [1]);
     }

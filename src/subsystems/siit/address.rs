@@ -3,34 +3,10 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use ipnet::{Ipv4Net, Ipv6Net};
+use ipnet::Ipv6Net;
 
-use super::Config;
+use crate::kernel::model::{Mapping, TranslatorConfig};
 use crate::net::{is_legal_ipv4, is_legal_ipv6, is_non_global};
-
-/// An explicit address mapping. The IPv6 side has at least as many host bits as the IPv4 side.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Mapping {
-    pub ipv4: Ipv4Net,
-    pub ipv6: Ipv6Net,
-}
-
-impl Mapping {
-    /// The IPv4 suffix comes straight after the IPv6 prefix, and this many zero bits follow it.
-    fn suffix_shift(self) -> u32 {
-        u32::from(128 - self.ipv6.prefix_len()).saturating_sub((32 - self.ipv4.prefix_len()).into())
-    }
-
-    fn ipv6_for(self, address: Ipv4Addr) -> Ipv6Addr {
-        let suffix = u128::from((address & self.ipv4.hostmask()).to_bits());
-        self.ipv6.network() | Ipv6Addr::from_bits(suffix.unbounded_shl(self.suffix_shift()))
-    }
-
-    fn ipv4_for(self, address: Ipv6Addr) -> Ipv4Addr {
-        let suffix = Ipv4Addr::from_bits(address.to_bits().unbounded_shr(self.suffix_shift()) as u32);
-        self.ipv4.network() | (suffix & self.ipv4.hostmask())
-    }
-}
 
 /// A table of mappings, searched by longest prefix.
 pub trait Mappings {
@@ -97,14 +73,14 @@ fn extract(prefix: Ipv6Net, address: Ipv6Addr) -> Option<Ipv4Addr> {
     prefix.contains(&address).then_some(bits.into())
 }
 
-fn check_global(config: &Config, address: Ipv4Addr) -> Result<(), Untranslatable> {
+fn check_global(config: &TranslatorConfig, address: Ipv4Addr) -> Result<(), Untranslatable> {
     let is_barred = config.only_global && is_non_global(address);
     if is_barred { Err(Untranslatable::NotGlobal) } else { Ok(()) }
 }
 
 /// The address in the other family. With no mappings, only the prefix applies.
 pub fn translate(
-    config: &Config,
+    config: &TranslatorConfig,
     mappings: Option<&dyn Mappings>,
     address: IpAddr,
 ) -> Result<Translated, Untranslatable> {

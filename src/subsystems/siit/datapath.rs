@@ -9,8 +9,8 @@ use aya::{Ebpf, EbpfLoader};
 use ipnet::Ipv4Net;
 
 use super::maps::Maps;
-use super::{Config, Mapping};
 use crate::api::{Problem, Reason};
+use crate::kernel::model::{Mapping, TranslatorConfig};
 use crate::support::stable_hash;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("bpf/siit.bpf.o");
@@ -146,14 +146,14 @@ impl Datapath {
     }
 
     /// Stores the configuration, and returns the program to attach.
-    pub fn configure(&mut self, config: &Config) -> Result<BorrowedFd<'_>, DatapathError> {
+    pub fn configure(&mut self, config: &TranslatorConfig) -> Result<BorrowedFd<'_>, DatapathError> {
         self.loaded()?;
         self.maps.write(|maps| maps.set_config(config))?;
         Ok(self.loaded()?.as_fd())
     }
 
     /// The configuration in force, if the program with this ID is ours.
-    pub fn config_of(&self, program_id: u32) -> Option<Config> {
+    pub fn config_of(&self, program_id: u32) -> Option<TranslatorConfig> {
         self.program.as_ref().filter(|(_, id)| *id == program_id)?;
         self.maps.read(Maps::config)?
     }

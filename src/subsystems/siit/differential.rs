@@ -8,7 +8,8 @@ use fastrand::Rng;
 use ipnet::{Ipv4Net, Ipv6Net};
 
 use super::translate::Context;
-use super::{Config, Mapping, Translator, address, datapath};
+use super::{Translator, address, datapath};
+use crate::kernel::model::{Mapping, TranslatorConfig};
 use crate::net::{Datagram, Fragment};
 
 const SEEDS: std::ops::Range<u64> = 0..60;
@@ -20,9 +21,9 @@ fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
     choices[rng.usize(..choices.len())]
 }
 
-fn config(rng: &mut Rng) -> Config {
+fn config(rng: &mut Rng) -> TranslatorConfig {
     let length = pick(rng, &[32, 40, 48, 56, 64, 96]);
-    Config {
+    TranslatorConfig {
         prefix: Ipv6Net::new("2001:db8:a1b2:c3d4:e5:f607::".parse().unwrap(), length).unwrap().trunc(),
         icmp_source: Ipv4Addr::new(192, 0, 2, 254),
         lowest_ipv6_mtu: pick(rng, &[1280, 1400, 9000]),
@@ -52,7 +53,7 @@ fn mapping(rng: &mut Rng) -> Mapping {
     }
 }
 
-fn address(rng: &mut Rng, is_ipv4: bool, config: &Config, mappings: &[Mapping]) -> IpAddr {
+fn address(rng: &mut Rng, is_ipv4: bool, config: &TranslatorConfig, mappings: &[Mapping]) -> IpAddr {
     let Mapping { ipv4, ipv6 } = pick(rng, mappings);
     let ipv4 =
         if rng.bool() { ipv4.addr() | (ipv4.hostmask() & Ipv4Addr::from(rng.u32(..))) } else { ipv4_address(rng) };
@@ -66,7 +67,7 @@ fn address(rng: &mut Rng, is_ipv4: bool, config: &Config, mappings: &[Mapping]) 
     }
 }
 
-fn packet(rng: &mut Rng, config: &Config, mappings: &[Mapping]) -> Vec<u8> {
+fn packet(rng: &mut Rng, config: &TranslatorConfig, mappings: &[Mapping]) -> Vec<u8> {
     let is_ipv4 = rng.bool();
     let [source, destination] = [(); 2].map(|()| address(rng, is_ipv4, config, mappings));
     let odd_protocol = rng.u8(..=140);

@@ -6,7 +6,8 @@ use aya::maps::lpm_trie::Key;
 use aya::maps::{HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray};
 use ipnet::{Ipv4Net, Ipv6Net};
 
-use super::{Config, Mapping, Mappings};
+use super::Mappings;
+use crate::kernel::model::{Mapping, TranslatorConfig};
 
 type RawConfig = [u8; 28];
 type RawMapping = [u8; 24];
@@ -53,10 +54,10 @@ impl Maps {
         })
     }
 
-    pub fn config(&self) -> Option<Config> {
+    pub fn config(&self) -> Option<TranslatorConfig> {
         let [prefix @ .., a, b, c, d, m0, m1, e0, e1, length, hairpinning, only_global, drop_zero] =
             self.settings.get(&0, 0).ok()?;
-        Some(Config {
+        Some(TranslatorConfig {
             prefix: Ipv6Net::new(prefix.into(), length).ok()?,
             icmp_source: [a, b, c, d].into(),
             lowest_ipv6_mtu: u16::from_ne_bytes([m0, m1]),
@@ -67,7 +68,7 @@ impl Maps {
         })
     }
 
-    pub fn set_config(&mut self, config: &Config) -> Result<(), MapError> {
+    pub fn set_config(&mut self, config: &TranslatorConfig) -> Result<(), MapError> {
         let raw: RawConfig = pack(&[
             &config.prefix.addr().octets(),
             &config.icmp_source.octets(),

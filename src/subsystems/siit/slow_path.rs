@@ -5,10 +5,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
+use super::Translator;
 use super::counters::{Counters, Dropped};
 use super::datapath::{Datapath, SharedMaps};
 use super::translate::{Context, EchoFragments};
-use super::{DEVICE, Translator};
+use crate::kernel::model::TRANSLATOR_DEVICE;
 use crate::kernel::tun::Tun;
 use crate::net::Datagram;
 use crate::support::RateLimit;
@@ -100,7 +101,7 @@ impl SlowPath {
     /// Makes sure that a thread is serving the translator's device, which now has this index.
     pub fn serve(&mut self, index: u32, datapath: &Datapath) -> io::Result<()> {
         if self.thread.as_ref().is_none_or(|(thread, served)| thread.is_finished() || *served != index) {
-            let (tun, maps, engine) = (Tun::attach(DEVICE)?, datapath.maps.clone(), self.engine.clone());
+            let (tun, maps, engine) = (Tun::attach(TRANSLATOR_DEVICE)?, datapath.maps.clone(), self.engine.clone());
             let thread =
                 std::thread::Builder::new().name("slow-path".to_owned()).spawn(move || run(tun, &maps, &engine))?;
             self.thread = Some((thread, index));

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use super::rib::{Path, Sender};
 use super::*;
+use crate::kernel::model::Mapping;
 use crate::subsystems::bgp::Password;
 use crate::subsystems::bgp::config::Relation;
 use crate::subsystems::bgp::wire::Attributes;
-use crate::subsystems::siit::Mapping;
 
 const BOTH_WAYS: &str = "import: {mappings: [0.0.0.0/0]}, export: {mappings: [0.0.0.0/0]}";
 

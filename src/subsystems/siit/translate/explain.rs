@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::Translator;
-use crate::subsystems::siit::Mapping;
+use crate::kernel::model::Mapping;
 use crate::subsystems::siit::address::{Translated, Untranslatable};
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -10,21 +10,22 @@ mod transport;
 
 use std::net::IpAddr;
 
-pub use echo_fragments::EchoFragments;
-pub use explain::Explanation;
-
+use super::Mappings;
 use super::address::{self, Translated, Untranslatable};
 use super::counters::Dropped;
-use super::{Config, Mappings};
+use crate::kernel::model::TranslatorConfig;
 use crate::net::protocol::{AUTHENTICATION, DESTINATION_OPTIONS, FRAGMENT, HOP_BY_HOP, ICMP, ICMPV6, IGMP, ROUTING};
 use crate::net::{Datagram, icmp};
+
+pub use echo_fragments::EchoFragments;
+pub use explain::Explanation;
 
 /// An IPv6 host may send 1280 bytes whatever the path's MTU, so IPv4 must be able to fragment that.
 const MAX_FRAGMENTABLE: usize = 1260;
 
 #[derive(Clone, Copy)]
 pub struct Translator<'a> {
-    pub config: &'a Config,
+    pub config: &'a TranslatorConfig,
     pub mappings: &'a dyn Mappings,
 }
 

@@ -8,9 +8,10 @@ mod icmp;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Instant;
 
+use crate::kernel::model::{Mapping, TranslatorConfig};
+use crate::subsystems::siit::Translator;
 use crate::subsystems::siit::counters::Dropped;
 use crate::subsystems::siit::slow_path::Engine;
-use crate::subsystems::siit::{Config, Mapping, Translator};
 
 const CLIENT: &str = "203.0.113.2";
 const SERVER: &str = "192.0.2.1";
@@ -19,7 +20,7 @@ const SERVER_6: &str = "2001:db8:200::1";
 const IDENTIFICATION: u16 = 0x7777;
 
 struct Lab {
-    config: Config,
+    config: TranslatorConfig,
     mappings: Vec<Mapping>,
     engine: Engine,
 }
@@ -34,7 +35,7 @@ impl Lab {
     }
 
     fn with(spec: serde_json::Value) -> Self {
-        let config = Config::from(&serde_json::from_value::<crate::api::TranslatorSpec>(spec).unwrap());
+        let config = TranslatorConfig::from(&serde_json::from_value::<crate::api::TranslatorSpec>(spec).unwrap());
         let mappings =
             vec![mapping("192.0.2.1/32", "2001:db8:200::1/128"), mapping("192.0.2.2/32", "2001:db8:200::2/128")];
         Self { config, mappings, engine: Engine::default() }

@@ -1,61 +1,13 @@
-//! What an intent may ask about the node, and a record of what it did ask.
+//! A record of what an intent has asked about the node, and a node that has everything.
 
-use std::collections::BTreeSet;
 use std::hash::{BuildHasher, Hash};
 use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
 use crate::api::{DeviceName, MacAddress};
-use crate::kernel::model::{Device, Feature, Link, LinkKind, MAIN_TABLE, Route, Sysctl};
+use crate::kernel::model::{Device, Feature, Host, Link, LinkKind, LocalAddress, MAIN_TABLE, Path, Route, Sysctl};
 use crate::support::stable_hash;
-
-pub trait Host {
-    fn device(&mut self, name: DeviceName) -> Option<Device>;
-    fn vrf_table(&mut self, name: DeviceName) -> Option<u32> {
-        match self.device(name)?.link.kind {
-            LinkKind::Vrf { table } => Some(table),
-            _ => None,
-        }
-    }
-    fn foreign_devices(&mut self) -> Vec<Device>;
-    fn local_address(&mut self, address: IpAddr) -> Option<LocalAddress>;
-    /// For the planner, and not for intents: it is not recorded.
-    fn local_addresses(&mut self) -> BTreeSet<IpAddr> {
-        BTreeSet::new()
-    }
-    /// The address to send from on `device`, so that an answer from `target` comes back the same way.
-    fn source_address(&mut self, device: DeviceName, target: IpAddr) -> Option<IpAddr>;
-    /// Whether `device` alone, of those in no VRF, has a subnet that holds `neighbor`.
-    fn is_only_way_to(&mut self, device: DeviceName, neighbor: IpAddr) -> bool;
-    /// The subnets of the devices that are up and in no VRF.
-    fn connected_subnets(&mut self) -> Vec<IpNet>;
-    /// The device on which `neighbor` is one hop away, for a route in `table`.
-    fn device_towards(&mut self, neighbor: IpAddr, table: u32) -> Option<DeviceName>;
-    fn path_to(&mut self, address: IpAddr) -> Option<Path>;
-    /// The best working route to `address` that does not lead through `avoided`.
-    fn route_avoiding(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route>;
-    fn supports(&mut self, feature: Feature) -> bool;
-    fn has_sysctl(&mut self, setting: Sysctl) -> bool;
-    fn takes_labels(&mut self, device: DeviceName) -> bool;
-    fn filters_reverse_paths(&mut self, device: DeviceName) -> bool;
-}
-
-#[derive(Clone, Copy, Debug, Hash)]
-pub struct LocalAddress {
-    pub device: DeviceName,
-    /// The address with its length.
-    pub subnet: IpNet,
-    pub is_ours: bool,
-}
-
-/// The route that a packet would take.
-#[derive(Clone, Copy, Debug, Hash)]
-pub struct Path {
-    pub device: DeviceName,
-    pub prefix_length: u8,
-    pub is_direct: bool,
-}
 
 /// A call to a [`Host`], kept so that it can be made again to see whether the answer has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
