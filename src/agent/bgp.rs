@@ -13,13 +13,15 @@ use tokio::sync::Notify;
 use self::announce::Announced;
 use super::Reconciler;
 use super::keyring::Keyring;
-use crate::api::{Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, Problem, Reason, SecretKeyRef, Spec};
+use crate::api::{Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, Kind, Problem, Reason, SecretKeyRef, Spec};
+use crate::intent::Reservation;
 use crate::kernel::model::Mapping;
 use crate::plan::SelectedObjects;
 use crate::subsystems::bfd;
 use crate::subsystems::bgp::peering::Settings;
 use crate::subsystems::bgp::{Advertised, Config, Password, Running};
 
+const KINDS: &[Kind] = &[Kind::BGPSpeaker, Kind::OnDemandPeering, Kind::ExplicitAddressMapping, Kind::Translator];
 /// A full table is taken in parts, so that the agent stays responsive.
 const ROUTES_PER_PASS: usize = 16_384;
 
@@ -43,6 +45,13 @@ pub struct Bgp {
     seen: Option<[u64; 2]>,
 }
 
+fn advertised_mappings(objects: &SelectedObjects) -> impl Iterator<Item = &ExplicitAddressMappingSpec> {
+    objects.holders().filter_map(|(reservation, holder)| match (reservation, &holder.spec) {
+        (Reservation::Announcement(_), Ok(Spec::ExplicitAddressMapping(spec))) => Some(spec.as_ref()),
+        _ => None,
+    })
+}
+
 fn advertised(spec: &ExplicitAddressMappingSpec) -> Option<Advertised> {
     let advertise = spec.advertise.as_ref()?;
     Some(Advertised {
@@ -54,7 +63,7 @@ fn advertised(spec: &ExplicitAddressMappingSpec) -> Option<Advertised> {
 }
 
 fn mapping_prefix(spec: &BGPSpeakerSpec, objects: &SelectedObjects) -> Option<Ipv6Net> {
-    let of_translator = || match &objects.translator()?.spec {
+    let of_translator = || match &objects.singleton(Kind::Translator)?.spec {
         Ok(Spec::Translator(translator)) => Some(translator.prefix).filter(|prefix| prefix.0.prefix_len() == 96),
         _ => None,
     };
@@ -70,7 +79,10 @@ impl Bgp {
     pub fn follow(&mut self, reconciler: &mut Reconciler, keyring: &Keyring) {
         self.has_changed = false;
         self.follow_objects(reconciler, keyring);
-        let (Some(running), Some(speaker)) = (&self.running, reconciler.objects.speaker().cloned()) else { return };
+        let (Some(running), Some(speaker)) = (&self.running, reconciler.objects.singleton(Kind::BGPSpeaker).cloned())
+        else {
+            return;
+        };
         let Ok(Spec::BGPSpeaker(spec)) = &speaker.spec else { return };
         let has_all_mappings = running.with_speaker(|speaker, _| speaker.has_all_mappings());
         let routes =
@@ -88,7 +100,7 @@ impl Bgp {
     /// Starts, changes or stops the speaker, if the objects that concern it have changed.
     fn follow_objects(&mut self, reconciler: &mut Reconciler, keyring: &Keyring) {
         let (peering, objects) = (peering::settings(reconciler, keyring), &reconciler.objects);
-        let revisions = [objects.reservation_revision, keyring.revision];
+        let revisions = [objects.revision_of(KINDS), keyring.revision];
         if self.seen.replace(revisions) == Some(revisions) && peering == self.peering {
             return;
         }
@@ -98,13 +110,13 @@ impl Bgp {
             None => {
                 self.running.take().into_iter().for_each(Running::shut_down);
                 self.advertised.clear();
-                (self.announced, reconciler.delta.ipv4_news) = (Announced::default(), None);
+                self.announced = Announced::default();
                 reconciler.learned.forget_all();
                 reconciler.routes.forget_all();
             }
         }
         let Some(running) = &mut self.running else { return };
-        let wanted = objects.advertised_mappings().filter_map(advertised).map(|own| (own.mapping.ipv4, own)).collect();
+        let wanted = advertised_mappings(objects).filter_map(advertised).map(|own| (own.mapping.ipv4, own)).collect();
         let old = std::mem::replace(&mut self.advertised, wanted);
         for prefix in old
             .keys()
@@ -132,7 +144,7 @@ impl Bgp {
     }
 
     fn config(&mut self, objects: &SelectedObjects, keyring: &Keyring) -> Option<Config> {
-        let spec = objects.speaker().and_then(|speaker| match &speaker.spec {
+        let spec = objects.singleton(Kind::BGPSpeaker).and_then(|speaker| match &speaker.spec {
             Ok(Spec::BGPSpeaker(spec)) => Some(spec),
             _ => None,
         });

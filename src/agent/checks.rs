@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 
 use crate::api::{Problem, Reason};
-use crate::intent::{HopCheck, Liveness, Method};
+use crate::intent::{HopCheck, Input, InputKey, Liveness, Method};
 use crate::plan::SelectedObjects;
 use crate::subsystems::bfd;
 use crate::subsystems::tracking::probe::Prober;
@@ -27,14 +27,17 @@ pub struct Checks {
     deadline: Option<Instant>,
 }
 
+fn hop_check(key: &InputKey) -> Option<HopCheck> {
+    if let InputKey::Hop(check) = key { Some(*check) } else { None }
+}
+
 fn bfd_peer(check: &HopCheck) -> Option<bfd::Peer> {
     let Method::Bfd { needs_device } = check.method else { return None };
     Some(bfd::Peer { address: check.target, device: needs_device.then_some(check.device_index) })
 }
 
 impl Checks {
-    pub fn new(bfd: &bfd::Service, objects: &mut SelectedObjects) -> Self {
-        objects.set_outcomes(BTreeMap::new());
+    pub fn new(bfd: &bfd::Service) -> Self {
         let changed = Arc::new(Notify::new());
         let notify = changed.clone();
         let bfd = bfd.client(move |_, _| notify.notify_one());
@@ -51,10 +54,10 @@ impl Checks {
 
     /// Starts and stops checks, if the objects have changed.
     pub fn follow(&mut self, objects: &SelectedObjects, now: Instant) {
-        if self.followed.replace(objects.revision) == Some(objects.revision) {
+        if self.followed.replace(objects.revision()) == Some(objects.revision()) {
             return;
         }
-        let wanted: BTreeSet<HopCheck> = objects.checks().map(|(_, check)| *check).collect();
+        let wanted: BTreeSet<HopCheck> = objects.wanted_inputs().filter_map(hop_check).collect();
         if wanted.is_empty() && self.running.is_empty() {
             return;
         }
@@ -117,16 +120,18 @@ impl Checks {
         }
     }
 
-    /// Says whether a check has had its first result, which an edit of its route may have been waiting for.
-    pub fn collect(&mut self, objects: &mut SelectedObjects, now: Instant) -> bool {
+    pub fn collect(&mut self, objects: &mut SelectedObjects, now: Instant) {
         let deadlines = self.running.iter().filter(|(check, _)| bfd_peer(check).is_some());
         self.deadline =
             deadlines.map(|(_, started)| *started + BFD_START_TIME).filter(|deadline| now < *deadline).min();
-        let outcome = |(check, started): (&HopCheck, &Instant)| match bfd_peer(check) {
-            Some(peer) => (*check, self.bfd_outcome(check, peer, now < *started + BFD_START_TIME)),
-            None => (*check, self.probe_outcome(check)),
+        let outcome = |(check, started): (&HopCheck, &Instant)| {
+            let liveness = match bfd_peer(check) {
+                Some(peer) => self.bfd_outcome(check, peer, now < *started + BFD_START_TIME),
+                None => self.probe_outcome(check),
+            };
+            (InputKey::Hop(*check), Input::Liveness(liveness))
         };
-        objects.set_outcomes(self.running.iter().map(outcome).collect())
+        objects.set_inputs(|key| hop_check(key).is_some(), self.running.iter().map(outcome).collect());
     }
 
     fn probe_outcome(&self, check: &HopCheck) -> Liveness {

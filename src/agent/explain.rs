@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::Reconciler;
-use crate::api::DeviceName;
+use crate::api::{DeviceName, Kind};
 use crate::intent;
 use crate::kernel::model::{
     Action, Class, Encap, Family, Host, Interest, Key, MAIN_TABLE, Mapping, Packet, Route, RouteKey, RouteKind,
@@ -44,11 +44,7 @@ fn sent_on(route: &Route) -> String {
 
 impl Reconciler {
     fn step(&self, key: &Key, value: &dyn std::fmt::Display, is_ours: bool) -> Step {
-        let speaker = self
-            .objects
-            .speaker()
-            .map(AsRef::as_ref)
-            .filter(|_| matches!(key, Key::Route(route) if route.is_learned()));
+        let speaker = self.routes.owner().filter(|_| matches!(key, Key::Route(route) if route.is_learned()));
         let owner = self
             .delta
             .winner(key)
@@ -133,7 +129,9 @@ impl Reconciler {
                 self.translate(source, destination, &mut explained)
             }
             Ok(route) => self.send(&route, &mut explained.steps).unwrap_or_else(|verdict| verdict),
-            Err(verdict) if explained.steps.is_empty() && self.objects.translator().is_some() && is_forwarded => {
+            Err(verdict)
+                if explained.steps.is_empty() && self.objects.singleton(Kind::Translator).is_some() && is_forwarded =>
+            {
                 format!(
                     "{verdict}, and no route steers {destination} into the translator: add a mapping, or list it in capture"
                 )

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use tokio::sync::watch;
 
-use crate::api::{Problem, Reason, SecretKeyRef, Spec};
+use crate::api::{Kind, Problem, Reason, SecretKeyRef, Spec};
 use crate::plan::SelectedObjects;
 use crate::source::Secrets;
 use crate::support::Secret;
@@ -15,12 +15,13 @@ pub struct Keyring {
     wanted: watch::Sender<BTreeSet<String>>,
     /// Goes up whenever a Secret changes.
     pub revision: u64,
-    seen_reservations: Option<[u64; 2]>,
+    /// The revision of the objects as last followed.
+    followed: Option<u64>,
 }
 
 impl Keyring {
     pub fn new(wanted: watch::Sender<BTreeSet<String>>) -> Self {
-        Self { secrets: Secrets::new(), wanted, revision: 0, seen_reservations: None }
+        Self { secrets: Secrets::new(), wanted, revision: 0, followed: None }
     }
 
     pub fn edit(&mut self, edit: impl FnOnce(&mut Secrets)) {
@@ -29,26 +30,12 @@ impl Keyring {
     }
 
     pub fn follow(&mut self, objects: &SelectedObjects) {
-        let reservations = [objects.reservation_revision, objects.link_revision];
-        if self.seen_reservations.replace(reservations) == Some(reservations) {
+        let revision = objects.revision_of(Kind::WITH_SECRETS);
+        if self.followed.replace(revision) == Some(revision) {
             return;
         }
-        let references = objects
-            .speaker()
-            .into_iter()
-            .chain(objects.peering())
-            .map(AsRef::as_ref)
-            .chain(objects.one_way_links())
-            .flat_map(|object| match &object.spec {
-                Ok(Spec::BGPSpeaker(spec)) => {
-                    spec.peers.iter().filter_map(|peer| peer.password_secret_ref.as_ref()).collect()
-                }
-                Ok(Spec::UnidirectionalLink(spec)) => {
-                    spec.dynamic.iter().flat_map(|dynamic| &dynamic.key_secret_ref).collect()
-                }
-                Ok(Spec::OnDemandPeering(spec)) => vec![&spec.key_secret_ref],
-                _ => Vec::new(),
-            });
+        let active = Kind::WITH_SECRETS.iter().flat_map(|kind| objects.active(*kind));
+        let references = active.flat_map(|object| &object.spec).flat_map(Spec::secret_refs);
         let names: BTreeSet<String> = references.map(|reference| reference.name.clone()).collect();
         self.wanted.send_if_modified(|wanted| std::mem::replace(wanted, names) != *wanted);
     }

@@ -8,10 +8,12 @@ use tokio::sync::Notify;
 use super::Reconciler;
 use super::keyring::Keyring;
 use crate::api::{
-    DeviceName, Dynamic, LEASE_PORT, LinkEnd, Object, ObjectId, Problem, Reason, SecretKeyRef, Spec,
+    DeviceName, Dynamic, Kind, LEASE_PORT, LinkEnd, Object, ObjectId, Problem, Reason, SecretKeyRef, Spec,
     UnidirectionalLinkSpec,
 };
+use crate::intent::{Input, InputKey, Leases};
 use crate::kernel::model::{Device, Host};
+use crate::plan::SelectedObjects;
 use crate::subsystems::dtcp::{self, FeedSettings, LeaseRow, ReceiverSettings, Running, Settings};
 use crate::support::Secret;
 
@@ -58,15 +60,20 @@ fn settings(spec: &UnidirectionalLinkSpec, dynamic: &Dynamic, node_name: &str, d
     }))
 }
 
+pub fn supply_leases(all: &BTreeMap<DeviceName, Leases>, objects: &mut SelectedObjects) {
+    let inputs = all.iter().map(|(device, leases)| (InputKey::Link(*device), Input::Leases(leases.clone())));
+    objects.set_inputs(|key| matches!(key, InputKey::Link(_)), inputs.collect());
+}
+
 impl Links {
     /// Starts, changes or stops each link's protocol, if its object, its device or its key has changed.
     pub fn follow(&mut self, reconciler: &mut Reconciler, keyring: &Keyring) {
         let Reconciler { objects, kernel, .. } = reconciler;
-        if self.seen.replace([objects.revision, keyring.revision]) == Some([objects.revision, keyring.revision]) {
+        if self.seen.replace([objects.revision(), keyring.revision]) == Some([objects.revision(), keyring.revision]) {
             return;
         }
         let (mut old, node_name) = (std::mem::take(&mut self.links), &objects.node().name);
-        for object in objects.one_way_links() {
+        for object in objects.active(Kind::UnidirectionalLink) {
             let Ok(Spec::UnidirectionalLink(spec)) = &object.spec else { continue };
             let (Some(dynamic), name) = (&spec.dynamic, spec.device_on(node_name)) else { continue };
             let key = dynamic
@@ -80,7 +87,8 @@ impl Links {
                 Some(dtcp::Config { device_index: device.index, key: key.ok(), settings })
             });
             if config.as_ref() != link.running.as_ref().map(|running| &running.config) {
-                let stored = || (objects.leases(name).cloned().unwrap_or_default(), fastrand::u16(..));
+                let leases = &kernel.link_leases.entries.links;
+                let stored = || (leases.get(&name).cloned().unwrap_or_default(), fastrand::u16(..));
                 let (earlier, sequence) = link.running.take().map_or_else(stored, Running::hand_over);
                 match config.map(|config| Running::start(config, &earlier, sequence, self.news.clone())).transpose() {
                     Ok(running) => link.running = running,
@@ -112,7 +120,7 @@ impl Links {
             (link.report, link.warning) = (LinkEnd { link: id.name.to_string(), ..report }, warning);
             all.links.insert(*device, leases);
         }
-        reconciler.objects.set_leases(&all.links);
+        supply_leases(&all.links, &mut reconciler.objects);
         if all != reconciler.kernel.link_leases.entries {
             let saved = reconciler.kernel.link_leases.edit(|entries| *entries = all);
             self.warning = saved.err().map(|error| format!("leases will not outlive a restart: {error}"));

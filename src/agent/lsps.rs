@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::Reconciler;
-use crate::api::DeviceName;
+use crate::api::{DeviceName, Kind};
 use crate::kernel::model::{FilterKey, Hook, Host, Traffic};
 
 const ETHERNET_HEADER: u64 = 14;
@@ -35,7 +35,9 @@ pub struct LspRow {
 impl Reconciler {
     pub(super) fn lsp_rows(&mut self) -> Result<Vec<LspRow>, String> {
         let Self { kernel, objects, .. } = self;
-        if objects.hops().next().is_none() {
+        let hops =
+            || objects.intents(Kind::StaticLSP).flat_map(|(id, intent)| intent.hops.iter().map(move |hop| (id, hop)));
+        if hops().next().is_none() {
             return Ok(Vec::new());
         }
         let mut traffic = kernel.filter_traffic().map_err(|error| format!("cannot read the counters: {error}"))?;
@@ -47,7 +49,7 @@ impl Reconciler {
         let sum = |keys: &[FilterKey], figure: fn(&Traffic) -> u64| {
             keys.iter().filter_map(|key| traffic.get(key)).map(figure).sum()
         };
-        let rows = objects.hops().map(|(id, hop)| LspRow {
+        let rows = hops().map(|(id, hop)| LspRow {
             name: id.name.to_string(),
             role: (if hop.in_label.is_none() {
                 "ingress"

@@ -4,7 +4,7 @@ use ipnet::Ipv4Net;
 
 use super::Reconciler;
 use super::query::MappingRow;
-use crate::api::{LearnedMapping, MappingCounts, MappingTable, Object, short};
+use crate::api::{Kind, LearnedMapping, MappingCounts, MappingTable, Object, short};
 use crate::kernel::model::{Key, Mapping};
 use crate::subsystems::bgp::Learned;
 
@@ -31,7 +31,7 @@ impl Reconciler {
     }
 
     pub(super) fn mapping_table(&self) -> Option<MappingTable> {
-        self.objects.translator()?;
+        self.objects.singleton(Kind::Translator)?;
         let describe = |ipv4: Ipv4Net| {
             let Learned { ipv6, originator, local_preference } = *self.learned.get(ipv4)?;
             Some(LearnedMapping {
@@ -42,7 +42,7 @@ impl Reconciler {
             })
         };
         let learned = self.learned.in_use().len();
-        let configured = self.objects.static_mapping_sides().filter(|side| side.addr().is_ipv4()).count();
+        let configured = crate::plan::static_sides(&self.objects).filter(|side| side.addr().is_ipv4()).count();
         Some(MappingTable {
             counts: MappingCounts {
                 configured: configured as u32,

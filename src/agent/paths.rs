@@ -9,8 +9,8 @@ use k8s_openapi::jiff::Timestamp;
 use tokio::sync::watch;
 
 use super::Reconciler;
-use crate::api::{ComputedPath, DeviceName, Kind, LinkUse, ObjectId, Rate, SRv6Link, SRv6Report, Spec};
-use crate::intent::DEFAULT_METRIC;
+use crate::api::{ComputedPath, DeviceName, Kind, LinkUse, Rate, SRv6Link, SRv6Report, Spec};
+use crate::intent::{DEFAULT_METRIC, Input, InputKey};
 use crate::kernel::model::{Host, Key, MAIN_TABLE, RouteKey};
 use crate::kernel::{self, Kernel};
 use crate::plan::{Delta, SelectedObjects};
@@ -19,6 +19,7 @@ use crate::subsystems::srv6::paths::{
     Demand, Drawing, Meter, Network, Pathfinder, Snapshot, TICK, Topology, settled_use,
 };
 
+const KINDS: &[Kind] = &[Kind::SRv6Node, Kind::SRv6Route];
 const MAX_REPORTED_PATHS: usize = 200;
 
 /// The default runs from files.
@@ -72,17 +73,17 @@ impl Paths {
 
     /// The objects have changed since paths were last chosen.
     pub fn is_outdated(&self, objects: &SelectedObjects) -> bool {
-        self.seen_objects.is_some_and(|seen| seen != objects.srv6_revision)
+        self.seen_objects.is_some_and(|seen| seen != objects.revision_anywhere_of(KINDS))
     }
 
     pub fn is_due(&self, objects: &SelectedObjects, now: Instant) -> bool {
-        self.seen_objects != Some(objects.srv6_revision) || self.next_tick.is_some_and(|tick| tick <= now)
+        self.seen_objects != Some(objects.revision_anywhere_of(KINDS)) || self.next_tick.is_some_and(|tick| tick <= now)
     }
 
-    /// Says whether a route has got its first path, which is the change that its object asked for.
-    pub fn update(&mut self, reconciler: &mut Reconciler, now: Instant) -> bool {
+    pub fn update(&mut self, reconciler: &mut Reconciler, now: Instant) {
         let Reconciler { kernel, objects, delta, .. } = reconciler;
-        if self.seen_objects.replace(objects.srv6_revision) != Some(objects.srv6_revision) {
+        objects.select();
+        if self.seen_objects.replace(objects.revision_anywhere_of(KINDS)) != Some(objects.revision_anywhere_of(KINDS)) {
             self.follow(objects);
         }
         let own = self.topology.on_node(&self.network.node_name).map(|router| &self.topology.routers[router]);
@@ -102,12 +103,12 @@ impl Paths {
         self.network.set_own(SRv6Report { paths, ..self.network.own.clone() }, now);
         self.revision += u64::from(self.network.own != before);
 
-        self.finder.choices().fold(false, |has_first, (name, chosen)| {
-            has_first | objects.set_chosen(ObjectId { kind: Kind::SRv6Route, name: name.into() }, chosen)
-        })
+        let inputs =
+            self.finder.choices().map(|(name, choice)| (InputKey::Path(name.into()), Input::Path(choice.clone())));
+        objects.set_inputs(|key| matches!(key, InputKey::Path(_)), inputs.collect());
     }
 
-    fn follow(&mut self, objects: &mut SelectedObjects) {
+    fn follow(&mut self, objects: &SelectedObjects) {
         let node = objects.node();
         self.network.node_name.clone_from(&node.name);
         self.topology = Topology::new(objects.valid(Kind::SRv6Node).filter_map(|object| match &object.spec {
@@ -117,7 +118,6 @@ impl Paths {
         let own = self.topology.on_node(&node.name);
         self.own_links = own.into_iter().flat_map(|router| self.topology.links_from(router)).cloned().collect();
         self.finder.follow(demands(objects), &self.topology, &node.name);
-        objects.keep_chosen(|route| self.finder.tag_of(route).is_some());
 
         let is_needed = !self.finder.is_idle();
         self.wants_network.send_if_modified(|wanted| std::mem::replace(wanted, is_needed) != is_needed);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::stale::Stale;
-use crate::api::{DeviceName, Problem, Reason};
+use crate::api::{DeviceName, Kind, Problem, Reason};
 use crate::intent::{DEFAULT_METRIC, Question};
 use crate::kernel::model::{Binding, Change, Class, Family, Key, Route, Scope, TRANSLATOR_DEVICE, Value};
 use crate::kernel::{Error, Event, Kernel};
@@ -41,9 +41,10 @@ pub struct Reconciler {
 }
 
 impl Reconciler {
-    pub fn new(kernel: Kernel) -> Self {
-        let (mut objects, learned, delta): (SelectedObjects, _, _) = Default::default();
-        objects.set_leases(&kernel.link_leases.entries.links);
+    pub fn new(kernel: Kernel, has_agent: bool) -> Self {
+        let (mut objects, learned, delta) =
+            (SelectedObjects::new(has_agent), LearnedMappings::default(), Delta::default());
+        super::links::supply_leases(&kernel.link_leases.entries.links, &mut objects);
         Self {
             statistics: Statistics::default(),
             kernel,
@@ -162,7 +163,7 @@ impl Reconciler {
 
     /// Changes whenever a report might.
     pub fn revision(&self) -> [u64; 3] {
-        [self.objects.revision, self.learned.revision, self.delta.revision]
+        [self.objects.revision(), self.learned.revision, self.delta.revision()]
     }
 
     pub fn has_work(&self) -> bool {
@@ -243,7 +244,7 @@ impl Reconciler {
     }
 
     pub fn is_relearning(&self) -> bool {
-        self.may_be_relearning && self.objects.speaker().is_some()
+        self.may_be_relearning && self.objects.singleton(Kind::BGPSpeaker).is_some()
     }
 
     pub fn finish_relearning(&mut self) {
@@ -370,7 +371,10 @@ impl Reconciler {
             let subnets = self.kernel.subnets();
             self.routes.resolve(|gateway| self.kernel.resolve(gateway), subnets, &self.objects, &self.delta);
         }
-        self.routes.update_claims(&self.objects, &mut self.delta);
+        if let Some(speaker) = self.objects.singleton(Kind::BGPSpeaker) {
+            self.routes.set_owner(speaker);
+        }
+        self.routes.update_claims(&mut self.delta);
         self.routes.keep_orphans(self.may_keep_orphans() || self.is_relearning());
         // A lookup costs about as much as eight routes of a dump.
         self.stale.max_single_keys = (self.delta.count(Class::Route) / 8).max(256);

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::api::{
-    ExchangeReport, FibulaNodeStatus, Fingerprint, LinkEnd, MappingTable, Object, ObjectCounts, ObjectFailure,
+    ExchangeReport, FibulaNodeStatus, Fingerprint, Kind, LinkEnd, MappingTable, Object, ObjectCounts, ObjectFailure,
     ObjectId, Problem, Reason, SRv6Report, SpeakerReport,
 };
 use crate::kernel::Kernel;
@@ -103,7 +103,7 @@ impl Report {
             for other in [problems.by_object.remove(&object.id), overrule(object), inherited].into_iter().flatten() {
                 Problem::keep_worse(&mut problem, other);
             }
-            if objects.translator().is_some_and(|translator| translator.id == object.id) {
+            if objects.singleton(Kind::Translator).is_some_and(|translator| translator.id == object.id) {
                 let broken = problem.as_ref().filter(|problem| problem.reason != Reason::Invalid);
                 translator_problem = broken.map(|_| {
                     Problem::new(Reason::TranslatorNotReady, format_args!("{} is not ready: see its status", object.id))

@@ -78,7 +78,8 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
     };
 
     let (rollback, paths) = probe.as_ref().map(|_| (Rollback::default(), Paths::in_cluster(network))).unzip();
-    let mut state = State::new(Reconciler::new(kernel), rollback, Keyring::new(secrets), paths.unwrap_or_default());
+    let mut state =
+        State::new(Reconciler::new(kernel, true), rollback, Keyring::new(secrets), paths.unwrap_or_default());
     let (bgp_news, link_news) = (state.bgp.news.clone(), state.links.news.clone());
     state.reconciler.objects.set_node(options.node);
     let mut agent = Agent { state, watcher, timers: Timers::new(options.resync), status, logged: BTreeMap::new() };

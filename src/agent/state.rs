@@ -48,10 +48,10 @@ const NODE: &str = "Node";
 const ROLLBACKS: &str = "FibulaNode";
 
 impl State {
-    pub fn new(mut reconciler: Reconciler, rollback: Option<Rollback>, keyring: Keyring, paths: Paths) -> Self {
+    pub fn new(reconciler: Reconciler, rollback: Option<Rollback>, keyring: Keyring, paths: Paths) -> Self {
         let bfd = bfd::Service::default();
         Self {
-            checks: Checks::new(&bfd, &mut reconciler.objects),
+            checks: Checks::new(&bfd),
             reconciler,
             rollback,
             keyring,
@@ -156,6 +156,7 @@ impl State {
 
     /// Does whatever is due. False means that the kernel could not be read.
     pub fn converge(&mut self, now: Instant) -> bool {
+        self.reconciler.objects.select();
         // An edited route must not be written with its old segments.
         if self.paths.is_outdated(&self.reconciler.objects) {
             self.choose_paths();
@@ -171,12 +172,12 @@ impl State {
     }
 
     pub fn collect_checks(&mut self) {
-        self.has_changed |= self.checks.collect(&mut self.reconciler.objects, Instant::now());
+        self.checks.collect(&mut self.reconciler.objects, Instant::now());
     }
 
     fn choose_paths(&mut self) {
         let was_starting = self.paths.is_starting(&self.reconciler.objects);
-        self.has_changed |= self.paths.update(&mut self.reconciler, Instant::now());
+        self.paths.update(&mut self.reconciler, Instant::now());
         self.has_changed |= was_starting && !self.paths.is_starting(&self.reconciler.objects);
         self.set_warning("computed paths", self.paths.warning());
     }
@@ -189,7 +190,7 @@ impl State {
     fn write(&mut self, now: Instant) -> bool {
         self.reconciler.keeps_orphans =
             !self.rolled_back_before.is_empty() || self.paths.is_starting(&self.reconciler.objects);
-        let has_changed = std::mem::take(&mut self.has_changed);
+        let has_changed = std::mem::take(&mut self.has_changed) | self.reconciler.objects.take_edit();
         let mut rollback = self.rollback.as_mut().filter(|_| has_changed);
         let outcome = self.reconciler.converge(now, |mut changes| {
             log(&changes);
@@ -228,7 +229,7 @@ impl State {
     /// Starts the threads that handle packets, as soon as there is something for them to do.
     fn serve_packets(&mut self) {
         let Reconciler { kernel, delta, objects, .. } = &mut self.reconciler;
-        objects.moved_exits.drain(..).for_each(|(old, new)| self.mtu_relay.move_exit(old, new));
+        let relay = self.mtu_relay.serve(objects).err();
         let device = kernel.device(TRANSLATOR_DEVICE).filter(|_| delta.observed(&Key::Translator).is_some());
         let slow_path = device.and_then(|device| self.slow_path.serve(device.index, kernel.datapath()).err());
         self.set_warning(
@@ -237,7 +238,6 @@ impl State {
                 format!("cannot read {}, so ICMP errors and fragments are not translated: {error}", TRANSLATOR_DEVICE)
             }),
         );
-        let relay = self.mtu_relay.serve().err();
         self.set_warning(
             "SRv6 path MTU",
             relay.map(|error| format!("cannot pass on SRv6 path MTU errors, which needs CAP_NET_RAW: {error}")),

@@ -39,8 +39,8 @@ impl Reconciler {
             let is_first = observed.is_some() && std::mem::replace(&mut in_use, prefix) != prefix;
             let of_match = self
                 .objects
-                .problem(&owner.id)
-                .map(|problem| problem.reason)
+                .intent(&owner.id)
+                .and_then(|intent| Some(intent.problem.as_ref()?.reason))
                 .filter(|reason| *reason == Reason::Shadowed);
             let obstacle = self.delta.obstacle(key).or(of_match);
             let is_as_asked = observed.is_some_and(|found| wanted.is_none_or(|wanted| found.satisfies(wanted)));

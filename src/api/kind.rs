@@ -8,7 +8,7 @@ use kube::core::ApiResource;
 
 use super::check::{self, FieldError};
 use super::placement::{Node, Placement};
-use super::{Ipv4Prefix, Ipv6Prefix};
+use super::{Ipv4Prefix, Ipv6Prefix, SecretKeyRef};
 
 pub const GROUP: &str = "fibula.dev";
 pub const API_VERSION: &str = "fibula.dev/v1alpha1";
@@ -74,6 +74,19 @@ macro_rules! kinds {
 }
 
 impl Kind {
+    /// Those that [`Spec::secret_refs`] can find a Secret in.
+    pub const WITH_SECRETS: &[Self] = &[Self::BGPSpeaker, Self::UnidirectionalLink, Self::OnDemandPeering];
+
+    /// What a node has only one of, if it can have only one object of this kind.
+    pub fn one_per_node(self) -> Option<&'static str> {
+        match self {
+            Self::Translator => Some("translator"),
+            Self::BGPSpeaker => Some("BGP speaker"),
+            Self::OnDemandPeering => Some("port on an emergency exchange"),
+            _ => None,
+        }
+    }
+
     pub fn named(name: &str) -> Option<Self> {
         Self::ALL.iter().copied().find(|kind| kind.name() == name)
     }
@@ -90,6 +103,15 @@ impl Spec {
         match self {
             Self::ExplicitAddressMapping(spec) if spec.advertise.is_none() => Self::StaticMapping(spec.ipv4, spec.ipv6),
             other => other,
+        }
+    }
+
+    pub fn secret_refs(&self) -> Vec<&SecretKeyRef> {
+        match self {
+            Self::BGPSpeaker(spec) => spec.peers.iter().flat_map(|peer| &peer.password_secret_ref).collect(),
+            Self::UnidirectionalLink(spec) => spec.dynamic.iter().flat_map(|dynamic| &dynamic.key_secret_ref).collect(),
+            Self::OnDemandPeering(spec) => vec![&spec.key_secret_ref],
+            _ => Vec::new(),
         }
     }
 

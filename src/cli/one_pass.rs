@@ -54,7 +54,7 @@ fn unplaced_gateway(change: &Change) -> Option<String> {
 
 impl OnePass {
     pub fn new(node: Node, objects: Vec<Object>, kernel: &KernelArguments) -> Result<Self, Failure> {
-        let mut reconciler = Reconciler::new(kernel.open()?);
+        let mut reconciler = Reconciler::new(kernel.open()?, false);
         reconciler.objects.set_node(node);
         for object in objects {
             reconciler.objects.put(object);

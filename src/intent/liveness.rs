@@ -1,11 +1,10 @@
 //! Tests of whether a next hop works. An intent asks for them, and a running agent carries them out.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::Draft;
+use super::{Draft, Input, InputKey};
 use crate::api::{self, Address, DeviceName, Problem, Reason};
 use crate::kernel::model::Device;
 use crate::net::have_same_scope;
@@ -41,9 +40,6 @@ pub enum Liveness {
     /// The check cannot run, which says nothing against the hop.
     Unchecked(Problem),
 }
-
-/// The outcome of each check. With no agent there are none at all.
-pub type Outcomes = Option<BTreeMap<HopCheck, Liveness>>;
 
 impl fmt::Display for HopCheck {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -95,15 +91,16 @@ impl Draft<'_> {
     /// Whether the hop passes its check, or None while that is not known. Anything short of a pass is the object's problem.
     pub(super) fn is_alive(&mut self, hop: &api::NextHop, device: &Device, source: Option<IpAddr>) -> Option<bool> {
         let Some(check) = check_for(hop, device, source, self) else { return Some(true) };
-        self.intent.checks.push(check);
-        let Some(outcomes) = self.outcomes else {
+        let outcome = self.input(InputKey::Hop(check));
+        if !self.has_agent {
             self.intent.needs_agent = Some("only an agent runs probes and BFD");
             return Some(true);
-        };
-        match outcomes.get(&check).cloned().unwrap_or_default() {
+        }
+        let liveness = if let Some(Input::Liveness(liveness)) = outcome { liveness } else { &Liveness::Unknown };
+        match liveness {
             Liveness::Up => Some(true),
             Liveness::Unchecked(problem) => {
-                self.fail(problem.reason, problem.message);
+                self.fail(problem.reason, &problem.message);
                 Some(true)
             }
             Liveness::Down => {

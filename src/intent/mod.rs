@@ -2,6 +2,7 @@
 
 mod explicit_address_mapping;
 mod gateway;
+mod input;
 mod leases;
 mod liveness;
 mod questions;
@@ -14,7 +15,6 @@ mod steering;
 mod translator;
 mod unidirectional_link;
 
-use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
@@ -29,8 +29,9 @@ use crate::support::stable_hash;
 
 pub use explicit_address_mapping::mapping_claims;
 pub use gateway::{IDS_PER_GATEWAY, gateway_claims};
+pub use input::{Input, InputKey, Inputs};
 pub use leases::{FeedIdentity, LeasedReceiver, Leases};
-pub use liveness::{HopCheck, Liveness, Method, Outcomes};
+pub use liveness::{HopCheck, Liveness, Method};
 pub use questions::{IdealHost, Question, Recorder};
 pub use reservation::{Reservation, reservations};
 pub use srv6_route::{PathChoice, Tunnel};
@@ -63,8 +64,8 @@ pub struct Intent {
     pub tunnel_exit: Option<Ipv6Addr>,
     /// This node's hops of a label-switched path.
     pub hops: Vec<HopInUse>,
-    /// What it wants to know about its next hops.
-    pub checks: Vec<HopCheck>,
+    /// What it has read, or wants to, of what subsystems find out.
+    pub inputs: Vec<InputKey>,
     /// The route that would take over from the ingress's.
     pub standby: Option<Box<Route>>,
 }
@@ -74,40 +75,29 @@ pub struct Facts<'a> {
     pub node_name: &'a str,
     /// The Translator that won on this node.
     pub translator: Option<&'a Object>,
-    /// What has been computed for an SRv6Route with a `path`.
-    pub chosen: Option<&'a PathChoice>,
-    /// What each dynamic one-way link has agreed, by its device.
-    pub link_leases: &'a BTreeMap<DeviceName, Leases>,
     pub match_tables: &'a MatchTables,
-    pub outcomes: &'a Outcomes,
+    pub inputs: &'a Inputs,
+    /// Without one, no probe or protocol runs.
+    pub has_agent: bool,
     pub host: &'a mut dyn Host,
 }
 
 pub fn of(object: &Object, facts: Facts<'_>) -> Intent {
-    let mut draft = Draft {
-        intent: Intent::default(),
-        outcomes: facts.outcomes,
-        match_tables: facts.match_tables,
-        host: facts.host,
-    };
+    let Facts { node_name, translator, match_tables, inputs, has_agent, host } = facts;
+    let mut draft = Draft { intent: Intent::default(), match_tables, inputs, has_agent, host };
     match &object.spec {
         Ok(Spec::StaticRoute(spec)) => static_route::describe(spec, &mut draft),
         Ok(Spec::Translator(spec)) => translator::describe(spec, &mut draft),
         Ok(Spec::StaticMapping(ipv4, ipv6)) => {
-            explicit_address_mapping::describe(Mapping { ipv4: ipv4.0, ipv6: ipv6.0 }, facts.translator, &mut draft)
+            explicit_address_mapping::describe(Mapping { ipv4: ipv4.0, ipv6: ipv6.0 }, translator, &mut draft)
         }
-        // These ask nothing of the kernel themselves. What a speaker learns does, through `plan`.
-        Ok(Spec::BGPSpeaker(_) | Spec::ExplicitAddressMapping(_)) => {}
         Ok(Spec::OnDemandPeering(spec)) => _ = draft.device(spec.device),
         Ok(Spec::SRv6Node(spec)) => srv6_node::describe(spec, &mut draft),
-        Ok(Spec::SRv6Route(spec)) => srv6_route::describe(spec, facts.chosen, &mut draft),
-        Ok(Spec::StaticLSP(spec)) => static_lsp::describe(spec, facts.node_name, &mut draft),
-        Ok(Spec::UnidirectionalLink(spec)) => unidirectional_link::describe(
-            spec,
-            facts.node_name,
-            facts.link_leases.get(&spec.device_on(facts.node_name)).unwrap_or(&Leases::default()),
-            &mut draft,
-        ),
+        Ok(Spec::SRv6Route(spec)) => srv6_route::describe(&object.id, spec, &mut draft),
+        Ok(Spec::StaticLSP(spec)) => static_lsp::describe(spec, node_name, &mut draft),
+        Ok(Spec::UnidirectionalLink(spec)) => unidirectional_link::describe(spec, node_name, &mut draft),
+        // The rest ask nothing of the kernel themselves. Their subsystems claim what they learn.
+        Ok(_) => {}
         Err(error) => draft.fail(Reason::Invalid, error),
     }
     draft.intent
@@ -116,8 +106,9 @@ pub fn of(object: &Object, facts: Facts<'_>) -> Intent {
 /// An intent in the making, with the steps that several kinds share.
 struct Draft<'a> {
     intent: Intent,
-    outcomes: &'a Outcomes,
     match_tables: &'a MatchTables,
+    inputs: &'a Inputs,
+    has_agent: bool,
     host: &'a mut dyn Host,
 }
 

@@ -7,13 +7,12 @@ use std::num::NonZeroU64;
 use ipnet::{IpNet, Ipv4Net};
 
 use super::steering::{self, Steered};
-use crate::api::{DeviceName, Object, Spec};
+use crate::api::{DeviceName, Kind, Object, Spec};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Reservation {
-    Translator,
-    Speaker,
-    Peering,
+    /// A node has only one object of this kind.
+    Singleton(Kind),
     MappingSide(IpNet),
     Announcement(Ipv4Net),
     OneWayDevice(DeviceName),
@@ -23,9 +22,7 @@ pub enum Reservation {
 /// The reservations that an object needs on a node. Objects may share one if they hold the same share key for it.
 pub fn reservations(object: &Object, node_name: &str) -> Vec<(Reservation, Option<NonZeroU64>)> {
     match &object.spec {
-        Ok(Spec::Translator(_)) => vec![(Reservation::Translator, None)],
-        Ok(Spec::BGPSpeaker(_)) => vec![(Reservation::Speaker, None)],
-        Ok(Spec::OnDemandPeering(_)) => vec![(Reservation::Peering, None)],
+        Ok(_) if object.id.kind.one_per_node().is_some() => vec![(Reservation::Singleton(object.id.kind), None)],
         Ok(Spec::ExplicitAddressMapping(spec)) => vec![(Reservation::Announcement(spec.ipv4.0), None)],
         Ok(Spec::StaticMapping(ipv4, ipv6)) => {
             [ipv4.0.into(), ipv6.0.into()].map(|side| (Reservation::MappingSide(side), None)).into()
@@ -44,9 +41,9 @@ pub fn reservations(object: &Object, node_name: &str) -> Vec<(Reservation, Optio
 impl fmt::Display for Reservation {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Translator => write!(formatter, "this node's one translator"),
-            Self::Speaker => write!(formatter, "this node's one BGP speaker"),
-            Self::Peering => write!(formatter, "this node's one port on an emergency exchange"),
+            Self::Singleton(kind) => {
+                write!(formatter, "this node's one {}", kind.one_per_node().unwrap_or(kind.name()))
+            }
             Self::Announcement(prefix) => write!(formatter, "this node's announcement of {prefix}"),
             Self::MappingSide(prefix) => write!(formatter, "the mapping of {prefix}"),
             Self::OneWayDevice(device) => write!(formatter, "the one-way device {device}"),

@@ -3,8 +3,8 @@
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
-use super::{DEFAULT_METRIC, Draft, families, metric_of};
-use crate::api::{DeviceName, Problem, Reason, SRv6Mode, SRv6RouteSpec};
+use super::{DEFAULT_METRIC, Draft, Input, InputKey, families, metric_of};
+use crate::api::{DeviceName, ObjectId, Problem, Reason, SRv6Mode, SRv6RouteSpec};
 use crate::kernel::model::{Encap, Family, Feature, Key, MAIN_TABLE, Route, RouteKey, RouteKind, Value};
 
 /// The kernel lowers any higher one to this.
@@ -25,23 +25,24 @@ pub struct PathChoice {
     pub problem: Option<Problem>,
 }
 
-fn tunnel(spec: &SRv6RouteSpec, chosen: Option<&PathChoice>, draft: &mut Draft<'_>) -> Option<Tunnel> {
+fn tunnel(id: &ObjectId, spec: &SRv6RouteSpec, draft: &mut Draft<'_>) -> Option<Tunnel> {
     if spec.path.is_none() {
         return Some(Tunnel { segments: spec.segments.iter().map(|segment| segment.0).collect(), mtu: None, tag: 0 });
     }
-    match chosen.cloned().unwrap_or_default() {
-        PathChoice { tunnel: None, problem: None } => {
+    match draft.input(InputKey::Path(id.name.clone())) {
+        Some(Input::Path(PathChoice { tunnel, problem: Some(problem) })) => {
+            draft.fail(problem.reason, &problem.message);
+            tunnel.clone()
+        }
+        Some(Input::Path(PathChoice { tunnel: Some(tunnel), .. })) => Some(tunnel.clone()),
+        _ => {
             draft.fail(Reason::Verifying, "waiting for the other nodes' reports");
             None
-        }
-        PathChoice { tunnel, problem } => {
-            problem.into_iter().for_each(|problem| draft.fail(problem.reason, problem.message));
-            tunnel
         }
     }
 }
 
-pub(super) fn describe(spec: &SRv6RouteSpec, chosen: Option<&PathChoice>, draft: &mut Draft<'_>) {
+pub(super) fn describe(id: &ObjectId, spec: &SRv6RouteSpec, draft: &mut Draft<'_>) {
     if !draft.has(Feature::Srv6) {
         return;
     }
@@ -49,7 +50,7 @@ pub(super) fn describe(spec: &SRv6RouteSpec, chosen: Option<&PathChoice>, draft:
     draft.forward(families(&spec.destinations).chain([Family::Ipv6]));
 
     let destinations = spec.destinations.iter().map(|prefix| prefix.0);
-    let tunnel = tunnel(spec, chosen, draft).and_then(|tunnel| Some((IpAddr::from(*tunnel.segments.first()?), tunnel)));
+    let tunnel = tunnel(id, spec, draft).and_then(|tunnel| Some((IpAddr::from(*tunnel.segments.first()?), tunnel)));
     let Some((first, Tunnel { segments, mtu, tag })) = tunnel else {
         return draft.routes(destinations, table, spec.metric, None);
     };

@@ -9,15 +9,14 @@ mod tunnel;
 
 use ipnet::Ipv4Net;
 
-use super::Draft;
+use super::{Draft, Input, InputKey, Leases};
 use crate::api::{DeviceName, MacAddress, Reason, UnidirectionalLinkSpec};
-use crate::intent::Leases;
 use crate::kernel::model::{Action, Device, FilterKey, Hook, Key, Selector, Sysctl, Value};
 
 /// Late enough that filters which others put on the device still see its packets.
 const FIRST_PRIORITY: u16 = 60_000;
 
-pub(super) fn describe(spec: &UnidirectionalLinkSpec, node_name: &str, leases: &Leases, draft: &mut Draft<'_>) {
+pub(super) fn describe(spec: &UnidirectionalLinkSpec, node_name: &str, draft: &mut Draft<'_>) {
     let name = spec.device_on(node_name);
     // With the device gone, all that hung on it has gone too.
     let Some(device) = draft.device(name) else { return };
@@ -27,6 +26,10 @@ pub(super) fn describe(spec: &UnidirectionalLinkSpec, node_name: &str, leases: &
             format_args!("{name} has no MAC address: name a device that carries Ethernet frames"),
         );
     }
+    let leases = match draft.input(InputKey::Link(name)) {
+        Some(Input::Leases(leases)) => leases,
+        _ => &Leases::default(),
+    };
     match spec.feed_on(node_name) {
         Some(own) => feed::describe(spec, own, &device, leases, draft),
         None => receiver::describe(spec, node_name, &device, leases, draft),

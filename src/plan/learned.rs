@@ -11,8 +11,8 @@ use prefix_trie::joint::JointPrefixSet;
 use smallvec::SmallVec;
 
 use super::{Delta, SelectedObjects};
-use crate::api::{Object, Role, Spec};
-use crate::intent;
+use crate::api::{Kind, Object, Role, Spec};
+use crate::intent::{self, Reservation};
 use crate::kernel::model::Mapping;
 use crate::subsystems::bgp::Learned;
 
@@ -36,9 +36,18 @@ pub struct LearnedMappings {
     /// Who claims them, and for which kind of translator. None while the node has no speaker or no translator.
     claimant: Option<(Arc<Object>, Role)>,
     static_sides: JointPrefixSet<IpNet>,
-    seen_reservations: Option<u64>,
+    /// The revision of the objects as last followed.
+    followed: Option<u64>,
     /// Goes up whenever a report might differ.
     pub revision: u64,
+}
+
+/// Both sides of each static mapping on this node.
+pub fn static_sides(objects: &SelectedObjects) -> impl Iterator<Item = IpNet> {
+    objects.holders().filter_map(|(reservation, _)| match reservation {
+        Reservation::MappingSide(side) => Some(side),
+        _ => None,
+    })
 }
 
 impl LearnedMappings {
@@ -70,7 +79,8 @@ impl LearnedMappings {
     }
 
     pub fn update(&mut self, objects: &SelectedObjects, delta: &mut Delta) {
-        if self.seen_reservations.replace(objects.reservation_revision) != Some(objects.reservation_revision) {
+        let revision = objects.revision_of(&[Kind::Translator, Kind::BGPSpeaker, Kind::ExplicitAddressMapping]);
+        if self.followed.replace(revision) != Some(revision) {
             self.follow_objects(objects, delta);
         }
         let mut dirty = std::mem::take(&mut self.dirty);
@@ -89,11 +99,11 @@ impl LearnedMappings {
     }
 
     fn follow_objects(&mut self, objects: &SelectedObjects, delta: &mut Delta) {
-        let role = objects.translator().and_then(|translator| match &translator.spec {
+        let role = objects.singleton(Kind::Translator).and_then(|translator| match &translator.spec {
             Ok(Spec::Translator(spec)) => Some(spec.role.unwrap_or_default()),
             _ => None,
         });
-        let claimant = objects.speaker().map(|speaker| Arc::new(speaker.as_protocol())).zip(role);
+        let claimant = objects.singleton(Kind::BGPSpeaker).map(|speaker| Arc::new(speaker.as_protocol())).zip(role);
         let identity =
             |claimant: &Option<(Arc<Object>, Role)>| claimant.as_ref().map(|(owner, role)| (owner.id.clone(), *role));
         if identity(&claimant) != identity(&self.claimant) {
@@ -102,7 +112,7 @@ impl LearnedMappings {
             }
             self.claimant = claimant;
         }
-        self.static_sides = objects.static_mapping_sides().filter(|_| self.claimant.is_some()).collect();
+        self.static_sides = static_sides(objects).filter(|_| self.claimant.is_some()).collect();
         self.dirty.extend(self.offered.keys());
     }
 

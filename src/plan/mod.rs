@@ -4,21 +4,15 @@
 //! each key's claims beside what the kernel has, and knows the difference. What BGP learns comes in
 //! through [`LearnedMappings`] and [`LearnedRoutes`].
 
-mod answers;
-mod backoff;
 mod delta;
-mod gateways;
 mod learned;
 mod objects;
 mod packed;
-mod problems;
-mod removals;
-mod reservations;
 mod routes;
 #[cfg(test)]
 mod tests;
 
 pub use delta::Delta;
-pub use learned::LearnedMappings;
+pub use learned::{LearnedMappings, static_sides};
 pub use objects::{ObjectState, SelectedObjects};
 pub use routes::LearnedRoutes;

@@ -85,11 +85,11 @@ fn one_changed_object_compares_only_its_own_keys() {
     let mut planner = Planner::new();
     (0..200).for_each(|last| _ = planner.objects.put(blackhole(&format!("r{last}"), &[&format!("192.0.2.{last}")])));
     planner.converge();
-    let before = (planner.objects.revision, planner.delta.revision);
+    let before = (planner.objects.revision(), planner.delta.revision());
     assert!(!planner.objects.put(blackhole("r7", &["192.0.2.7"])));
     planner.objects.put(blackhole("r8", &["192.0.2.8", "198.51.100.8"]));
     assert_eq!(planner.converge().len(), 1);
-    assert_eq!((planner.objects.revision - before.0, planner.delta.revision - before.1), (1, 3));
+    assert_eq!((planner.objects.revision() - before.0, planner.delta.revision() - before.1), (1, 3));
 }
 
 #[test]

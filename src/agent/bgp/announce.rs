@@ -1,11 +1,12 @@
 //! Which routes this node's speaker originates.
 
 use std::collections::BTreeSet;
+use std::sync::mpsc;
 
 use ipnet::{IpNet, Ipv4Net};
 
 use crate::agent::Reconciler;
-use crate::api::{Announce, Role, Spec};
+use crate::api::{Announce, Kind, Role, Spec};
 use crate::intent::DEFAULT_METRIC;
 use crate::kernel::model::{Class, Interest, Key, MAIN_TABLE, RouteKey};
 
@@ -15,12 +16,21 @@ pub struct Announced {
     listed: BTreeSet<IpNet>,
     /// The IPv4 side of each mapping. None while the translator is not announced.
     mapped: Option<BTreeSet<Ipv4Net>>,
+    /// What has changed in the kernel since `mapped` was brought up to date.
+    changes: Option<mpsc::Receiver<Key>>,
+}
+
+fn ipv4_prefix(key: &Key) -> Option<Ipv4Net> {
+    match key {
+        Key::Mapping(ipv4) | Key::Route(RouteKey { destination: IpNet::V4(ipv4), .. }) => Some(*ipv4),
+        _ => None,
+    }
 }
 
 impl Reconciler {
     /// The prefix of this node's border relay, if nothing is wrong with that.
     fn working_translator(&self) -> Option<IpNet> {
-        let translator = self.objects.translator()?;
+        let translator = self.objects.singleton(Kind::Translator)?;
         let Ok(Spec::Translator(spec)) = &translator.spec else { return None };
         let works = spec.role.unwrap_or_default() == Role::BorderRelay
             && self.delta.observed(&Key::Translator).is_some()
@@ -53,22 +63,24 @@ impl Announced {
         let mut touched: Vec<IpNet> =
             std::mem::replace(&mut self.listed, listed).symmetric_difference(&self.listed).copied().collect();
 
-        let news = std::mem::replace(&mut reconciler.delta.ipv4_news, prefix.map(|_| Vec::new()));
-        let doubtful: Vec<Ipv4Net> = match (prefix, &self.mapped) {
-            (Some(_), Some(_)) => news.unwrap_or_default(),
+        let to_check: Vec<Ipv4Net> = match (prefix, &self.changes) {
+            (Some(_), Some(changes)) => changes.try_iter().filter_map(|key| ipv4_prefix(&key)).collect(),
             (Some(_), None) => {
-                let side = |key: &Key| if let Key::Mapping(ipv4) = key { Some(*ipv4) } else { None };
-                reconciler.delta.claimed(Class::Mapping).filter_map(side).collect()
+                self.changes = Some(reconciler.delta.subscribe(|key| ipv4_prefix(key).is_some()));
+                reconciler.delta.claimed(Class::Mapping).filter_map(ipv4_prefix).collect()
             }
-            (None, _) => self.mapped.take().into_iter().flatten().collect(),
+            (None, _) => {
+                self.changes = None;
+                self.mapped.take().into_iter().flatten().collect()
+            }
         };
         if prefix.is_some() {
             let mapped = self.mapped.get_or_insert_default();
             let has_changed =
                 |ipv4: &Ipv4Net| if reconciler.translates(*ipv4) { mapped.insert(*ipv4) } else { mapped.remove(ipv4) };
-            touched.extend(doubtful.into_iter().filter(has_changed).map(IpNet::from));
+            touched.extend(to_check.into_iter().filter(has_changed).map(IpNet::from));
         } else {
-            touched.extend(doubtful.into_iter().map(IpNet::from));
+            touched.extend(to_check.into_iter().map(IpNet::from));
         }
         let is_mapped =
             |prefix: &IpNet| matches!((prefix, &self.mapped), (IpNet::V4(ipv4), Some(mapped)) if mapped.contains(ipv4));

@@ -4,14 +4,14 @@ use std::net::IpAddr;
 
 use crate::agent::Reconciler;
 use crate::agent::keyring::Keyring;
-use crate::api::{ExchangeReport, Problem, Reason, SecretKeyRef, Spec};
+use crate::api::{ExchangeReport, Kind, Problem, Reason, SecretKeyRef, Spec};
 use crate::kernel::model::Host;
 use crate::subsystems::bgp::peering::Settings;
 
 /// None with no object, or with no device, which its intent reports.
 pub(super) fn settings(reconciler: &mut Reconciler, keyring: &Keyring) -> Option<Result<Settings, Problem>> {
     let Reconciler { objects, kernel, .. } = reconciler;
-    let Ok(Spec::OnDemandPeering(spec)) = &objects.peering()?.spec else { return None };
+    let Ok(Spec::OnDemandPeering(spec)) = &objects.singleton(Kind::OnDemandPeering)?.spec else { return None };
     let device_index = kernel.device(spec.device)?.index;
     let (addresses, key) =
         (kernel.addresses_on(device_index), keyring.get(&spec.key_secret_ref, SecretKeyRef::MAX_KEY_BYTES));
@@ -19,7 +19,7 @@ pub(super) fn settings(reconciler: &mut Reconciler, keyring: &Keyring) -> Option
         addresses.iter().any(|own| matches!(own.addr(), IpAddr::V6(own) if own.is_unicast_link_local()) == wanted)
     };
     let mismatch = |advice: &str| Some(Err(Problem::new(Reason::Mismatch, advice)));
-    match objects.speaker().map(|speaker| &speaker.spec) {
+    match objects.singleton(Kind::BGPSpeaker).map(|speaker| &speaker.spec) {
         None => mismatch("this node has no BGPSpeaker: create one"),
         Some(Ok(Spec::BGPSpeaker(speaker))) if spec.offer.is_some() && speaker.listen_port == Some(0) => {
             mismatch("sites connect to a provider, but the BGPSpeaker's listenPort is 0: give it a port")

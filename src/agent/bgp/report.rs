@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::{Bgp, peering};
 use crate::agent::Reconciler;
 use crate::agent::query::{PeerRow, RouteRow};
-use crate::api::{ExchangeReport, Object, Prefix, Problem, Reason, SpeakerReport, Spec};
+use crate::api::{ExchangeReport, Kind, Object, Prefix, Problem, Reason, SpeakerReport, Spec};
 use crate::plan::{LearnedRoutes, SelectedObjects};
 use crate::subsystems::bgp::{Announcement, IgnoredRoute, Running};
 
@@ -65,7 +65,10 @@ impl Bgp {
     }
 
     pub fn exchange(&self, objects: &SelectedObjects) -> Option<ExchangeReport> {
-        Some(ExchangeReport { peering: objects.peering()?.id.name.to_string(), ..self.running.as_ref()?.exchange()? })
+        Some(ExchangeReport {
+            peering: objects.singleton(Kind::OnDemandPeering)?.id.name.to_string(),
+            ..self.running.as_ref()?.exchange()?
+        })
     }
 
     pub fn refused_connections(&self) -> Option<u64> {

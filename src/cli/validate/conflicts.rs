@@ -9,7 +9,7 @@ use std::fmt::Display;
 use super::nodes::{self, Index, Intersection, Scope};
 use super::scopes::{Claimant, Scopes};
 use crate::api::{Node, Object};
-use crate::intent::{self, Facts, IdealHost, MatchTables};
+use crate::intent::{self, Facts, IdealHost, Inputs, MatchTables};
 
 /// Otherwise each object for every node could be listed once for each node.
 const MAX_CONFLICTS_PER_OBJECT: usize = 10;
@@ -77,7 +77,7 @@ impl<'a> Search<'a> {
     }
 
     fn compare_keys(&mut self) {
-        let (mut requests, link_leases, match_tables) = (Vec::new(), BTreeMap::new(), MatchTables::default());
+        let (mut requests, inputs, match_tables) = (Vec::new(), Inputs::new(), MatchTables::default());
         // With no tables, matches claim no rules. Those are shared by all that hold the reservation, so they never conflict.
         // An object that has lost a reservation installs nothing.
         for (at, claimant) in self.scopes.claimants.iter().enumerate() {
@@ -88,10 +88,9 @@ impl<'a> Search<'a> {
             let facts = Facts {
                 node_name,
                 translator,
-                chosen: None,
-                link_leases: &link_leases,
                 match_tables: &match_tables,
-                outcomes: &None,
+                inputs: &inputs,
+                has_agent: false,
                 host: &mut IdealHost,
             };
             for (thing, claim) in intent::of(claimant.object, facts).claims {

@@ -1,6 +1,6 @@
 //! The sockets and the thread that pass the errors on.
 
-use std::collections::HashMap;
+use std::collections::HashSet;
 use std::io::{self, Read};
 use std::net::{Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -9,16 +9,20 @@ use std::time::Instant;
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
 use super::too_big::error_for_sender;
+use crate::api::Kind;
+use crate::plan::SelectedObjects;
 use crate::support::RateLimit;
 
 const ERRORS_PER_SECOND: u16 = 1000;
 
-/// The last segments of our routes, each with the number of objects that end there.
-type Exits = HashMap<Ipv6Addr, usize>;
+/// The last segments of our routes.
+type Exits = HashSet<Ipv6Addr>;
 
 #[derive(Default)]
 pub struct Relay {
     exits: Arc<Mutex<Exits>>,
+    /// The revision of the objects that the exits are from.
+    followed: Option<u64>,
     is_running: bool,
 }
 
@@ -27,22 +31,12 @@ fn lock(exits: &Mutex<Exits>) -> MutexGuard<'_, Exits> {
 }
 
 impl Relay {
-    /// Notes that an object which ended at `old` now ends at `new`.
-    pub fn move_exit(&self, old: Option<Ipv6Addr>, new: Option<Ipv6Addr>) {
-        if old == new {
-            return;
-        }
-        let mut exits = lock(&self.exits);
-        if let Some(exit) = new {
-            *exits.entry(exit).or_default() += 1;
-        }
-        if let Some((exit, count)) = old.and_then(|exit| exits.remove_entry(&exit)).filter(|(_, count)| *count > 1) {
-            exits.insert(exit, count - 1);
-        }
-    }
-
     /// Starts the thread, once there is a route to serve.
-    pub fn serve(&mut self) -> io::Result<()> {
+    pub fn serve(&mut self, objects: &SelectedObjects) -> io::Result<()> {
+        if self.followed.replace(objects.revision()) != Some(objects.revision()) {
+            *lock(&self.exits) =
+                objects.intents(Kind::SRv6Route).filter_map(|(_, intent)| intent.tunnel_exit).collect();
+        }
         if self.is_running || lock(&self.exits).is_empty() {
             return Ok(());
         }
@@ -74,7 +68,7 @@ fn run(ipv4: &Socket, mut ipv6: &Socket, exits: &Mutex<Exits>) {
     loop {
         // An error here is about one packet, such as a bad checksum.
         let Ok(length) = ipv6.read(&mut buffer) else { continue };
-        if let Some((sender, message)) = error_for_sender(&buffer[..length], |exit| lock(exits).contains_key(&exit))
+        if let Some((sender, message)) = error_for_sender(&buffer[..length], |exit| lock(exits).contains(&exit))
             && limit.allow(ERRORS_PER_SECOND, Instant::now())
         {
             let socket = if sender.is_ipv4() { ipv4 } else { ipv6 };

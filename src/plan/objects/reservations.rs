@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::packed::PackedMap;
 use crate::api::{Object, ObjectId, Problem, Reason};
 use crate::intent::{self, Reservation};
+use crate::plan::packed::PackedMap;
 
 /// The objects that want a reservation, in order of rank, each with its share key.
 type Queue = SmallVec<[(Arc<Object>, Option<NonZeroU64>); 1]>;

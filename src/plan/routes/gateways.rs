@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::{Delta, SelectedObjects};
 use crate::api::Object;
 use crate::intent::{self, Claim, IDS_PER_GATEWAY};
 use crate::kernel::model::{Family, Key, Resolution};
+use crate::plan::{Delta, SelectedObjects};
 use crate::support::stable_hash;
 
 /// Far above the IDs that routing daemons count up from.
@@ -98,7 +98,8 @@ impl Gateways {
         let mut changed = Vec::new();
         for (group, gateway) in &mut self.by_group {
             let found = look_up(gateway.address.to_canonical()).and_then(|Resolution { route, mtu, paths }| {
-                let standby = delta.winner(&Key::Route(route)).and_then(|owner| objects.standby(&owner.id));
+                let standby =
+                    delta.winner(&Key::Route(route)).and_then(|owner| objects.intent(&owner.id)?.standby.as_deref());
                 let reach = Reach {
                     cost: route.metric,
                     prefix_length: route.destination.prefix_len(),

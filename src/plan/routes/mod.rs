@@ -3,6 +3,8 @@
 //! This does for them what the delta does for all else, in a fifth of the memory: there may be millions, each has one
 //! owner, and all that it says is which gateway's group it leads to.
 
+mod gateways;
+
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
@@ -10,7 +12,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::gateways::Gateways;
+use self::gateways::Gateways;
 use super::{Delta, SelectedObjects};
 use crate::api::{Object, Problem};
 use crate::intent::IDS_PER_GATEWAY;
@@ -154,12 +156,18 @@ impl LearnedRoutes {
         self.has_new_uses |= !self.gateways.by_group.is_empty();
     }
 
-    pub fn update_claims(&mut self, objects: &SelectedObjects, delta: &mut Delta) {
-        if let Some(speaker) =
-            objects.speaker().filter(|speaker| self.owner.as_ref().is_none_or(|owner| owner.id != speaker.id))
-        {
-            (self.owner, self.has_new_uses) = (Some(Arc::new(speaker.as_protocol())), true);
+    /// The object in whose name the routes are claimed.
+    pub fn set_owner(&mut self, object: &Object) {
+        if self.owner.as_ref().is_none_or(|owner| owner.id != object.id) {
+            (self.owner, self.has_new_uses) = (Some(Arc::new(object.as_protocol())), true);
         }
+    }
+
+    pub fn owner(&self) -> Option<&Object> {
+        self.owner.as_deref()
+    }
+
+    pub fn update_claims(&mut self, delta: &mut Delta) {
         if std::mem::take(&mut self.has_new_uses) {
             self.gateways.update_claims(self.owner.as_ref(), |group| self.installed.contains_key(&group), delta);
         }

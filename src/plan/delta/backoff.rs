@@ -29,7 +29,7 @@ pub(super) struct Backoff {
     failures: BTreeMap<Key, Failure>,
     drift: BTreeMap<Key, Drift>,
     waiting: BTreeMap<Key, Instant>,
-    pub drift_repairs: u64,
+    drift_repairs: u64,
 }
 
 fn doubled(times: u32, limit: Duration) -> Duration {
@@ -50,6 +50,10 @@ impl Backoff {
             self.waiting.insert(key.clone(), now + doubled(excess, MAX_WAIT_WHEN_CONTESTED));
         }
         self.drift.insert(key, Drift { repairs, last: now });
+    }
+
+    pub fn drift_repairs(&self) -> u64 {
+        self.drift_repairs
     }
 
     pub fn succeeded(&mut self, key: &Key) {

@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 use std::fmt;
 
-use super::Delta;
-use super::delta::is_met;
+use super::{Delta, is_met};
 use crate::api::{Object, ObjectId, Problem, Reason};
 use crate::kernel::model::Key;
 

@@ -1,0 +1,45 @@
+//! What subsystems find out for the intents. An intent that reads one is made again whenever it changes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{Draft, HopCheck, Leases, Liveness, PathChoice};
+use crate::api::DeviceName;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum InputKey {
+    /// The computed path of the SRv6Route with this name.
+    Path(Arc<str>),
+    /// What the dynamic one-way link on this device has agreed.
+    Link(DeviceName),
+    /// Whether a next hop passes this check.
+    Hop(HopCheck),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Input {
+    Path(PathChoice),
+    Leases(Leases),
+    Liveness(Liveness),
+}
+
+pub type Inputs = BTreeMap<InputKey, Input>;
+
+impl Input {
+    /// Whether it has the result that a new or edited route waits for before it is written.
+    pub fn is_awaited_result(&self) -> bool {
+        match self {
+            Self::Path(choice) => choice.tunnel.is_some(),
+            Self::Liveness(liveness) => *liveness != Liveness::Unknown,
+            Self::Leases(_) => false,
+        }
+    }
+}
+
+impl<'a> Draft<'a> {
+    pub(super) fn input(&mut self, key: InputKey) -> Option<&'a Input> {
+        let found = self.inputs.get(&key);
+        self.intent.inputs.push(key);
+        found
+    }
+}

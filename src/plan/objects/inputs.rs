@@ -1,0 +1,51 @@
+//! What subsystems have found out, and which objects have read it.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use crate::api::ObjectId;
+use crate::intent::{Input, InputKey, Inputs};
+
+#[derive(Default)]
+pub(super) struct InputTable {
+    values: Inputs,
+    readers: BTreeMap<InputKey, HashSet<ObjectId>>,
+}
+
+impl InputTable {
+    pub fn values(&self) -> &Inputs {
+        &self.values
+    }
+
+    pub fn wanted(&self) -> impl Iterator<Item = &InputKey> {
+        self.readers.keys()
+    }
+
+    pub fn replace_reads(&mut self, id: &ObjectId, old: &[InputKey], new: &[InputKey]) {
+        for key in old {
+            if self.readers.get_mut(key).is_some_and(|readers| readers.remove(id) && readers.is_empty()) {
+                self.readers.remove(key);
+            }
+        }
+        for key in new {
+            self.readers.entry(key.clone()).or_default().insert(id.clone());
+        }
+    }
+
+    /// Adds the readers of what changes to `outdated`, and says whether one of them has got a result that it waited for.
+    pub fn replace(
+        &mut self,
+        is_replaced: fn(&InputKey) -> bool,
+        new: Inputs,
+        outdated: &mut BTreeSet<ObjectId>,
+    ) -> bool {
+        let old: Inputs = self.values.extract_if(.., |key, _| is_replaced(key)).collect();
+        let has_result = |inputs: &Inputs, key: &InputKey| inputs.get(key).is_some_and(Input::is_awaited_result);
+        let mut has_first_result = false;
+        for (key, readers) in self.readers.iter().filter(|(key, _)| old.get(key) != new.get(key)) {
+            outdated.extend(readers.iter().cloned());
+            has_first_result |= has_result(&new, key) && !has_result(&old, key);
+        }
+        self.values.extend(new);
+        has_first_result
+    }
+}

@@ -1,0 +1,159 @@
+//! From a changed object to its claims: where it applies, what it reserves, and then its intent.
+
+use std::sync::Arc;
+
+use super::{Installed, Notes, SelectedObjects};
+use crate::api::{Kind, Object, ObjectId};
+use crate::intent::{self, Claim, Facts, Intent, Recorder, Reservation};
+use crate::kernel::model::{Host, Key};
+use crate::plan::Delta;
+
+impl SelectedObjects {
+    /// Asks each question again, and marks the objects that would now get another answer.
+    pub fn ask_again(&mut self, host: &mut dyn Host) {
+        self.to_describe.extend(self.answers.take_outdated(host));
+        let addresses = host.local_addresses();
+        for address in addresses.difference(&self.local_addresses) {
+            let mapping = self.reservations.holder(Reservation::MappingSide((*address).into()));
+            self.to_describe.extend(mapping.map(|mapping| mapping.id.clone()));
+        }
+        self.local_addresses = addresses;
+    }
+
+    /// Decides where each changed object applies, and which reservations it holds.
+    pub fn select(&mut self) {
+        // Translators go first, because the one that wins decides where mappings go.
+        let before = self.singleton(Kind::Translator).cloned();
+        for id in Vec::from_iter(self.to_select.extract_if(.., |id| id.kind == Kind::Translator)) {
+            self.select_one(id);
+        }
+        if before.as_ref() != self.singleton(Kind::Translator) {
+            let mappings: Vec<ObjectId> = self.ids(Kind::ExplicitAddressMapping).cloned().collect();
+            self.to_select.extend(mappings);
+        }
+        for id in std::mem::take(&mut self.to_select) {
+            self.select_one(id);
+        }
+        if std::mem::take(&mut self.has_steering_changed) {
+            self.order_matches();
+        }
+    }
+
+    /// Brings the delta's claims up to date.
+    pub fn update(&mut self, host: &mut dyn Host, delta: &mut Delta) {
+        self.select();
+        for id in std::mem::take(&mut self.to_describe) {
+            self.describe(&id, host, delta);
+        }
+    }
+
+    fn order_matches(&mut self) {
+        let selected = self.steered.iter().filter_map(|id| self.by_id.get(id)?.selected.as_deref());
+        let holders = selected.filter(|object| self.reservations.conflict(object, &self.node.name).is_none());
+        self.to_describe.extend(self.match_tables.update(holders, &self.node.name));
+    }
+
+    fn select_one(&mut self, id: ObjectId) {
+        let translator = self.singleton(Kind::Translator).cloned();
+        let Some(versions) = self.by_id.get_mut(&id) else { return };
+        if versions.latest.is_some() && versions.good.is_none() {
+            self.unreadable.insert(id.clone());
+        } else {
+            self.unreadable.remove(&id);
+        }
+        let applies = versions.good.clone().filter(|object| object.applies_to(&self.node, translator.as_deref()));
+        let leaving = std::mem::replace(&mut versions.selected, applies.clone());
+        let revisions = self.revisions_by_kind.entry(id.kind).or_default();
+        revisions.anywhere += 1;
+        revisions.on_this_node += u64::from(leaving.is_some() || applies.is_some());
+        self.has_steering_changed |= self.steered.remove(&id);
+        for (object, joins) in [(leaving, false), (applies, true)] {
+            let Some(object) = object else { continue };
+            for (reservation, share_key) in intent::reservations(&object, &self.node.name) {
+                if matches!(reservation, Reservation::Table(_)) && joins {
+                    self.steered.insert(id.clone());
+                    self.has_steering_changed = true;
+                }
+                self.to_describe.extend(self.reservations.set(reservation, &object, share_key, joins));
+            }
+        }
+        self.to_describe.insert(id);
+    }
+
+    fn describe(&mut self, id: &ObjectId, host: &mut dyn Host, delta: &mut Delta) {
+        let Some(versions) = self.by_id.get_mut(id) else { return };
+        self.revision += 1;
+        let (old, selected) = (versions.installed.take(), versions.selected.clone());
+        if versions.latest.is_none() {
+            self.by_id.remove(id);
+        }
+        let earlier_keys = old.as_ref().map_or(&[][..], |old| &old.keys);
+        let new = selected.map(|object| self.install(object, earlier_keys, host, delta));
+        if let Some(old) = &old {
+            // A new version of the same rank has replaced the old one's claims on the keys that they share.
+            let replaced =
+                new.as_ref().filter(|new| new.object.rank() == old.object.rank()).map_or(&[][..], |new| &new.keys);
+            old.keys
+                .iter()
+                .filter(|key| replaced.binary_search(key).is_err())
+                .for_each(|key| delta.release(key, &old.object));
+        }
+        self.answers.replace(
+            id,
+            old.as_ref().map_or(&[], Installed::asked),
+            new.as_ref().map_or(&[], Installed::asked),
+        );
+        self.inputs.replace_reads(
+            id,
+            old.as_ref().map_or(&[], Installed::inputs),
+            new.as_ref().map_or(&[], Installed::inputs),
+        );
+        if let Some(versions) = self.by_id.get_mut(id) {
+            versions.installed = new;
+        }
+    }
+
+    fn install(
+        &mut self,
+        object: Arc<Object>,
+        earlier_keys: &[Key],
+        host: &mut dyn Host,
+        delta: &mut Delta,
+    ) -> Installed {
+        let mut recorder = Recorder { host, asked: Vec::new() };
+        let mut intent = match self.lost_reservation(&object) {
+            Some(problem) => Intent { problem: Some(problem), ..Intent::default() },
+            None => intent::of(
+                &object,
+                Facts {
+                    node_name: &self.node.name,
+                    translator: self.singleton(Kind::Translator).map(Arc::as_ref),
+                    match_tables: &self.match_tables,
+                    inputs: self.inputs.values(),
+                    has_agent: self.has_agent,
+                    host: &mut recorder,
+                },
+            ),
+        };
+        let mut claims = std::mem::take(&mut intent.claims);
+        if intent.keeps_earlier_claims {
+            claims.extend(earlier_keys.iter().map(|key| (key.clone(), Claim { value: None, is_shared: true })));
+        }
+        let keys = sorted_set(claims.iter().map(|(key, _)| key.clone()).collect());
+        claims.into_iter().for_each(|(key, claim)| delta.claim(key, &object, claim));
+        // A mapping asks only whether it is an address of this node. A no would take more memory than the mapping, so
+        // `ask_again` goes from each new address to its mapping instead.
+        if object.is_static_mapping() && intent.problem.is_none() {
+            recorder.asked.clear();
+        }
+        let asked = sorted_set(recorder.asked);
+        let notes = Some(Notes { asked, intent }).filter(|notes| *notes != Notes::default());
+        Installed { object, keys, notes: notes.map(Box::new) }
+    }
+}
+
+fn sorted_set<T: Ord>(mut list: Vec<T>) -> Box<[T]> {
+    list.sort_unstable();
+    list.dedup();
+    list.into_boxed_slice()
+}
