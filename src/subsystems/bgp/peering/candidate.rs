@@ -13,10 +13,10 @@ pub(super) const FIRST_ROUTE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// These names are part of the interface.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum ObjectState {
+pub(super) enum CandidateState {
     Asked,
     Offered,
-    PathChoice,
+    Chosen,
     Closed,
     Failed,
     NotAllowed,
@@ -27,7 +27,7 @@ pub(super) enum ObjectState {
 pub(super) struct Candidate {
     /// Its latest, whose cookie the next must repeat.
     pub message: Message,
-    pub standing: ObjectState,
+    pub state: CandidateState,
     /// It has not answered our request with that cookie.
     pub owes_answer: bool,
     pub offered_at: Instant,
@@ -36,28 +36,21 @@ pub(super) struct Candidate {
 }
 
 impl Candidate {
-    pub fn new(message: Message, standing: ObjectState, now: Instant) -> Self {
-        let owes_answer = matches!(standing, ObjectState::Asked | ObjectState::Declined(_));
-        Self {
-            message,
-            standing,
-            owes_answer,
-            offered_at: now,
-            first_route_at: None,
-            routes: CandidateRoutes::default(),
-        }
+    pub fn new(message: Message, state: CandidateState, now: Instant) -> Self {
+        let owes_answer = matches!(state, CandidateState::Asked | CandidateState::Declined(_));
+        Self { message, state, owes_answer, offered_at: now, first_route_at: None, routes: CandidateRoutes::default() }
     }
 
     pub fn describe(&self, own: &Own) -> ExchangeMember {
-        let state = match self.standing {
-            ObjectState::Declined(why) => format!("{why:?}"),
-            standing => format!("{standing:?}"),
+        let state = match self.state {
+            CandidateState::Declined(why) => format!("{why:?}"),
+            state => format!("{state:?}"),
         };
         own.describe(&self.message.sender, state, self.routes.hops_to_upstream)
     }
 
     pub fn has_session(&self) -> bool {
-        matches!(self.standing, ObjectState::Offered | ObjectState::PathChoice)
+        matches!(self.state, CandidateState::Offered | CandidateState::Chosen)
     }
 
     pub fn is_measured(&self, now: Instant) -> bool {
@@ -71,11 +64,11 @@ impl Candidate {
             own.ends(&self.message.sender).map_or(Progress::Ended, |(_, address)| sessions.progress(address, now));
         match progress {
             _ if !request.allowed_asns.contains(&self.message.sender.global_asn) => {
-                self.standing = ObjectState::NotAllowed
+                self.state = CandidateState::NotAllowed
             }
             // Another may still reach the upstream.
             Progress::Up(routes) if self.routes.reaches_upstream && !routes.reaches_upstream => {
-                self.standing = ObjectState::Failed
+                self.state = CandidateState::Failed
             }
             Progress::Up(routes) if routes.has_offered_routes => {
                 self.routes = routes;
@@ -83,7 +76,7 @@ impl Candidate {
             }
             Progress::Up(CandidateRoutes { has_sent_table: false, .. }) | Progress::Waiting
                 if now - self.offered_at < FIRST_ROUTE_TIMEOUT => {}
-            _ => self.standing = ObjectState::Failed,
+            _ => self.state = CandidateState::Failed,
         }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
-use super::candidate::{Candidate, FIRST_ROUTE_TIMEOUT, ObjectState};
+use super::candidate::{Candidate, CandidateState, FIRST_ROUTE_TIMEOUT};
 use super::wire::{Kind, Message, Nonce};
 use super::{Output, Own, Sessions};
 use crate::api::{self, ExchangeReport, HelpRequest, PrefixRange};
@@ -104,8 +104,8 @@ impl Requester {
         };
         let candidate = self.candidates.get_mut(&message.sender.link_local).filter(is_awaited)?;
         (candidate.owes_answer, candidate.offered_at) = (false, now);
-        candidate.standing =
-            if message.kind == Kind::Offer { ObjectState::Offered } else { ObjectState::Declined(message.kind) };
+        candidate.state =
+            if message.kind == Kind::Offer { CandidateState::Offered } else { CandidateState::Declined(message.kind) };
         if (self.phase, message.kind) == (Phase::Searching, Kind::Offer) {
             self.enter(Phase::Choosing, now);
         }
@@ -113,17 +113,17 @@ impl Requester {
     }
 
     fn challenged(&mut self, message: &Message, own: &Own, request: &HelpRequest, now: Instant) -> Option<Output> {
-        let known = self.candidates.get(&message.sender.link_local).map(|known| known.standing);
-        let standing = match known {
-            Some(ObjectState::Offered | ObjectState::Failed) => return None,
+        let known = self.candidates.get(&message.sender.link_local).map(|known| known.state);
+        let state = match known {
+            Some(CandidateState::Offered | CandidateState::Failed) => return None,
             None if self.candidates.len() >= MAX_CANDIDATES => return None,
-            _ if !request.allowed_asns.contains(&message.sender.global_asn) => ObjectState::NotAllowed,
-            _ if own.ends(&message.sender).is_none() => ObjectState::NoCommonSubnet,
+            _ if !request.allowed_asns.contains(&message.sender.global_asn) => CandidateState::NotAllowed,
+            _ if own.ends(&message.sender).is_none() => CandidateState::NoCommonSubnet,
             // It may relent, but until then the status should not change with every round.
-            Some(declined @ ObjectState::Declined(_)) => declined,
-            _ => ObjectState::Asked,
+            Some(declined @ CandidateState::Declined(_)) => declined,
+            _ => CandidateState::Asked,
         };
-        let candidate = Candidate::new(*message, standing, now);
+        let candidate = Candidate::new(*message, state, now);
         let is_worth_asking = candidate.owes_answer;
         self.candidates.insert(message.sender.link_local, candidate);
         (is_worth_asking && self.limit.allow(REPLIES_PER_SECOND, now)).then(|| own.reply(message, Kind::Request))
@@ -174,7 +174,7 @@ impl Requester {
         let all = || self.candidates.values();
         let has_answered = |asn: &u32| all().any(|one| one.message.sender.global_asn == *asn);
         let have_all_answered =
-            request.allowed_asns.iter().all(has_answered) && all().all(|one| one.standing != ObjectState::Asked);
+            request.allowed_asns.iter().all(has_answered) && all().all(|one| one.state != CandidateState::Asked);
         let is_decidable = (have_all_answered || now - self.phase_since >= LATE_OFFER_WAIT)
             && all().all(|one| !one.has_session() || one.is_measured(now));
         let rank = |one: &Candidate| {
@@ -184,8 +184,8 @@ impl Requester {
         let mut offers: Vec<_> = self.candidates.values_mut().filter(|one| is_decidable && one.has_session()).collect();
         offers.sort_by_key(|one| rank(one));
         let (best, rest) = offers.split_first_mut()?;
-        best.standing = ObjectState::PathChoice;
-        rest.iter_mut().for_each(|other| other.standing = ObjectState::Closed);
+        best.state = CandidateState::Chosen;
+        rest.iter_mut().for_each(|other| other.state = CandidateState::Closed);
         Some(())
     }
 
@@ -194,7 +194,7 @@ impl Requester {
             own.settings.spec.request.as_ref().map(|request| &request.prefixes).filter(|list| !list.is_empty());
         let peer = |candidate: &Candidate| {
             let mut peer = own.peer(&candidate.message, Relation::Provider)?;
-            if candidate.standing == ObjectState::PathChoice {
+            if candidate.state == CandidateState::Chosen {
                 peer.import = Policy::of_routes(PrefixRange::everything());
                 peer.export = Policy::of_routes(listed.cloned().unwrap_or_else(PrefixRange::everything));
                 peer.is_draining = self.phase == Phase::Returning;
