@@ -24,6 +24,10 @@ impl Probe {
         Self { client, host: first_hop.host().unwrap_or_default().trim_matches(['[', ']']).to_owned(), port }
     }
 
+    pub fn client(&self) -> Client {
+        self.client.clone()
+    }
+
     /// A server that is slow or stopped is still reached: no route of ours is to blame for that.
     pub async fn reaches_server(self) -> bool {
         if let Ok(Ok(_) | Err(kube::Error::Api(_))) = timeout(TIMEOUT, self.client.apiserver_version()).await {

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tokio::sync::watch;
 use tokio::time::sleep;
 
-use crate::api::{API_VERSION, Condition, FibulaNode, FibulaNodeStatus, Kind, ObjectId, Reason};
+use crate::api::{API_VERSION, Condition, FibulaNode, FibulaNodeStatus};
 use crate::kube::{Failure, HEARTBEAT_LABEL, Seen, client, follow};
 use crate::source::{Sender, Update};
 use crate::support::stable_hash;
@@ -93,18 +93,8 @@ impl Publisher {
                 Seen::Failing(_) => return,
             };
             if !std::mem::replace(&mut has_told, true) {
-                let failures = found
-                    .iter()
-                    .flat_map(|report| &report.status.failures)
-                    .filter(|failure| failure.reason == Reason::RolledBack.to_string());
-                let ids = failures.filter_map(|failure| {
-                    Some((
-                        ObjectId { kind: Kind::named(&failure.kind)?, name: failure.name.as_str().into() },
-                        failure.generation,
-                    ))
-                });
-                let srv6 = found.as_ref().and_then(|report| report.status.srv6.clone()).unwrap_or_default();
-                _ = self.updates.send(vec![Update::Inherited(srv6), Update::RolledBack(ids.collect())]);
+                let status = found.as_ref().map(|report| report.status.clone()).unwrap_or_default();
+                _ = self.updates.send(vec![Update::LastReport(status.into())]);
             }
             stored.send_replace(found);
         })

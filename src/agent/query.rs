@@ -1,106 +1,20 @@
-//! What the commands can ask a running Fibula. No query changes the kernel.
+//! Carrying the commands' queries to a running Fibula, and its answers back.
 
 use std::io::{self, BufRead, Read, Write};
-use std::net::{IpAddr, Ipv4Addr};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::sync::{mpsc, oneshot};
 
 use super::lock::{self, WriterLock};
-use crate::api::{DeviceName, PeerStatus, Prefix};
-use crate::kernel::model::Packet;
+use crate::subsystems::Query;
 use crate::support::http::{Answer, Page};
 
 const MAX_QUERY_BYTES: u64 = 4096;
 pub const NOTHING_TO_CONFIRM: &str = "nothing waits to be confirmed: an earlier change has been confirmed or undone";
 const TIMEOUT: Duration = Duration::from_secs(30);
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Query {
-    Status,
-    Metrics,
-    Liveness,
-    Readiness,
-    Mappings,
-    Peers,
-    Ignored,
-    Routes(Option<Prefix>),
-    Lsps,
-    Leases,
-    Paths,
-    Topology,
-    /// Keep what `apply --revert-after` did.
-    Confirm,
-    Explain(Packet),
-    ExplainLabel {
-        label: u32,
-        input_device: Option<DeviceName>,
-    },
-}
-
-/// One row of `fibula show mappings`.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct MappingRow {
-    pub ipv4: String,
-    pub ipv6: String,
-    /// `static`, `bgp`, or `stale` for one that an earlier run left.
-    pub source: String,
-    /// The name of a static one's object.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub name: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub originator: Option<Ipv4Addr>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub local_preference: Option<u32>,
-}
-
-/// One row of `fibula show peers`.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct PeerRow {
-    #[serde(flatten)]
-    pub peer: PeerStatus,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub uptime_seconds: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub bfd: Option<String>,
-}
-
-/// One row of `fibula show routes`.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct RouteRow {
-    pub prefix: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub next_hop: Option<IpAddr>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub peer: Option<IpAddr>,
-    pub as_path: String,
-    pub local_preference: u32,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub med: Option<u32>,
-    pub best: bool,
-    pub state: String,
-    /// None for a BGP route.
-    #[serde(flatten)]
-    pub declared: Option<DeclaredRoute>,
-}
-
-/// A route that an object lists.
-#[derive(Serialize, Deserialize)]
-pub struct DeclaredRoute {
-    pub object: String,
-    pub table: u32,
-    pub metric: u32,
-    /// Its next hops and options, in the style of `ip route`.
-    pub route: String,
-}
 
 /// A query, and where to send its answer: a `Result` in JSON.
 pub type Asked = (Query, oneshot::Sender<Vec<u8>>);
@@ -129,10 +43,6 @@ pub fn accept(lock: &WriterLock) -> Option<(Query, UnixStream)> {
     Some((serde_json::from_str(&line).ok()?, stream))
 }
 
-pub fn encode(answer: Result<impl Serialize, String>) -> Vec<u8> {
-    serde_json::to_vec(&answer).unwrap_or_default()
-}
-
 async fn answer(mut stream: tokio::net::UnixStream, queries: mpsc::Sender<Asked>) -> Option<()> {
     let mut line = String::new();
     BufReader::new((&mut stream).take(MAX_QUERY_BYTES)).read_line(&mut line).await.ok()?;
@@ -159,10 +69,8 @@ pub async fn page(page: Page, queries: mpsc::Sender<Asked>) -> Answer {
 pub fn ask<T: DeserializeOwned>(query: Query) -> Result<T, String> {
     let absent = match query {
         Query::Confirm => NOTHING_TO_CONFIRM,
-        Query::Status | Query::Routes(_) | Query::Explain(_) | Query::ExplainLabel { .. } => {
-            "no agent is running in this network namespace: start `fibula agent`, or give the files with -f"
-        }
-        _ => "no agent is running in this network namespace: start `fibula agent`",
+        _ if query.needs_agent() => "no agent is running in this network namespace: start `fibula agent`",
+        _ => "no agent is running in this network namespace: start `fibula agent`, or give the files with -f",
     };
     let stream = lock::connect_to_writer().ok_or(absent)?;
     let exchange = || -> io::Result<Result<T, String>> {

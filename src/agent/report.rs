@@ -5,12 +5,10 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::api::{
-    ExchangeReport, FibulaNodeStatus, Fingerprint, Kind, LinkEnd, MappingTable, Object, ObjectCounts, ObjectFailure,
-    ObjectId, Problem, Reason, SRv6Report, SpeakerReport,
+    FibulaNodeStatus, Fingerprint, Kind, Object, ObjectCounts, ObjectFailure, ObjectId, Problem, Reason, SpeakerReport,
 };
-use crate::kernel::Kernel;
 use crate::plan::{Delta, ObjectState, SelectedObjects};
-use crate::subsystems::siit::Counters;
+use crate::subsystems::Sections;
 
 /// These keep a FibulaNode under 256 KiB whatever the node holds.
 const MAX_LISTED_OBJECTS: usize = 20_000;
@@ -35,20 +33,8 @@ pub struct Report {
     pub note: Option<String>,
     pub features: BTreeMap<String, bool>,
     pub drift_repairs: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub translator: Option<Counters>,
     #[serde(flatten)]
-    pub table: Option<MappingTable>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub bgp: Option<SpeakerReport>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub exchange: Option<ExchangeReport>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub srv6: Option<SRv6Report>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub links: Vec<LinkEnd>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub refused_connections: Option<u64>,
+    pub sections: Sections,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -88,12 +74,7 @@ impl ObjectReport {
 
 impl Report {
     /// `overrule` lets the caller add what it knows about an object.
-    pub fn new(
-        objects: &SelectedObjects,
-        delta: &Delta,
-        has_agent: bool,
-        overrule: impl Fn(&Object) -> Option<Problem>,
-    ) -> Self {
+    pub fn new(objects: &SelectedObjects, delta: &Delta, overrule: impl Fn(&Object) -> Option<Problem>) -> Self {
         let mut problems = delta.problems();
         let mut translator_problem = None;
         let mut reports = Vec::new();
@@ -109,7 +90,7 @@ impl Report {
                     Problem::new(Reason::TranslatorNotReady, format_args!("{} is not ready: see its status", object.id))
                 });
             }
-            let needs_agent = needs_agent.filter(|_| !has_agent).map(str::to_owned);
+            let needs_agent = needs_agent.filter(|_| !objects.has_agent()).map(str::to_owned);
             reports.push(ObjectReport {
                 needs_agent,
                 ..ObjectReport::new(&object.id, object.generation, object.fingerprint, problem)
@@ -123,13 +104,6 @@ impl Report {
         report.objects = reports;
         problems.leftover.into_iter().for_each(|problem| report.warn(problem.message.clone()));
         report
-    }
-
-    pub fn set_features(&mut self, kernel: &Kernel) {
-        let options = kernel.features().iter().flat_map(|(feature, is_there)| {
-            feature.parts().options.split(", ").map(|option| (option.to_owned(), *is_there))
-        });
-        self.features = options.collect();
     }
 
     pub fn warn(&mut self, warning: String) {
@@ -164,17 +138,17 @@ impl Report {
         };
         let overflow = (self.objects.len() > MAX_LISTED_OBJECTS)
             .then(|| format!("only {MAX_LISTED_OBJECTS} objects fit in this report, and the rest are installed but never count as ready: merge them"));
-        let mut bgp = self.bgp.clone();
+        let mut bgp = self.sections.bgp.clone();
         if let Some(SpeakerReport { peers, .. }) = &mut bgp {
             peers.sort_by_key(|peer| peer.established > 0);
             peers.truncate(MAX_LISTED_PEERS);
         }
         fitted(FibulaNodeStatus {
             bgp,
-            exchange: self.exchange.clone(),
-            translator: self.table.clone(),
-            srv6: self.srv6.clone(),
-            links: self.links.iter().take(MAX_LISTED_LINKS).cloned().collect(),
+            exchange: self.sections.exchange.clone(),
+            translator: self.sections.table.clone(),
+            srv6: self.sections.srv6.clone(),
+            links: self.sections.links.iter().take(MAX_LISTED_LINKS).cloned().collect(),
             format: 1,
             agent_version: env!("CARGO_PKG_VERSION").to_owned(),
             kernel: crate::kernel::release(),

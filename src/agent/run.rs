@@ -10,15 +10,14 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::sleep_until;
 
-use super::keyring::Keyring;
 use super::probe::Probe;
 use super::publish::Publisher;
 use super::query::{self, Asked};
-use super::rollback::Rollback;
+use super::reconciler::Reconciler;
 use super::state::State;
-use super::{Paths, Reconciler, Report, WriterLock};
+use super::{Dataplane, Report, WriterLock};
 use crate::api::{FibulaNodeStatus, Kind, Node};
-use crate::kernel::{self, Kernel, Watcher};
+use crate::kernel::{self, Watcher};
 use crate::kube::client;
 use crate::source::follow::Follower;
 use crate::source::{self, Safeguard};
@@ -50,10 +49,10 @@ fn cannot_watch(error: kernel::Error) -> String {
 }
 
 /// Runs until it is dropped, which leaves the kernel as it is.
-pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(), String> {
+pub async fn run(options: Options, lock: WriterLock, mut dataplane: Dataplane) -> Result<(), String> {
     let mut hangups = signal(SignalKind::hangup()).map_err(|error| format!("cannot listen for signals: {error}"))?;
     // Opened before the first read, so that no change falls between the two.
-    let watcher = Watcher::open(&kernel).map_err(cannot_watch)?;
+    let watcher = Watcher::open(dataplane.reconciler().kernel()).map_err(cannot_watch)?;
     let (wake, mut kernel_events) = mpsc::channel(1);
     watcher.on_events(move || wake.blocking_send(()).is_ok()).map_err(cannot_watch)?;
     let (query_sender, mut queries) = mpsc::channel(16);
@@ -63,9 +62,7 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
         serve_metrics(address, query_sender, update_sender.clone()).await;
     }
     let (status, wanted_status) = watch::channel(None);
-    let (secrets, wanted_secrets) = watch::channel(BTreeSet::new());
-    let (network, wants_network) = watch::channel(false);
-    let subscriptions = Subscriptions { status: wanted_status, secrets: wanted_secrets, network: wants_network };
+    let subscriptions = Subscriptions { status: wanted_status, secrets: dataplane.keyring().subscribe() };
     let (probe, files) = match options.origin {
         Origin::Files(paths, safeguard) => {
             tracing::info!("following files as node {}", options.node.name);
@@ -77,11 +74,9 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
         ),
     };
 
-    let (rollback, paths) = probe.as_ref().map(|_| (Rollback::default(), Paths::in_cluster(network))).unzip();
-    let mut state =
-        State::new(Reconciler::new(kernel, true), rollback, Keyring::new(secrets), paths.unwrap_or_default());
-    let (bgp_news, link_news) = (state.bgp.news.clone(), state.links.news.clone());
-    state.reconciler.objects.set_node(options.node);
+    dataplane.context().objects.set_node(options.node);
+    let waker = dataplane.waker();
+    let state = State::new(dataplane, probe.as_ref().map(Probe::client));
     let mut agent = Agent { state, watcher, timers: Timers::new(options.resync), status, logged: BTreeMap::new() };
     let mut probes = JoinSet::new();
     loop {
@@ -91,43 +86,33 @@ pub async fn run(options: Options, lock: WriterLock, kernel: Kernel) -> Result<(
             Some(batch) = updates.recv() => {
                 let waiting = std::iter::from_fn(|| updates.try_recv().ok()).flatten();
                 for update in batch.into_iter().chain(waiting) {
-                    // Other nodes' reports matter to ours only once they move a path.
-                    if !matches!(update, source::Update::Network(_)) {
-                        timers.report_soon();
-                    }
                     state.take(update);
                 }
+                timers.report_soon();
             }
             Some(Ok(reached)) = probes.join_next() => {
-                state.rollback.iter_mut().for_each(|rollback| rollback.probe_finished(reached, &mut state.reconciler.delta));
+                state.probe_finished(reached);
                 timers.report_soon();
             }
             Some(asked) = queries.recv() => query = Some(asked),
-            () = bgp_news.notified() => {
-                state.bgp.has_changed = true;
-                timers.report_soon();
-            }
-            () = link_news.notified() => {
-                state.links.collect(&mut state.reconciler);
-                timers.report_soon();
-            }
-            () = state.checks.changed() => state.collect_checks(),
+            () = waker.woken() => timers.report_soon(),
             Some(()) = hangups.recv() => {
                 tracing::info!("SIGHUP: reading {}the kernel again", files.as_ref().map_or("", |_| "the files and "));
-                files.iter().for_each(Follower::read_again);
-                state.reconciler.invalidate_all();
+                if let Some(files) = &files {
+                    files.read_again();
+                }
+                state.dataplane().reconciler().invalidate_all();
             }
             Some(()) = kernel_events.recv() => {}
-            () = sleep_until(timers.next(state).into()) => {}
+            () = sleep_until(timers.next(state.dataplane()).into()) => {}
         }
         agent.reconcile(Instant::now()).map_err(cannot_watch)?;
-        if let Some(probe) = probe.as_ref().filter(|_| agent.state.rollback.as_mut().is_some_and(Rollback::start_probe))
-        {
+        if let Some(probe) = probe.as_ref().filter(|_| agent.state.start_probe()) {
             probes.spawn(probe.clone().reaches_server());
         }
         agent.report_if_due();
         if let Some((query, reply)) = query {
-            _ = reply.send(agent.state.answer(query));
+            _ = reply.send(agent.state.answer(query).encode());
         }
     }
 }
@@ -145,32 +130,35 @@ struct Agent {
 impl Agent {
     fn reconcile(&mut self, now: Instant) -> Result<(), kernel::Error> {
         let Self { state, watcher, timers, .. } = self;
+        let reconciler = state.dataplane().reconciler();
         // Always first, so that no write is based on a view that the kernel has already said is old.
-        watcher.drain(&state.reconciler.kernel)?.into_iter().for_each(|event| state.reconciler.notice(event, now));
-        state.bgp.collect(&mut state.reconciler);
-        timers.fire(now, state);
-        if state.reconciler.delta.tick(now) {
-            timers.report_soon();
+        for event in watcher.drain(reconciler.kernel())? {
+            reconciler.notice(event, now);
         }
-        if !state.is_synced() || !state.has_work() {
+        timers.fire(now, reconciler);
+        let revision = reconciler.revision();
+        if !state.is_synced() || !state.dataplane().has_work(now) {
             return Ok(());
         }
-        let revision = state.revision();
         let could_read = state.converge(now);
-        if !could_read || revision != state.revision() {
+        let reconciler = state.dataplane().reconciler();
+        if !could_read || revision != reconciler.revision() {
             timers.report_soon();
         }
-        if watcher.hear_foreign_routes_up_to(state.reconciler.relevant_metrics(), &state.reconciler.kernel)? {
+        if watcher.hear_foreign_routes_up_to(reconciler.relevant_metrics(), reconciler.kernel())? {
             // What the narrower filter dropped meanwhile may matter now.
-            state.reconciler.invalidate_all();
+            reconciler.invalidate_all();
         }
         timers.carriers.get_or_insert(now + CARRIER_POLL);
-        timers.again =
-            state.has_work().then(|| now + if could_read { RETRY_UNFINISHED } else { RETRY_UNREADABLE_KERNEL });
+        let pause = if could_read { RETRY_UNFINISHED } else { RETRY_UNREADABLE_KERNEL };
+        timers.again = state.dataplane().has_work(now).then_some(now + pause);
         Ok(())
     }
 
     fn report_if_due(&mut self) {
+        if self.state.update_warnings() {
+            self.timers.report_soon();
+        }
         let is_due = self.timers.report.take_if(|due| *due <= Instant::now()).is_some();
         if is_due && (self.state.is_synced() || self.state.has_warnings()) {
             let report = self.state.report();
@@ -205,7 +193,6 @@ async fn serve_metrics(address: SocketAddr, queries: mpsc::Sender<Asked>, update
 struct Subscriptions {
     status: watch::Receiver<Option<FibulaNodeStatus>>,
     secrets: watch::Receiver<BTreeSet<String>>,
-    network: watch::Receiver<bool>,
 }
 
 /// Returns the means to tell whether the API server can still be reached.
@@ -221,7 +208,7 @@ async fn follow_cluster(
     let (uid_sender, node_uid) = watch::channel(None);
     tokio::spawn(source::cluster::follow_node(client.clone(), node.name.clone(), uid_sender, updates.clone()));
     tokio::spawn(source::cluster::follow_secrets(client.clone(), subscriptions.secrets, updates.clone()));
-    tokio::spawn(source::cluster::follow_network(client.clone(), subscriptions.network, updates.clone()));
+
     for kind in Kind::ALL {
         tokio::spawn(source::cluster::follow_kind(client.clone(), *kind, updates.clone()));
     }
@@ -255,10 +242,10 @@ impl Timers {
         }
     }
 
-    fn next(&self, state: &State) -> Instant {
-        // While the kernel cannot be read, the tick stays overdue.
-        let work = self.again.or(state.paths.next_tick);
-        [self.report, self.carriers, work, state.reconciler.delta.next_retry()]
+    fn next(&self, dataplane: &mut Dataplane) -> Instant {
+        // While the kernel cannot be read, a deadline may stay overdue.
+        let work = self.again.or(dataplane.deadline());
+        [self.report, self.carriers, work, dataplane.reconciler().delta().next_retry()]
             .into_iter()
             .flatten()
             .fold(self.resync.min(self.settings), Instant::min)
@@ -268,7 +255,7 @@ impl Timers {
         self.report.get_or_insert_with(|| Instant::now() + REPORT_DELAY);
     }
 
-    fn fire(&mut self, now: Instant, State { reconciler, links, checks, .. }: &mut State) {
+    fn fire(&mut self, now: Instant, reconciler: &mut Reconciler) {
         self.again = None;
         if self.resync <= now {
             self.resync = now + self.resync_interval;
@@ -280,8 +267,9 @@ impl Timers {
         if self.settings <= now {
             self.settings = now + SETTINGS_POLL;
             reconciler.invalidate_settings();
-            links.try_again();
-            checks.try_again(&reconciler.objects, now);
+        }
+        if reconciler.context(now).delta.tick(now) {
+            self.report_soon();
         }
     }
 }

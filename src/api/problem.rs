@@ -65,6 +65,11 @@ pub struct Problem {
 }
 
 impl Problem {
+    pub fn needs_agent(protocol: &str) -> Self {
+        let advice = format_args!("needs a running agent, which is what speaks {protocol}: run `fibula agent -f`");
+        Self::new(Reason::NeedsAgent, advice)
+    }
+
     pub fn new(reason: Reason, message: impl fmt::Display) -> Self {
         Self { reason, message: message.to_string() }
     }

@@ -8,8 +8,8 @@ use clap::{Args, ColorChoice, Parser, Subcommand, ValueEnum};
 
 use super::Failure;
 use super::values::{duration, label, route_protocol, socket_address};
+use crate::agent::Dataplane;
 use crate::api::{Address, DeviceName, Node, Prefix};
-use crate::kernel::Kernel;
 use crate::source::{NodeFlags, Safeguard};
 
 const EXIT_CODES: &str =
@@ -340,8 +340,8 @@ pub struct KernelArguments {
 }
 
 impl KernelArguments {
-    pub(super) fn open(&self) -> Result<Kernel, Failure> {
-        Kernel::open(self.route_protocol, &self.state_dir, self.max_mappings).map_err(cannot_start)
+    pub(super) fn open(&self, has_agent: bool) -> Result<Dataplane, Failure> {
+        Dataplane::open(self.route_protocol, &self.state_dir, self.max_mappings, has_agent).map_err(cannot_start)
     }
 
     pub(super) fn safeguard(&self, node: Node, flags: NodeFlags, is_forced: bool) -> Result<Safeguard, Failure> {

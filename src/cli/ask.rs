@@ -6,14 +6,14 @@ use serde::de::DeserializeOwned;
 use super::arguments::{AskArguments, Format, PacketArguments, ShowFormat, Topic};
 use super::one_pass::{OnePass, load};
 use super::{Failure, Outcome, output};
-use crate::agent::query::{self, DeclaredRoute, MappingRow, PeerRow, Query, RouteRow};
-use crate::agent::{Explained, LspRow, Report};
+use crate::agent::{LspRow, Report, query};
 use crate::api::{ComputedPath, ExchangeMember, ExchangeReport, LinkEnd, Prefix, rough_rate};
 use crate::kernel::model::{MAIN_TABLE, Packet};
-use crate::subsystems::bgp::IgnoredRoute;
+use crate::subsystems::bgp::{IgnoredRoute, PeerRow};
 use crate::subsystems::dtcp::LeaseRow;
-use crate::subsystems::siit::Counters;
+use crate::subsystems::siit::{Counters, MappingRow};
 use crate::subsystems::srv6::paths::Drawing;
+use crate::subsystems::{DeclaredRoute, Explained, Query, RouteRow};
 
 fn ask<T: DeserializeOwned>(from: &AskArguments, query: Query) -> Result<T, Failure> {
     if from.paths.is_empty() {
@@ -21,12 +21,10 @@ fn ask<T: DeserializeOwned>(from: &AskArguments, query: Query) -> Result<T, Fail
     }
     let mut pass = OnePass::new(from.node.node()?, load(&from.paths)?.objects, &from.kernel)?;
     let pending = pass.plan()?;
-    let answer = match query {
-        Query::Status => query::encode(Ok(pass.report(&pending))),
-        query => {
-            pass.reconciler.answer(query).ok_or_else(|| Failure::bad_input("only an agent knows this: leave out -f"))?
-        }
-    };
+    if query.needs_agent() {
+        return Err(Failure::bad_input("only an agent knows this: leave out -f"));
+    }
+    let answer = pass.answer(query, &pending).encode();
     serde_json::from_slice::<Result<T, String>>(&answer).map_err(Failure::not_ready)?.map_err(Failure::not_ready)
 }
 
@@ -46,9 +44,9 @@ pub(super) fn status(from: &AskArguments, format: Format) -> Result<Outcome, Fai
             "",
         ]);
         output::report(&report);
-        print_links(&report.links);
-        report.exchange.iter().for_each(print_exchange);
-        report.translator.iter().for_each(print_counters);
+        print_links(&report.sections.links);
+        report.sections.exchange.iter().for_each(print_exchange);
+        report.sections.translator.iter().for_each(print_counters);
     }
     Ok(Outcome::ready_if(report.ready))
 }

@@ -67,7 +67,7 @@ pub(super) fn cleanup(kernel: &KernelArguments, format: Format) -> Result<Outcom
     kernel.safeguard(Node::default(), NodeFlags::default(), false)?.remember_flags();
     pass.converge(|made| changes.add(&made))?;
     let mut report = pass.report(&[]);
-    if let Err(error) = pass.reconciler.kernel.tidy_journal() {
+    if let Err(error) = pass.clean_up() {
         report.warn(error.to_string());
     }
     changes::print(&changes, &report, format, "made");

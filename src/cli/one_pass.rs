@@ -7,12 +7,12 @@ use std::time::Instant;
 
 use super::arguments::KernelArguments;
 use super::{Failure, Outcome, output};
-use crate::agent::query::{self, Query};
-use crate::agent::{Paths, Reconciler, Report};
-use crate::api::{Kind, Labels, Node, Object, ObjectId, Problem, Reason, Spec};
+use crate::agent::{Dataplane, Report, query};
+use crate::api::{Kind, Labels, Node, Object, ObjectId, Problem, Reason};
 use crate::intent::Claim;
 use crate::kernel::model::{Change, Key, Value};
 use crate::source::files::{Listing, Loaded};
+use crate::subsystems::{Answer, Context, Query};
 
 /// Reads the files, and refuses all of them over any fault.
 pub fn load(paths: &[PathBuf]) -> Result<Loaded, Failure> {
@@ -27,22 +27,11 @@ pub fn load(paths: &[PathBuf]) -> Result<Loaded, Failure> {
 }
 
 pub struct OnePass {
-    pub reconciler: Reconciler,
-    paths: Paths,
+    dataplane: Dataplane,
 }
 
 fn unreadable(error: crate::kernel::Error) -> Failure {
     Failure::not_ready(format_args!("cannot read the kernel's state: {error}"))
-}
-
-fn needs_agent(object: &Object) -> Option<Problem> {
-    let protocol = match object.spec.as_ref().ok()? {
-        Spec::BGPSpeaker(_) | Spec::OnDemandPeering(_) | Spec::ExplicitAddressMapping(_) => "BGP",
-        Spec::UnidirectionalLink(spec) if spec.dynamic.is_some() => "DTCP",
-        _ => return None,
-    };
-    let advice = format_args!("needs a running agent, which is what speaks {protocol}: run `fibula agent -f`");
-    Some(Problem::new(Reason::NeedsAgent, advice))
 }
 
 /// Only trying can tell, because another of the routes may be what leads there.
@@ -54,18 +43,18 @@ fn unplaced_gateway(change: &Change) -> Option<String> {
 
 impl OnePass {
     pub fn new(node: Node, objects: Vec<Object>, kernel: &KernelArguments) -> Result<Self, Failure> {
-        let mut reconciler = Reconciler::new(kernel.open()?, false);
-        reconciler.objects.set_node(node);
+        let mut dataplane = kernel.open(false)?;
+        let selected = dataplane.context().objects;
+        selected.set_node(node);
         for object in objects {
-            reconciler.objects.put(object);
+            selected.put(object);
         }
-        Ok(Self { reconciler, paths: Paths::default() })
+        Ok(Self { dataplane })
     }
 
     /// Reads the kernel, and writes nothing.
     pub fn plan(&mut self) -> Result<Vec<Change>, Failure> {
-        self.paths.update(&mut self.reconciler, Instant::now());
-        let changes = self.reconciler.plan(Instant::now()).map_err(unreadable)?;
+        let changes = self.dataplane.plan(Instant::now()).map_err(unreadable)?;
         let mut warnings = Vec::from_iter(changes.iter().filter_map(unplaced_gateway).collect::<BTreeSet<_>>());
         let has_agent = query::ask::<String>(Query::Liveness).is_ok();
         warnings.extend(has_agent.then(|| {
@@ -76,28 +65,24 @@ impl OnePass {
     }
 
     pub fn converge(&mut self, mut made: impl FnMut(Vec<Change>)) -> Result<(), Failure> {
-        // Twice, because these same files may hold the routes that lead to the SIDs.
-        for _ in 0..2 {
-            self.paths.update(&mut self.reconciler, Instant::now());
-            self.reconciler.converge(Instant::now(), &mut made).map_err(unreadable)?;
-        }
-        Ok(())
+        self.dataplane.converge(Instant::now(), |changes, _| made(changes)).map_err(unreadable)
     }
 
     /// All that is ours in the kernel now, for [`Self::restore`].
     pub fn snapshot(&mut self) -> Result<Vec<(Key, Value)>, Failure> {
-        self.reconciler.refresh(Instant::now()).map_err(unreadable)?;
-        if self.reconciler.routes.installed() > 0 && !self.reconciler.is_relearning() {
+        self.dataplane.refresh(Instant::now()).map_err(unreadable)?;
+        let Context { routes, delta, .. } = self.dataplane.context();
+        if routes.installed() > 0 && !routes.keeps_orphans() {
             return Err(Failure::bad_input(
                 "these files would remove routes learned over BGP, which cannot be put back: leave out --revert-after",
             ));
         }
-        Ok(self.reconciler.delta.all_observed().map(|(key, value)| (key.clone(), value.clone())).collect())
+        Ok(delta.all_observed().map(|(key, value)| (key.clone(), value.clone())).collect())
     }
 
     /// Asks for the snapshot in place of the objects.
     pub fn restore(&mut self, snapshot: Vec<(Key, Value)>) -> Result<(), Failure> {
-        let Reconciler { objects, delta, .. } = &mut self.reconciler;
+        let Context { objects, delta, .. } = self.dataplane.context();
         for id in Vec::from_iter(Kind::ALL.iter().flat_map(|kind| objects.ids(*kind)).cloned()) {
             objects.delete(&id);
         }
@@ -106,33 +91,38 @@ impl OnePass {
             delta.claim(key, &owner, Claim { value: Some(value), is_shared: false });
         }
         // Learned routes are in no snapshot, and were not changed.
-        self.reconciler.keeps_orphans = true;
-        self.reconciler.invalidate_all();
-        self.reconciler.converge(Instant::now(), drop).map_err(unreadable)?;
-        let problem = self.reconciler.delta.problems().by_object.remove(&owner.id);
+        self.dataplane.retain_everything(true);
+        self.dataplane.reconciler().invalidate_all();
+        self.converge(drop)?;
+        let problem = self.dataplane.reconciler().delta().problems().by_object.remove(&owner.id);
         problem.map_or(Ok(()), |problem| {
             Err(Failure::not_ready(format_args!("the undo is not whole: {}", problem.message)))
         })
     }
 
     /// An object that has a change in `pending` is not ready.
-    pub fn report(&self, pending: &[Change]) -> Report {
+    pub fn report(&mut self, pending: &[Change]) -> Report {
         let with_cause = pending.iter().rev().filter_map(|change| Some((&change.cause.as_ref()?.id, change)));
         let first_pending: HashMap<&ObjectId, &Change> = with_cause.collect();
-        let overrule = |object: &Object| {
-            let not_applied = first_pending.get(&object.id).map(|change| {
-                let advice =
-                    format_args!("the kernel does not have {} as the files ask: run `fibula apply`", change.key);
-                Problem::new(Reason::NotApplied, advice)
-            });
-            not_applied.or_else(|| needs_agent(object))
-        };
-        let Reconciler { objects, delta, kernel, .. } = &self.reconciler;
-        let mut report = Report { srv6: self.paths.report(), ..Report::new(objects, delta, false, overrule) };
-        report.set_features(kernel);
+        let mut report = self.dataplane.report(|object| {
+            let key = &first_pending.get(&object.id)?.key;
+            let advice = format_args!("the kernel does not have {key} as the files ask: run `fibula apply`");
+            Some(Problem::new(Reason::NotApplied, advice))
+        });
         if let Some(leftover) = pending.iter().find(|change| change.cause.is_none()) {
             report.warn(format!("no object asks for {}, so `fibula apply` would remove it", leftover.key));
         }
         report
+    }
+
+    pub fn answer(&mut self, query: Query, pending: &[Change]) -> Answer {
+        match query {
+            Query::Status => Answer::value(self.report(pending)),
+            query => self.dataplane.answer(query),
+        }
+    }
+
+    pub fn clean_up(&mut self) -> Result<(), crate::kernel::Error> {
+        self.dataplane.clean_up()
     }
 }

@@ -17,10 +17,10 @@ use super::arguments::{Format, KernelArguments};
 use super::changes::{self, Changes};
 use super::one_pass::OnePass;
 use super::{Failure, Outcome, finish, output};
-use crate::agent::WriterLock;
-use crate::agent::query::{self, Query};
+use crate::agent::{WriterLock, query};
 use crate::api::Object;
 use crate::source::Safeguard;
+use crate::subsystems::{Answer, Query};
 
 fn cannot_start(error: impl std::fmt::Display) -> Failure {
     Failure::bad_input(format_args!("cannot start the process that would undo the change: {error}"))
@@ -84,7 +84,7 @@ fn apply_and_wait(
         && let Some(mut asker) = wait_for_confirmation(&lock, &stop_signals, deadline)
     {
         drop(lock);
-        _ = asker.write_all(&query::encode(Ok(())));
+        _ = asker.write_all(&Answer::value(()).encode());
         return Ok(());
     }
     let restored = pass.restore(earlier_state);
@@ -119,7 +119,7 @@ fn wait_for_confirmation(lock: &WriterLock, stop_signals: &SignalFd, deadline: I
                 let left = deadline.saturating_duration_since(Instant::now()).as_secs();
                 let answer =
                     format!("no agent is running, and a change is undone in {left} s unless `fibula confirm` is run");
-                _ = asker.write_all(&query::encode(Err::<(), _>(answer)));
+                _ = asker.write_all(&Answer::Refused(answer).encode());
             }
             None => {}
         }

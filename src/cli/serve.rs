@@ -44,7 +44,7 @@ pub(super) fn agent(arguments: AgentArguments) -> Result<Outcome, Failure> {
         Origin::Files(paths, Box::new(kernel.safeguard(node.node()?, node.flags(), force.force)?))
     };
     let options = Options { node: node.node()?, origin, resync, metrics_address: metrics.metrics_address };
-    let (lock, kernel) = (WriterLock::take().map_err(Failure::bad_input)?, kernel.open()?);
+    let (lock, dataplane) = (WriterLock::take().map_err(Failure::bad_input)?, kernel.open(true)?);
     block_on(async {
         tokio::select! {
             biased;
@@ -52,7 +52,7 @@ pub(super) fn agent(arguments: AgentArguments) -> Result<Outcome, Failure> {
                 tracing::info!("stopping, and leaving the kernel as it is");
                 Ok(())
             }
-            outcome = agent::run(options, lock, kernel) => outcome,
+            outcome = agent::run(options, lock, dataplane) => outcome,
         }
     })
 }

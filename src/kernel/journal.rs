@@ -1,6 +1,6 @@
-//! Remembers the few changes that cannot carry a mark in the kernel, so that they can be undone, and leases.
+//! Remembers the few changes that cannot carry a mark in the kernel, so that they can be undone.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::DirBuilderExt;
@@ -13,8 +13,6 @@ use serde::{Deserialize, Serialize};
 
 use super::Error;
 use super::model::Sysctl;
-use crate::api::DeviceName;
-use crate::intent::Leases;
 
 const FORMAT: u32 = 1;
 const SO_NETNS_COOKIE: libc::c_int = 71;
@@ -32,12 +30,6 @@ pub struct Entries {
     pub no_arp: BTreeSet<u32>,
     /// Whether there may be gates to read.
     pub has_gates: bool,
-}
-
-/// What each dynamic one-way link has agreed, by its device.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct StoredLeases {
-    pub links: BTreeMap<DeviceName, Leases>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -59,7 +51,7 @@ impl<T: Clone + Default + PartialEq + Serialize + DeserializeOwned> Journal<T> {
         Self::open_file(folder.join(format!("{}-{}{suffix}.json", boot.trim(), namespace_cookie()?)))
     }
 
-    fn open_file(path: PathBuf) -> Result<Self, Error> {
+    pub fn open_file(path: PathBuf) -> Result<Self, Error> {
         let unreadable =
             |why: &dyn std::fmt::Display| Error::new(libc::EINVAL, format_args!("{}: {why}", path.display()));
         let entries = match fs::read(&path) {
@@ -144,15 +136,6 @@ mod tests {
         assert_eq!(entries.sysctls[0], (Sysctl::MplsInput("eth0".parse().unwrap()), 0));
         assert_eq!(entries.qdiscs, BTreeSet::from([7]));
         assert_eq!(entries.tunnel_sources, ["2001:db8::1".parse::<Ipv6Addr>().unwrap()]);
-    }
-
-    #[test]
-    fn leases_in_format_1_open_whole() {
-        let text = r#"{"links":{"sat0":{"address":"198.51.100.9/24","heard":["192.0.2.1"],"interval":5,
-            "tenants":[{"address":"198.51.100.2","mac":"02:00:00:00:00:02","returnAddress":"203.0.113.2","isStatic":true}],
-            "feeds":[{"address":"198.51.100.1","tunnelAddress":"192.0.2.1","mac":"02:00:00:00:00:01","encapsulation":"GRE","interval":5,"leaseSeconds":1800}]}}}"#;
-        let opened: StoredLeases = open(&text.replacen('{', r#"{"format":1,"#, 1)).unwrap();
-        assert_eq!(serde_json::json!(opened), text.parse::<serde_json::Value>().unwrap());
     }
 
     #[test]

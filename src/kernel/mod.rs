@@ -31,7 +31,6 @@ use std::path::Path;
 
 use devices::Devices;
 use gateways::Gateways;
-use journal::StoredLeases;
 use model::Feature;
 use netlink::Socket;
 
@@ -51,7 +50,6 @@ pub struct Kernel {
     devices: Devices,
     gateways: Gateways,
     journal: Journal,
-    pub link_leases: Journal<StoredLeases>,
     /// Those that some object has needed so far.
     features: BTreeMap<Feature, bool>,
     datapath: siit::Datapath,
@@ -59,18 +57,18 @@ pub struct Kernel {
 
 impl Kernel {
     /// Opens the kernel of the current network namespace. Nothing is written until [`Self::write`].
-    pub fn open(protocol: u8, state_folder: &Path, max_mappings: u32) -> Result<Self, Error> {
+    pub fn open(protocol: u8, state_folder: &Path, datapath: siit::Datapath) -> Result<Self, Error> {
         let socket = Socket::open(netlink_sys::protocols::NETLINK_ROUTE)?;
         let mut kernel = Self {
             journal: Journal::open(state_folder, "")?,
-            link_leases: Journal::open(state_folder, "-leases")?,
+
             xfrm: None,
             socket,
             protocol,
             devices: Devices::default(),
             gateways: Gateways::default(),
             features: BTreeMap::new(),
-            datapath: siit::Datapath::new(max_mappings),
+            datapath,
         };
         kernel.read_devices()?;
         Ok(kernel)
@@ -80,14 +78,9 @@ impl Kernel {
         &self.features
     }
 
-    pub fn datapath(&self) -> &siit::Datapath {
-        &self.datapath
-    }
-
     /// Finishes what a crash may have left half done, and forgets what is no longer ours.
     pub fn tidy_journal(&mut self) -> Result<(), Error> {
         self.remove_idle_hooks()?;
-        self.link_leases.edit(|entries| entries.links.clear())?;
         self.journal.edit(|_| {})
     }
 

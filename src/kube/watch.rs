@@ -66,3 +66,12 @@ pub async fn follow<K, T>(
         }
     }
 }
+
+impl Failure {
+    /// The warning for a watch that fails. When the server does not answer at all, every watch has the same one, so
+    /// that it is said once.
+    pub fn cannot_follow(&self, kind: &str) -> String {
+        let kind = if self.status.is_some() { kind } else { "the cluster's" };
+        format!("cannot follow {kind} objects, so those last seen stay in force: {self}")
+    }
+}

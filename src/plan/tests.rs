@@ -1,13 +1,11 @@
-use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use serde_json::{Value as Json, json};
 
-use super::{Delta, LearnedMappings, SelectedObjects};
+use super::{Delta, SelectedObjects};
 use crate::api::{Kind, Labels, Object, Problem, Reason};
 use crate::intent::IdealHost;
 use crate::kernel::model::{Change, Key};
-use crate::subsystems::bgp::Learned;
 
 struct Planner {
     objects: SelectedObjects,
@@ -126,48 +124,4 @@ fn a_contested_key_backs_off_and_recovers_when_left_alone() {
     assert_eq!(planner.reasons(), [("a".to_owned(), Reason::Contested)]);
     assert!(planner.delta.tick(planner.now + Duration::from_secs(30)));
     assert_eq!(planner.reasons(), []);
-}
-
-/// What the kernel ends up with, and what is ignored, after a relay has heard these in turn.
-fn relay_after(history: &[(u32, Option<Learned>)]) -> (BTreeSet<String>, Vec<String>) {
-    let (mut planner, mut learned, mut kernel) = (Planner::new(), LearnedMappings::default(), BTreeMap::new());
-    for (kind, spec) in [
-        (Kind::Translator, json!({"prefix": "2001:db8:64::/96"})),
-        (Kind::BGPSpeaker, json!({"asn": 65001, "peers": []})),
-        (Kind::ExplicitAddressMapping, json!({"ipv4": "203.0.113.0", "ipv6": "2001:db8::"})),
-    ] {
-        planner.objects.put(Object::new(kind, "one", Labels::new(), spec));
-    }
-    for (host, offer) in history {
-        planner.additions();
-        learned.offer(std::net::Ipv4Addr::from(0xcb00_7100 + host).into(), *offer);
-        learned.update(&planner.objects, &mut planner.delta);
-        let mut changes = planner.additions();
-        changes.extend(planner.delta.removals(|_, _| false, planner.now));
-        for change in changes {
-            planner.delta.note(change.key.clone(), change.after.clone(), planner.now);
-            kernel.insert(change.key, change.after);
-        }
-    }
-    let entries = kernel.into_iter().filter_map(|(key, value)| Some(format!("{key:?} {:?}", value?)));
-    (entries.collect(), learned.conflicts().map(|conflict| format!("{conflict:?}")).collect())
-}
-
-#[test]
-fn learned_mappings_conflict_the_same_way_whatever_came_before() {
-    let mut random = fastrand::Rng::with_seed(7755);
-    let mut conflicts = String::new();
-    for _ in 0..100 {
-        let history = Vec::from_iter((0..30).map(|_| {
-            let ipv6 = format!("2001:db8::{}/128", random.u8(..4)).parse().unwrap();
-            let offer = Learned { ipv6, originator: [192, 0, 2, 1].into(), local_preference: random.u32(..2) };
-            (random.u32(..6), (random.u8(..4) > 0).then_some(offer))
-        }));
-        let mut only_the_last = Vec::from_iter(BTreeMap::from_iter(history.clone()));
-        random.shuffle(&mut only_the_last);
-        let outcome = relay_after(&history);
-        assert_eq!(outcome, relay_after(&only_the_last));
-        conflicts.extend(outcome.1);
-    }
-    assert!(conflicts.contains("StaticMapping") && conflicts.contains("SameIPv6"));
 }

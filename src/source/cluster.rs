@@ -6,21 +6,13 @@ use k8s_openapi::api::core::v1 as core;
 use kube::api::{Api, DynamicObject, PartialObjectMeta};
 use kube::core::ApiResource;
 use kube::runtime::watcher;
-use kube::{Client, CustomResourceExt, ResourceExt};
-use serde::Deserialize;
+use kube::{Client, ResourceExt};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 use super::{Keys, Sender, Update, secret};
-use crate::api::{FibulaNode, Kind, Node, Object, ObjectId, SRv6Report};
-use crate::kube::{Failure, HEARTBEAT_LABEL, Heartbeat, Seen, follow};
-use crate::subsystems::srv6::paths::NetworkUpdate;
-
-/// When the server does not answer at all, every watch says the same, so that it is said once.
-fn cannot_follow(kind: &str, failure: &Failure) -> String {
-    let kind = if failure.status.is_some() { kind } else { "the cluster's" };
-    format!("cannot follow {kind} objects, so those last seen stay in force: {failure}")
-}
+use crate::api::{Kind, Node, Object, ObjectId};
+use crate::kube::{Seen, follow};
 
 pub async fn follow_kind(client: Client, kind: Kind, updates: Sender) {
     let api = Api::<DynamicObject>::all_with(client, &kind.resource());
@@ -35,7 +27,7 @@ pub async fn follow_kind(client: Client, kind: Kind, updates: Sender) {
                 Seen::Deleted(name) => Update::Delete(ObjectId { kind, name: name.into() }),
                 Seen::Failing(error) => Update::Warning {
                     subject: kind.to_string(),
-                    message: error.map(|error| cannot_follow(kind.name(), &error)),
+                    message: error.map(|error| error.cannot_follow(kind.name())),
                 },
             }]);
         },
@@ -58,7 +50,7 @@ pub async fn follow_node(client: Client, name: String, uid: watch::Sender<Option
                 Seen::Put(node) => Some(node),
                 Seen::Deleted(_) => None,
                 Seen::Failing(error) => {
-                    _ = updates.send(vec![warning("Node", error.map(|error| cannot_follow("Node", &error)))]);
+                    _ = updates.send(vec![warning("Node", error.map(|error| error.cannot_follow("Node")))]);
                     return;
                 }
             };
@@ -110,47 +102,10 @@ async fn follow_secret(client: Client, name: String, updates: Sender) {
                 Seen::Deleted(_) => Update::Secret(name.clone(), Keys::new()),
                 Seen::Failing(failure) => Update::Warning {
                     subject: format!("Secret {name}"),
-                    message: failure.map(|failure| cannot_follow("Secret", &failure)),
+                    message: failure.map(|failure| failure.cannot_follow("Secret")),
                 },
             }]);
         },
     )
     .await;
-}
-
-/// Follows every node's links and heartbeat, but only while `wanted`: that is a lot, and few nodes compute paths.
-pub async fn follow_network(client: Client, mut wanted: watch::Receiver<bool>, updates: Sender) {
-    let warning = |kind: &str, failure: Option<&Failure>| Update::Warning {
-        subject: kind.to_owned(),
-        message: failure.map(|failure| cannot_follow(kind, failure)),
-    };
-    let deliver = |kind: &str, update: NetworkUpdate| {
-        let warning = match &update {
-            NetworkUpdate::Reports(Seen::Failing(failure)) | NetworkUpdate::Heartbeats(Seen::Failing(failure)) => {
-                Some(warning(kind, failure.as_ref()))
-            }
-            _ => None,
-        };
-        _ = updates.send(warning.into_iter().chain([Update::Network(update)]).collect());
-    };
-    while wanted.wait_for(|is_wanted| *is_wanted).await.is_ok() {
-        let reports = follow(
-            Api::<DynamicObject>::all_with(client.clone(), &FibulaNode::api_resource()),
-            watcher::Config::default().page_size(50),
-            |node| (node.name_any(), SRv6Report::deserialize(&node.data["status"]["srv6"]).unwrap_or_default()),
-            |seen| deliver("FibulaNode", NetworkUpdate::Reports(seen)),
-        );
-        let heartbeats = follow(
-            Api::default_namespaced(client.clone()),
-            watcher::Config::default().labels(HEARTBEAT_LABEL),
-            Heartbeat::of,
-            |seen| deliver("Lease", NetworkUpdate::Heartbeats(seen)),
-        );
-        // Any change starts them afresh, because the agent forgets the lists when it stops wanting them.
-        tokio::select! {
-            ((), ()) = futures::future::join(reports, heartbeats) => {}
-            changed = wanted.changed() => if changed.is_err() { return },
-        }
-        _ = updates.send(vec![warning("FibulaNode", None), warning("Lease", None)]);
-    }
 }

@@ -23,8 +23,7 @@ mod tree;
 pub use safeguard::{NodeFlags, Safeguard};
 pub use secret::{Keys, Secrets};
 
-use crate::api::{Kind, Node, Object, ObjectId, SRv6Report};
-use crate::subsystems::srv6::paths::NetworkUpdate;
+use crate::api::{FibulaNodeStatus, Kind, Node, Object, ObjectId};
 
 /// A source says nothing when it does not know. An error is never an empty list.
 #[derive(Debug)]
@@ -38,11 +37,8 @@ pub enum Update {
     Secrets(Secrets),
     /// One Secret in the cluster. With no keys, it does not exist.
     Secret(String, Keys),
-    /// The generations that an earlier run of this agent rolled back.
-    RolledBack(Vec<(ObjectId, i64)>),
-    /// The links and paths that an earlier run reported. It comes before the rollbacks.
-    Inherited(SRv6Report),
-    Network(NetworkUpdate),
+    /// What an earlier run of this agent last reported. It is sent once.
+    LastReport(Box<FibulaNodeStatus>),
     /// Something has started failing, or with no message has stopped.
     Warning {
         subject: String,
@@ -59,6 +55,6 @@ impl Update {
         let mut by_kind: Vec<Vec<Object>> = Kind::ALL.iter().map(|_| Vec::new()).collect();
         objects.into_iter().for_each(|object| by_kind[object.id.kind as usize].push(object));
         let lists = Kind::ALL.iter().zip(by_kind).map(|(kind, objects)| Self::All(*kind, objects));
-        [Self::Node(node), Self::RolledBack(Vec::new()), Self::Secrets(secrets)].into_iter().chain(lists).collect()
+        [Self::Node(node), Self::LastReport(Box::default()), Self::Secrets(secrets)].into_iter().chain(lists).collect()
     }
 }

@@ -1,8 +1,33 @@
-//! Whatever needs a running agent, one folder each.
+//! Whatever needs a running agent, one folder each. All meet it through [`Subsystem`], in their `subsystem.rs`.
 
 pub mod bfd;
 pub mod bgp;
 pub mod dtcp;
+mod interface;
+mod keyring;
+mod query;
+mod sections;
 pub mod siit;
 pub mod srv6;
 pub mod tracking;
+
+use std::path::Path;
+
+pub use interface::{CatchingUp, Context, Subsystem, Waker};
+pub use keyring::Keyring;
+pub use query::{Answer, DeclaredRoute, Explained, Lookup, Query, RouteRow, Step};
+pub use sections::Sections;
+
+use crate::kernel::Error;
+
+/// In the order in which they are called. None starts a thread or takes a port until an object needs it.
+pub fn all(state_folder: &Path, datapath: &siit::Datapath, waker: &Waker) -> Result<Vec<Box<dyn Subsystem>>, Error> {
+    let (bfd, learned_mappings) = (bfd::Service::default(), siit::SharedMappings::default());
+    Ok(vec![
+        Box::new(tracking::Tracking::new(&bfd, waker)),
+        Box::new(bgp::Bgp::new(&bfd, &learned_mappings, waker)),
+        Box::new(siit::Siit::new(datapath, &learned_mappings)),
+        Box::new(dtcp::Dtcp::open(state_folder, waker)?),
+        Box::new(srv6::Srv6::new(waker)),
+    ])
+}

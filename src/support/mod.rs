@@ -3,6 +3,8 @@
 pub mod auth;
 pub mod http;
 pub mod metrics;
+#[cfg(test)]
+pub mod property;
 mod rate_limit;
 mod secret;
 

@@ -33,7 +33,7 @@ fn simulate(objects: &[Object], given: Node) -> BTreeSet<String> {
         }
         selected.update(&mut IdealHost, &mut delta);
         delta.additions(Instant::now());
-        for object in Report::new(&selected, &delta, true, |_| None).objects {
+        for object in Report::new(&selected, &delta, |_| None).objects {
             if let (Some("Conflict"), Some(message)) = (object.reason.as_deref(), object.message) {
                 found.insert(format!("{}/{}: Conflict on {place}: {message}", object.kind, object.name));
             }

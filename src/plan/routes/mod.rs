@@ -192,6 +192,10 @@ impl LearnedRoutes {
         self.withheld(prefix, delta).or((!is_installed).then_some(Withheld::Pending))
     }
 
+    pub fn keeps_orphans(&self) -> bool {
+        self.kept_orphans
+    }
+
     pub fn keep_orphans(&mut self, keeps: bool) {
         if std::mem::replace(&mut self.kept_orphans, keeps) && !keeps {
             self.reconsider_where(|slot| slot.is_orphan);

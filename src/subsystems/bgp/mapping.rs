@@ -8,14 +8,6 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use crate::kernel::model::Mapping;
 use crate::net::{is_legal_ipv4, is_legal_ipv6};
 
-/// The best path for one IPv4 prefix.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Learned {
-    pub ipv6: Ipv6Net,
-    pub originator: Ipv4Addr,
-    pub local_preference: u32,
-}
-
 /// A mapping that this node announces while it is healthy.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Advertised {

@@ -2,7 +2,7 @@
 //!
 //! `wire` is the codec. `speaker` is every session's state and the routing table, with no I/O: it takes
 //! bytes and the time, and gives bytes back. `task` has the sockets. Nothing here writes to the kernel:
-//! the agent collects what was learned and gives it to the planner. `peering` finds and chooses a provider in
+//! `subsystem` collects what was learned and gives it to the planner. `peering` finds and chooses a provider in
 //! an emergency.
 
 mod config;
@@ -10,12 +10,14 @@ mod mapping;
 pub mod peering;
 mod socket;
 mod speaker;
+mod subsystem;
 mod task;
 pub mod wire;
 
 pub use config::{Config, Password};
-pub use mapping::{Advertised, Learned};
+pub use mapping::Advertised;
 #[cfg(any(test, fuzzing))]
 pub use speaker::Speaker;
 pub use speaker::{Announcement, IgnoredRoute};
-pub use task::Running;
+pub use subsystem::{Bgp, PeerRow};
+use task::Running;

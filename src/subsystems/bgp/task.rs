@@ -22,7 +22,7 @@ use tokio::time::{sleep, timeout};
 use super::speaker::{Action, SessionId, Speaker};
 use super::{Advertised, Config, peering};
 use crate::api::ExchangeReport;
-use crate::subsystems::bfd;
+use crate::subsystems::{Waker, bfd};
 
 const TICK: Duration = Duration::from_millis(250);
 /// How long the last NOTIFICATIONs get to leave.
@@ -30,7 +30,7 @@ const SHUTDOWN_GRACE_PERIOD: Duration = Duration::from_secs(1);
 
 struct Inner {
     speaker: Speaker,
-    wakers: HashMap<SessionId, Arc<Notify>>,
+    writers: HashMap<SessionId, Arc<Notify>>,
     listener: Listener,
     bfd: bfd::Client,
     discovery: Option<Discovery>,
@@ -50,8 +50,7 @@ impl Inner {
 struct Shared {
     inner: Mutex<Inner>,
     runtime: Handle,
-    /// Rung when there is something for the agent to collect.
-    news: Arc<Notify>,
+    waker: Waker,
 }
 
 impl Shared {
@@ -62,13 +61,17 @@ impl Shared {
         let outcome = work(inner, Instant::now());
         for action in inner.speaker.take_actions() {
             match action {
-                Action::Wake(id) => inner.wakers.get(&id).into_iter().for_each(|waker| waker.notify_one()),
+                Action::Wake(id) => {
+                    if let Some(writer) = inner.writers.get(&id) {
+                        writer.notify_one();
+                    }
+                }
                 Action::Dial(address) => _ = self.runtime.spawn(connection::dial(self.clone(), address)),
                 Action::Bfd { local, peer, timers } => inner.bfd.set(local, peer.into(), timers),
             }
         }
         if !had_changes && inner.speaker.has_changes() {
-            self.news.notify_one();
+            self.waker.wake();
         }
         outcome
     }
@@ -82,7 +85,7 @@ pub struct Running {
 }
 
 impl Running {
-    pub fn start(config: Config, bfd: &bfd::Service, news: Arc<Notify>) -> io::Result<Self> {
+    pub fn start(config: Config, bfd: &bfd::Service, waker: Waker) -> io::Result<Self> {
         // A reflector has a socket for each server.
         let (_, max_files) = nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE)?;
         nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, max_files, max_files)?;
@@ -92,7 +95,7 @@ impl Running {
         let (failures, mut failed) = tokio::sync::mpsc::unbounded_channel();
         let inner = Inner {
             speaker: Speaker::new(config, Instant::now()),
-            wakers: HashMap::new(),
+            writers: HashMap::new(),
             listener: Listener::default(),
             discovery: None,
             bfd: bfd.client(move |peer, has_failed| {
@@ -101,7 +104,7 @@ impl Running {
                 }
             }),
         };
-        let shared = Arc::new(Shared { inner: Mutex::new(inner), runtime: runtime.handle().clone(), news });
+        let shared = Arc::new(Shared { inner: Mutex::new(inner), runtime: runtime.handle().clone(), waker });
         let for_bfd = shared.clone();
         runtime.spawn(async move {
             while let Some(peer) = failed.recv().await {
@@ -192,7 +195,7 @@ async fn tick(shared: Arc<Shared>) {
             (inner.speaker.revision, inner.listener.error.clone(), inner.bfd.error.clone())
         });
         if last_told.replace(state.clone()) != Some(state) {
-            shared.news.notify_one();
+            shared.waker.wake();
         }
         sleep(TICK).await;
     }

@@ -9,6 +9,7 @@ mod lease;
 mod pool;
 mod receiver;
 mod row;
+mod subsystem;
 mod task;
 #[cfg(test)]
 mod tests;
@@ -20,7 +21,8 @@ pub use hello::Hello;
 pub use lease::Message;
 pub use receiver::{Receiver, ReceiverSettings};
 pub use row::LeaseRow;
-pub use task::{Config, Running, Settings};
+pub use subsystem::Dtcp;
+use task::{Config, Running, Settings};
 
 /// Something to send.
 #[derive(Clone, Debug, PartialEq)]

@@ -11,7 +11,6 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, InterfaceIndexOrAddress, SockFilter, Socket, Type};
-use tokio::sync::Notify;
 
 use super::{Feed, FeedSettings, Hello, LeaseRow, Message, Output, Receiver, ReceiverSettings, hello};
 use crate::api::{LEASE_PORT, LinkEnd};
@@ -162,7 +161,7 @@ impl End {
     }
 }
 
-fn run(end: &Mutex<End>, sockets: &Sockets, key: Option<&Key>, mut control: &UnixStream, news: &Notify) {
+fn run(end: &Mutex<End>, sockets: &Sockets, key: Option<&Key>, mut control: &UnixStream, on_change: impl Fn()) {
     let (mut told, mut is_leaving) = (None, false);
     loop {
         let mut end = lock(end);
@@ -174,7 +173,7 @@ fn run(end: &Mutex<End>, sockets: &Sockets, key: Option<&Key>, mut control: &Uni
         drop(end);
         if state != told {
             told = state;
-            news.notify_one();
+            on_change();
         }
         let files = [sockets.link.as_fd(), sockets.leases.as_fd(), control.as_fd()];
         let mut waiting = files.map(|file| PollFd::new(file, PollFlags::POLLIN));
@@ -193,7 +192,12 @@ fn run(end: &Mutex<End>, sockets: &Sockets, key: Option<&Key>, mut control: &Uni
 
 impl Running {
     /// `sequence` is a feed's first sequence number.
-    pub fn start(config: Config, earlier: &Leases, sequence: u16, news: Arc<Notify>) -> io::Result<Self> {
+    pub fn start(
+        config: Config,
+        earlier: &Leases,
+        sequence: u16,
+        on_change: impl Fn() + Send + 'static,
+    ) -> io::Result<Self> {
         let (sockets, now) = (Sockets::open(&config)?, Instant::now());
         let end = Arc::new(Mutex::new(match config.settings.clone() {
             Settings::Feed(settings) => End::Feed(Box::new(Feed::new(settings, earlier, sequence, now))),
@@ -203,7 +207,7 @@ impl Running {
         theirs.set_nonblocking(true)?;
         let (shared, key) = (end.clone(), config.key.as_ref().map(|secret| Key::new(secret.expose())));
         let work = move || {
-            run(&shared, &sockets, key.as_ref(), &theirs, &news);
+            run(&shared, &sockets, key.as_ref(), &theirs, on_change);
             if let End::Feed(feed) = &mut *lock(&shared) {
                 feed.outbox.iter().for_each(|output| sockets.send(output, None));
             }

@@ -58,6 +58,15 @@ impl SharedMaps {
         self.0.read().unwrap_or_else(PoisonError::into_inner).as_ref().map(read)
     }
 
+    /// Runs `ask` on the translator as the kernel has it now.
+    pub fn with_translator<T>(&self, ask: impl FnOnce(super::Translator<'_>) -> T) -> Option<T> {
+        self.read(|maps| Some(ask(super::Translator { config: &maps.config()?, mappings: maps })))?
+    }
+
+    pub fn mappings(&self) -> Result<Vec<Mapping>, DatapathError> {
+        Ok(self.read(Maps::mappings).transpose()?.unwrap_or_default())
+    }
+
     fn write(&self, write: impl FnOnce(&mut Maps) -> Result<(), MapError>) -> Result<(), MapError> {
         self.0.write().unwrap_or_else(PoisonError::into_inner).as_mut().map_or(Ok(()), write)
     }
@@ -71,7 +80,7 @@ pub struct Datapath {
     capacity: u32,
     count: usize,
     program: Option<(ProgramFd, u32)>,
-    pub(super) maps: SharedMaps,
+    maps: SharedMaps,
 }
 
 /// Loads the program into the kernel, for packets that have `link_header` bytes before their IP header.
@@ -183,11 +192,10 @@ impl Datapath {
     }
 
     pub fn mappings(&self) -> Result<Vec<Mapping>, DatapathError> {
-        Ok(self.maps.read(Maps::mappings).transpose()?.unwrap_or_default())
+        self.maps.mappings()
     }
 
-    /// Runs `ask` on the translator as the kernel has it now.
-    pub fn with_translator<T>(&self, ask: impl FnOnce(super::Translator<'_>) -> T) -> Option<T> {
-        self.maps.read(|maps| Some(ask(super::Translator { config: &maps.config()?, mappings: maps })))?
+    pub(super) fn maps(&self) -> SharedMaps {
+        self.maps.clone()
     }
 }

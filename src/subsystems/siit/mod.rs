@@ -9,14 +9,17 @@ mod counters;
 mod datapath;
 #[cfg(test)]
 mod differential;
+mod learned;
 mod maps;
 mod slow_path;
+mod subsystem;
 mod translate;
 
 pub use address::Mappings;
 pub use counters::{Counters, Translated};
 pub use datapath::{Datapath, DatapathError, program_name};
+pub use learned::{Learned, SharedMappings};
 #[cfg(any(test, fuzzing))]
 pub use slow_path::Engine;
-pub use slow_path::SlowPath;
+pub use subsystem::{MappingRow, Siit};
 pub use translate::{Explanation, Translator};

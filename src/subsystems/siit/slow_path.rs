@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use super::Translator;
 use super::counters::{Counters, Dropped};
-use super::datapath::{Datapath, SharedMaps};
+use super::datapath::SharedMaps;
 use super::translate::{Context, EchoFragments};
 use crate::kernel::model::TRANSLATOR_DEVICE;
 use crate::kernel::tun::Tun;
@@ -99,9 +99,9 @@ fn lock(engine: &Mutex<Engine>) -> MutexGuard<'_, Engine> {
 
 impl SlowPath {
     /// Makes sure that a thread is serving the translator's device, which now has this index.
-    pub fn serve(&mut self, index: u32, datapath: &Datapath) -> io::Result<()> {
+    pub(super) fn serve(&mut self, index: u32, maps: &SharedMaps) -> io::Result<()> {
         if self.thread.as_ref().is_none_or(|(thread, served)| thread.is_finished() || *served != index) {
-            let (tun, maps, engine) = (Tun::attach(TRANSLATOR_DEVICE)?, datapath.maps.clone(), self.engine.clone());
+            let (tun, maps, engine) = (Tun::attach(TRANSLATOR_DEVICE)?, maps.clone(), self.engine.clone());
             let thread =
                 std::thread::Builder::new().name("slow-path".to_owned()).spawn(move || run(tun, &maps, &engine))?;
             self.thread = Some((thread, index));
@@ -110,9 +110,9 @@ impl SlowPath {
     }
 
     /// `unread` is how many packets the device dropped because nobody took them in time.
-    pub fn counters(&self, datapath: &Datapath, unread: u64) -> Counters {
+    pub(super) fn counters(&self, maps: &SharedMaps, unread: u64) -> Counters {
         let mut counters = lock(&self.engine).counters.clone();
-        datapath.maps.read(|maps| counters.add_fast_path(maps));
+        maps.read(|maps| counters.add_fast_path(maps));
         counters.count_drops(Dropped::SlowPathFull, unread);
         counters
     }

@@ -1,14 +1,15 @@
-//! Path MTU discovery through an SRv6 ingress (RFC 8754, section 5.4).
+//! What SRv6 needs an agent for.
 //!
-//! Linux encapsulates a forwarded packet before it checks the size. "Packet too big" then goes to the
-//! outer source, which is this node, and the real sender never hears of it. The agent passes it on.
+//! `paths` computes segment lists from what `watch` hears of the other nodes and what `counter` measures here.
+//! `relay` passes on path MTU errors.
 
 mod counter;
 pub mod paths;
 mod relay;
+mod subsystem;
 mod too_big;
+mod watch;
 
-pub use counter::TagCounter;
-pub use relay::Relay;
+pub use subsystem::Srv6;
 #[cfg(any(test, fuzzing))]
 pub use too_big::error_for_sender;

@@ -1,4 +1,7 @@
-//! The sockets and the thread that pass the errors on.
+//! Path MTU discovery through an SRv6 ingress (RFC 8754, section 5.4).
+//!
+//! Linux encapsulates a forwarded packet before it checks the size. "Packet too big" then goes to the
+//! outer source, which is this node, and the real sender never hears of it. The agent passes it on.
 
 use std::collections::HashSet;
 use std::io::{self, Read};

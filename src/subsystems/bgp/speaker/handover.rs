@@ -7,7 +7,8 @@ use ipnet::{IpNet, Ipv4Net};
 
 use super::Speaker;
 use super::rib::Path;
-use crate::subsystems::bgp::{Learned, mapping};
+use crate::subsystems::bgp::mapping;
+use crate::subsystems::siit::Learned;
 
 /// The best paths that have changed. None means that there is no longer one from a peer.
 #[derive(Default)]

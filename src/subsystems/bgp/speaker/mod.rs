@@ -23,9 +23,10 @@ use peer::Peer;
 use rib::Rib;
 use session::Session;
 
+use super::Advertised;
 use super::config::Config;
-use super::{Advertised, Learned};
 use crate::subsystems::bfd;
+use crate::subsystems::siit::Learned;
 
 pub use summary::{Announcement, IgnoredRoute};
 

@@ -48,7 +48,7 @@ pub(super) async fn run(shared: Arc<Shared>, stream: TcpStream, is_outgoing: boo
     let waker = Arc::new(Notify::new());
     let accepted = shared.with(|inner, now| {
         let id = inner.speaker.connected(peer, local, is_outgoing, now)?;
-        inner.wakers.insert(id, waker.clone());
+        inner.writers.insert(id, waker.clone());
         Some((id, inner.speaker.config().peer_for(peer)?.link.ttl))
     });
     let Some((id, ttl)) = accepted else { return };
@@ -57,7 +57,7 @@ pub(super) async fn run(shared: Arc<Shared>, stream: TcpStream, is_outgoing: boo
         failed => failed,
     };
     shared.with(|inner, now| {
-        inner.wakers.remove(&id);
+        inner.writers.remove(&id);
         if let Err(error) = outcome {
             inner.speaker.connection_lost(id, format!("the connection was lost: {error}"), now);
         }

@@ -81,7 +81,7 @@ async fn run(socket: UdpSocket, shared: Arc<Shared>) {
                 (latest.phase != report.phase)
                     .then(|| tracing::info!("emergency peering: {}: {}", latest.phase, latest.message));
                 *report = latest;
-                shared.news.notify_one();
+                shared.waker.wake();
             }
             inner.configure(config, &shared, now);
             packets

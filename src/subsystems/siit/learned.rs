@@ -3,18 +3,31 @@
 //! Whether one is used depends only on what is offered now, never on the order in which it came, so
 //! every relay ends up with the same table.
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
+use std::net::Ipv4Addr;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use prefix_trie::joint::JointPrefixSet;
 use smallvec::SmallVec;
 
-use super::{Delta, SelectedObjects};
 use crate::api::{Kind, Object, Role, Spec};
 use crate::intent::{self, Reservation};
 use crate::kernel::model::Mapping;
-use crate::subsystems::bgp::Learned;
+use crate::plan::{Delta, SelectedObjects};
+
+/// The best path for one IPv4 prefix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Learned {
+    pub ipv6: Ipv6Net,
+    pub originator: Ipv4Addr,
+    pub local_preference: u32,
+}
+
+/// BGP offers mappings to it, and the translator uses them.
+pub type SharedMappings = Rc<RefCell<LearnedMappings>>;
 
 /// Why a learned mapping is not used. These names are part of the interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,12 +51,10 @@ pub struct LearnedMappings {
     static_sides: JointPrefixSet<IpNet>,
     /// The revision of the objects as last followed.
     followed: Option<u64>,
-    /// Goes up whenever a report might differ.
-    pub revision: u64,
 }
 
 /// Both sides of each static mapping on this node.
-pub fn static_sides(objects: &SelectedObjects) -> impl Iterator<Item = IpNet> {
+pub(super) fn static_sides(objects: &SelectedObjects) -> impl Iterator<Item = IpNet> {
     objects.holders().filter_map(|(reservation, _)| match reservation {
         Reservation::MappingSide(side) => Some(side),
         _ => None,
@@ -74,17 +85,12 @@ impl LearnedMappings {
         self.by_ipv6.clear();
     }
 
-    pub fn has_work(&self) -> bool {
-        !self.dirty.is_empty()
-    }
-
     pub fn update(&mut self, objects: &SelectedObjects, delta: &mut Delta) {
         let revision = objects.revision_of(&[Kind::Translator, Kind::BGPSpeaker, Kind::ExplicitAddressMapping]);
         if self.followed.replace(revision) != Some(revision) {
             self.follow_objects(objects, delta);
         }
         let mut dirty = std::mem::take(&mut self.dirty);
-        self.revision += dirty.len() as u64;
         dirty.sort_unstable();
         dirty.dedup();
         // All releases come first, because one mapping may take over a route that another gives up.
@@ -175,5 +181,75 @@ impl LearnedMappings {
 
     pub fn conflicts(&self) -> impl ExactSizeIterator<Item = (Ipv4Net, MappingConflict)> {
         self.conflicts.iter().map(|(ipv4, conflict)| (*ipv4, *conflict))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+    use std::time::Instant;
+
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+    use crate::api::Labels;
+    use crate::intent::IdealHost;
+    use crate::support::property;
+
+    type Offer = (u32, Option<Learned>);
+
+    fn learned(host: u8, local_preference: u32) -> Learned {
+        Learned {
+            ipv6: format!("2001:db8::{host}/128").parse().unwrap(),
+            originator: [192, 0, 2, 1].into(),
+            local_preference,
+        }
+    }
+
+    /// What the kernel ends up with, and what is ignored, after a relay has heard these in turn.
+    fn relay_after(history: &[Offer]) -> (BTreeSet<String>, Vec<MappingConflict>) {
+        let (mut objects, mut delta, now) = (SelectedObjects::default(), Delta::default(), Instant::now());
+        for (kind, spec) in [
+            (Kind::Translator, json!({"prefix": "2001:db8:64::/96"})),
+            (Kind::BGPSpeaker, json!({"asn": 65001, "peers": []})),
+            (Kind::ExplicitAddressMapping, json!({"ipv4": "203.0.113.0", "ipv6": "2001:db8::"})),
+        ] {
+            objects.put(Object::new(kind, "one", Labels::new(), spec));
+        }
+        objects.update(&mut IdealHost, &mut delta);
+        let mut mappings = LearnedMappings::default();
+        for (host, offer) in history {
+            mappings.offer(Ipv4Addr::from(0xcb00_7100 + host).into(), *offer);
+            mappings.update(&objects, &mut delta);
+            let mut changes = delta.additions(now);
+            changes.extend(delta.removals(|_, _| false, now));
+            for change in changes {
+                delta.note(change.key, change.after, now);
+            }
+        }
+        let installed = delta.all_observed().map(|(key, value)| format!("{key} {value}"));
+        (installed.collect(), mappings.conflicts().map(|(_, conflict)| conflict).collect())
+    }
+
+    #[test]
+    fn static_mappings_win_and_then_the_higher_preference() {
+        let (installed, ignored) =
+            relay_after(&[(1, Some(learned(0, 9))), (2, Some(learned(5, 1))), (3, Some(learned(5, 2)))]);
+        assert_eq!(ignored, [MappingConflict::StaticMapping, MappingConflict::SameIPv6]);
+        assert!(installed.contains("mapping 203.0.113.3/32 to 2001:db8::5/128"));
+    }
+
+    #[test]
+    fn mappings_conflict_the_same_way_whatever_came_before() {
+        let offer =
+            prop::option::weighted(0.75, (0..4_u8, 0..2_u32).prop_map(|(host, preference)| learned(host, preference)));
+        let histories = prop::collection::vec((0..6_u32, offer), 1..30).prop_flat_map(|history| {
+            let only_the_last = Vec::from_iter(BTreeMap::from_iter(history.clone()));
+            (Just(history), Just(only_the_last).prop_shuffle())
+        });
+        property::check(100, histories, |(history, only_the_last)| {
+            assert_eq!(relay_after(&history), relay_after(&only_the_last))
+        });
     }
 }

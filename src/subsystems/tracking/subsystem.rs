@@ -1,30 +1,30 @@
 //! Running the probes and BFD sessions that next hops ask for, and telling the planner how they go.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::sync::Notify;
-
+use super::probe::Prober;
 use crate::api::{Problem, Reason};
 use crate::intent::{HopCheck, Input, InputKey, Liveness, Method};
-use crate::plan::SelectedObjects;
-use crate::subsystems::bfd;
-use crate::subsystems::tracking::probe::Prober;
+use crate::subsystems::{Context, Keyring, Subsystem, Waker, bfd};
 
 /// A session that is down sends once a second, and its peer may first have to notice that the last one ended.
 const BFD_START_TIME: Duration = Duration::from_secs(5);
+const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
-pub struct Checks {
+pub struct Tracking {
     /// Each with the time when it started.
     running: BTreeMap<HopCheck, Instant>,
     /// By the index of the device.
     probers: HashMap<u32, Result<Prober, Problem>>,
     bfd: bfd::Client,
-    changed: Arc<Notify>,
-    /// The planner's revision as last followed. None to try again.
+    waker: Waker,
+    /// The revision of the objects as last followed.
     followed: Option<u64>,
-    deadline: Option<Instant>,
+    /// When the next BFD session that is still starting counts as down.
+    start_deadline: Option<Instant>,
+    /// A port that was taken may be free by then, and an address that was tentative may be ready.
+    retry_at: Option<Instant>,
 }
 
 fn hop_check(key: &InputKey) -> Option<HopCheck> {
@@ -36,45 +36,51 @@ fn bfd_peer(check: &HopCheck) -> Option<bfd::Peer> {
     Some(bfd::Peer { address: check.target, device: needs_device.then_some(check.device_index) })
 }
 
-impl Checks {
-    pub fn new(bfd: &bfd::Service) -> Self {
-        let changed = Arc::new(Notify::new());
-        let notify = changed.clone();
-        let bfd = bfd.client(move |_, _| notify.notify_one());
-        Self { running: BTreeMap::new(), probers: HashMap::new(), bfd, changed, followed: None, deadline: None }
+impl Subsystem for Tracking {
+    fn collect(&mut self, cx: &mut Context<'_>) {
+        let sessions = self.running.iter().filter(|(check, _)| bfd_peer(check).is_some());
+        self.start_deadline =
+            sessions.map(|(_, started)| *started + BFD_START_TIME).filter(|deadline| cx.now < *deadline).min();
+        let outcome = |(check, started): (&HopCheck, &Instant)| {
+            let liveness = match bfd_peer(check) {
+                Some(peer) => self.bfd_outcome(check, peer, cx.now < *started + BFD_START_TIME),
+                None => self.probe_outcome(check),
+            };
+            (InputKey::Hop(*check), Input::Liveness(liveness))
+        };
+        let outcomes = self.running.iter().map(outcome).collect();
+        cx.objects.set_inputs(|key| hop_check(key).is_some(), outcomes);
     }
 
-    /// Ends when it is time to call [`Self::collect`].
-    pub async fn changed(&self) {
-        match self.deadline {
-            Some(deadline) => _ = tokio::time::timeout_at(deadline.into(), self.changed.notified()).await,
-            None => self.changed.notified().await,
-        }
-    }
-
-    /// Starts and stops checks, if the objects have changed.
-    pub fn follow(&mut self, objects: &SelectedObjects, now: Instant) {
-        if self.followed.replace(objects.revision()) == Some(objects.revision()) {
+    fn follow(&mut self, cx: &mut Context<'_>, _: &Keyring) {
+        let is_retry = self.retry_at.take_if(|due| *due <= cx.now).is_some();
+        if self.followed.replace(cx.objects.revision()) == Some(cx.objects.revision()) && !is_retry {
             return;
         }
-        let wanted: BTreeSet<HopCheck> = objects.wanted_inputs().filter_map(hop_check).collect();
+        let wanted: BTreeSet<HopCheck> = cx.objects.wanted_inputs().filter_map(hop_check).collect();
         if wanted.is_empty() && self.running.is_empty() {
             return;
         }
         self.follow_probes(&wanted);
         self.follow_bfd(&wanted);
-        self.running =
-            wanted.into_iter().map(|check| (check, self.running.get(&check).copied().unwrap_or(now))).collect();
-        self.changed.notify_one();
+        let started = |check: HopCheck| (check, self.running.get(&check).copied().unwrap_or(cx.now));
+        self.running = wanted.into_iter().map(started).collect();
+        let lacks_session = self.running.keys().filter_map(bfd_peer).any(|peer| self.bfd.status(peer).is_none());
+        self.retry_at = (lacks_session || self.bfd.error.is_some()).then_some(cx.now + RETRY_INTERVAL);
+        self.waker.wake();
     }
 
-    /// A port that was taken may be free by now, and an address that was tentative may be ready.
-    pub fn try_again(&mut self, objects: &SelectedObjects, now: Instant) {
-        let lacks_session = |peer: bfd::Peer| self.bfd.status(peer).is_none();
-        if self.bfd.error.is_some() || self.running.keys().filter_map(bfd_peer).any(lacks_session) {
-            self.followed = None;
-            self.follow(objects, now);
-        }
+    fn deadline(&self) -> Option<Instant> {
+        self.start_deadline.into_iter().chain(self.retry_at).min()
+    }
+}
+
+impl Tracking {
+    pub fn new(bfd: &bfd::Service, waker: &Waker) -> Self {
+        let (for_bfd, waker) = (waker.clone(), waker.clone());
+        let bfd = bfd.client(move |_, _| for_bfd.wake());
+        let (running, probers, followed, start_deadline, retry_at) = Default::default();
+        Self { running, probers, bfd, waker, followed, start_deadline, retry_at }
     }
 
     fn follow_probes(&mut self, wanted: &BTreeSet<HopCheck>) {
@@ -84,9 +90,9 @@ impl Checks {
         }
         self.probers.retain(|device, prober| by_device.contains_key(device) && prober.is_ok());
         for (device, checks) in by_device {
-            let notify = self.changed.clone();
+            let waker = self.waker.clone();
             let start = || {
-                Prober::start(device, move || notify.notify_one()).map_err(|error| {
+                Prober::start(device, move || waker.wake()).map_err(|error| {
                     Problem::new(
                         Reason::PortUnavailable,
                         format_args!("cannot send probes: {error}: grant CAP_NET_RAW"),
@@ -118,20 +124,6 @@ impl Checks {
                 Some(bfd::Timers { interval: check.interval, multiplier: check.failures }),
             );
         }
-    }
-
-    pub fn collect(&mut self, objects: &mut SelectedObjects, now: Instant) {
-        let deadlines = self.running.iter().filter(|(check, _)| bfd_peer(check).is_some());
-        self.deadline =
-            deadlines.map(|(_, started)| *started + BFD_START_TIME).filter(|deadline| now < *deadline).min();
-        let outcome = |(check, started): (&HopCheck, &Instant)| {
-            let liveness = match bfd_peer(check) {
-                Some(peer) => self.bfd_outcome(check, peer, now < *started + BFD_START_TIME),
-                None => self.probe_outcome(check),
-            };
-            (InputKey::Hop(*check), Input::Liveness(liveness))
-        };
-        objects.set_inputs(|key| hop_check(key).is_some(), self.running.iter().map(outcome).collect());
     }
 
     fn probe_outcome(&self, check: &HopCheck) -> Liveness {

@@ -2,15 +2,14 @@
 
 use std::net::IpAddr;
 
-use crate::agent::Reconciler;
-use crate::agent::keyring::Keyring;
 use crate::api::{ExchangeReport, Kind, Problem, Reason, SecretKeyRef, Spec};
 use crate::kernel::model::Host;
 use crate::subsystems::bgp::peering::Settings;
+use crate::subsystems::{Context, Keyring};
 
 /// None with no object, or with no device, which its intent reports.
-pub(super) fn settings(reconciler: &mut Reconciler, keyring: &Keyring) -> Option<Result<Settings, Problem>> {
-    let Reconciler { objects, kernel, .. } = reconciler;
+pub(super) fn settings(cx: &mut Context<'_>, keyring: &Keyring) -> Option<Result<Settings, Problem>> {
+    let Context { objects, kernel, .. } = cx;
     let Ok(Spec::OnDemandPeering(spec)) = &objects.singleton(Kind::OnDemandPeering)?.spec else { return None };
     let device_index = kernel.device(spec.device)?.index;
     let (addresses, key) =

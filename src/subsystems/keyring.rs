@@ -4,29 +4,41 @@ use std::collections::BTreeSet;
 
 use tokio::sync::watch;
 
+use super::Waker;
 use crate::api::{Kind, Problem, Reason, SecretKeyRef, Spec};
 use crate::plan::SelectedObjects;
 use crate::source::Secrets;
 use crate::support::Secret;
 
+#[derive(Default)]
 pub struct Keyring {
     secrets: Secrets,
-    /// The names that the source must follow.
     wanted: watch::Sender<BTreeSet<String>>,
-    /// Goes up whenever a Secret changes.
-    pub revision: u64,
+    waker: Waker,
+    revision: u64,
     /// The revision of the objects as last followed.
     followed: Option<u64>,
 }
 
 impl Keyring {
-    pub fn new(wanted: watch::Sender<BTreeSet<String>>) -> Self {
-        Self { secrets: Secrets::new(), wanted, revision: 0, followed: None }
+    pub fn new(waker: &Waker) -> Self {
+        Self { waker: waker.clone(), ..Self::default() }
+    }
+
+    /// The names of the Secrets that the source must follow.
+    pub fn subscribe(&self) -> watch::Receiver<BTreeSet<String>> {
+        self.wanted.subscribe()
+    }
+
+    /// Goes up whenever a Secret changes.
+    pub fn revision(&self) -> u64 {
+        self.revision
     }
 
     pub fn edit(&mut self, edit: impl FnOnce(&mut Secrets)) {
         edit(&mut self.secrets);
         self.revision += 1;
+        self.waker.wake();
     }
 
     pub fn follow(&mut self, objects: &SelectedObjects) {

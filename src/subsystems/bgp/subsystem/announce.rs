@@ -5,10 +5,10 @@ use std::sync::mpsc;
 
 use ipnet::{IpNet, Ipv4Net};
 
-use crate::agent::Reconciler;
 use crate::api::{Announce, Kind, Role, Spec};
 use crate::intent::DEFAULT_METRIC;
 use crate::kernel::model::{Class, Interest, Key, MAIN_TABLE, RouteKey};
+use crate::subsystems::Context;
 
 #[derive(Default)]
 pub struct Announced {
@@ -27,21 +27,19 @@ fn ipv4_prefix(key: &Key) -> Option<Ipv4Net> {
     }
 }
 
-impl Reconciler {
-    /// The prefix of this node's border relay, if nothing is wrong with that.
-    fn working_translator(&self) -> Option<IpNet> {
-        let translator = self.objects.singleton(Kind::Translator)?;
-        let Ok(Spec::Translator(spec)) = &translator.spec else { return None };
-        let works = spec.role.unwrap_or_default() == Role::BorderRelay
-            && self.delta.observed(&Key::Translator).is_some()
-            && !self.delta.problems().by_object.contains_key(&translator.id);
-        works.then_some(spec.prefix.0.into())
-    }
+/// The prefix of this node's border relay, if nothing is wrong with that.
+fn working_translator(cx: &Context<'_>) -> Option<IpNet> {
+    let translator = cx.objects.singleton(Kind::Translator)?;
+    let Ok(Spec::Translator(spec)) = &translator.spec else { return None };
+    let works = spec.role.unwrap_or_default() == Role::BorderRelay
+        && cx.delta.observed(&Key::Translator).is_some()
+        && !cx.delta.problems().by_object.contains_key(&translator.id);
+    works.then_some(spec.prefix.0.into())
+}
 
-    fn translates(&self, ipv4: Ipv4Net) -> bool {
-        let keys = [Key::Mapping(ipv4), Key::Route(RouteKey::new(MAIN_TABLE, ipv4.into(), DEFAULT_METRIC))];
-        keys.iter().all(|key| self.delta.winner(key).is_some() && self.delta.observed(key).is_some())
-    }
+fn translates(ipv4: Ipv4Net, cx: &Context<'_>) -> bool {
+    let keys = [Key::Mapping(ipv4), Key::Route(RouteKey::new(MAIN_TABLE, ipv4.into(), DEFAULT_METRIC))];
+    keys.iter().all(|key| cx.delta.winner(key).is_some() && cx.delta.observed(key).is_some())
 }
 
 impl Announced {
@@ -51,14 +49,8 @@ impl Announced {
 
     /// Returns each prefix that may have changed, with whether to announce it. A relay that is still learning its
     /// mappings would drop the traffic that it drew.
-    pub fn update(
-        &mut self,
-        wanted: &Announce,
-        has_all_mappings: bool,
-        reconciler: &mut Reconciler,
-    ) -> Vec<(IpNet, bool)> {
-        let prefix =
-            (wanted.translator == Some(true) && has_all_mappings).then(|| reconciler.working_translator()).flatten();
+    pub fn update(&mut self, wanted: &Announce, has_all_mappings: bool, cx: &mut Context<'_>) -> Vec<(IpNet, bool)> {
+        let prefix = (wanted.translator == Some(true) && has_all_mappings).then(|| working_translator(cx)).flatten();
         let listed: BTreeSet<IpNet> = wanted.prefixes.iter().map(|prefix| prefix.0).chain(prefix).collect();
         let mut touched: Vec<IpNet> =
             std::mem::replace(&mut self.listed, listed).symmetric_difference(&self.listed).copied().collect();
@@ -66,8 +58,8 @@ impl Announced {
         let to_check: Vec<Ipv4Net> = match (prefix, &self.changes) {
             (Some(_), Some(changes)) => changes.try_iter().filter_map(|key| ipv4_prefix(&key)).collect(),
             (Some(_), None) => {
-                self.changes = Some(reconciler.delta.subscribe(|key| ipv4_prefix(key).is_some()));
-                reconciler.delta.claimed(Class::Mapping).filter_map(ipv4_prefix).collect()
+                self.changes = Some(cx.delta.subscribe(|key| ipv4_prefix(key).is_some()));
+                cx.delta.claimed(Class::Mapping).filter_map(ipv4_prefix).collect()
             }
             (None, _) => {
                 self.changes = None;
@@ -77,7 +69,7 @@ impl Announced {
         if prefix.is_some() {
             let mapped = self.mapped.get_or_insert_default();
             let has_changed =
-                |ipv4: &Ipv4Net| if reconciler.translates(*ipv4) { mapped.insert(*ipv4) } else { mapped.remove(ipv4) };
+                |ipv4: &Ipv4Net| if translates(*ipv4, cx) { mapped.insert(*ipv4) } else { mapped.remove(ipv4) };
             touched.extend(to_check.into_iter().filter(has_changed).map(IpNet::from));
         } else {
             touched.extend(to_check.into_iter().map(IpNet::from));

@@ -1,4 +1,4 @@
-//! Measuring this node's SRv6 links, and giving its computed routes their segments.
+//! SRv6's part in the agent: measuring this node's links, and giving its computed routes their segments.
 
 use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap};
@@ -6,26 +6,28 @@ use std::net::Ipv6Addr;
 use std::time::Instant;
 
 use k8s_openapi::jiff::Timestamp;
-use tokio::sync::watch;
+use kube::Client;
 
-use super::Reconciler;
-use crate::api::{ComputedPath, DeviceName, Kind, LinkUse, Rate, SRv6Link, SRv6Report, Spec};
+use super::counter::TagCounter;
+use super::paths::{Demand, Drawing, Meter, Network, Pathfinder, Snapshot, TICK, Topology, settled_use};
+use super::relay::Relay;
+use super::watch::NetworkWatch;
+use crate::api::{ComputedPath, DeviceName, FibulaNodeStatus, Kind, LinkUse, Rate, SRv6Link, SRv6Report, Spec};
 use crate::intent::{DEFAULT_METRIC, Input, InputKey};
 use crate::kernel::model::{Host, Key, MAIN_TABLE, RouteKey};
 use crate::kernel::{self, Kernel};
-use crate::plan::{Delta, SelectedObjects};
-use crate::subsystems::srv6::TagCounter;
-use crate::subsystems::srv6::paths::{
-    Demand, Drawing, Meter, Network, Pathfinder, Snapshot, TICK, Topology, settled_use,
-};
+use crate::plan::{Delta, Retained, SelectedObjects};
+use crate::subsystems::{Answer, CatchingUp, Context, Keyring, Query, Sections, Subsystem, Waker};
 
 const KINDS: &[Kind] = &[Kind::SRv6Node, Kind::SRv6Route];
 const MAX_REPORTED_PATHS: usize = 200;
 
-/// The default runs from files.
 #[derive(Default)]
-pub struct Paths {
-    pub network: Network,
+pub struct Srv6 {
+    /// None when running from files.
+    client: Option<Client>,
+    watch: Option<NetworkWatch>,
+    network: Network,
     topology: Topology,
     finder: Pathfinder,
     own_links: Vec<SRv6Link>,
@@ -36,12 +38,12 @@ pub struct Paths {
     /// What each route sends, by its tag.
     rates: HashMap<u16, u64>,
     has_chosen: bool,
-    seen_objects: Option<u64>,
-    pub next_tick: Option<Instant>,
-    /// Whether the source must follow the other nodes' reports.
-    wants_network: watch::Sender<bool>,
-    /// Goes up whenever a report might differ.
-    pub revision: u64,
+    /// The revision of the objects as last followed.
+    followed: Option<u64>,
+    next_tick: Option<Instant>,
+    relay: Relay,
+    relay_error: Option<std::io::Error>,
+    waker: Waker,
 }
 
 fn has_sid(delta: &Delta, sid: ipnet::Ipv6Net) -> bool {
@@ -55,36 +57,83 @@ fn demands(objects: &SelectedObjects) -> impl Iterator<Item = (String, Demand)> 
     })
 }
 
-impl Paths {
-    pub fn in_cluster(wants_network: watch::Sender<bool>) -> Self {
-        Self { network: Network::in_cluster(), wants_network, ..Self::default() }
+impl Subsystem for Srv6 {
+    fn collect(&mut self, cx: &mut Context<'_>) {
+        if let Some(watch) = &mut self.watch {
+            watch.drain_into(&mut self.network);
+        }
+        // An edited route must not be written with its old segments.
+        let is_edited = self.followed.is_some_and(|followed| followed != cx.objects.revision_anywhere_of(KINDS));
+        if is_edited || !cx.objects.has_agent() {
+            self.update(cx);
+        }
     }
 
-    /// Carries on from the last run's report, so that a restart moves no path, here or on another node.
-    pub fn inherit(&mut self, report: SRv6Report) {
-        self.finder.inherited.clone_from(&report.paths);
-        self.network.own = report;
+    fn follow(&mut self, cx: &mut Context<'_>, _: &Keyring) {
+        self.relay_error = self.relay.serve(cx.objects).err();
+        // Paths also depend on this node's own SIDs and routes, which may only just have been written.
+        let is_due = self.followed.is_none() || self.next_tick.is_some_and(|tick| tick <= cx.now);
+        if is_due && cx.has_read_kernel {
+            self.update(cx);
+        }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.next_tick
+    }
+
+    /// So a restart moves no path, here or on another node.
+    fn resume(&mut self, client: &Client, last_report: &FibulaNodeStatus) {
+        (self.client, self.network) = (Some(client.clone()), Network::in_cluster());
+        self.network.own = last_report.srv6.clone().unwrap_or_default();
+        self.finder.inherited.clone_from(&self.network.own.paths);
     }
 
     /// Until this run has chosen its paths, it cannot tell what the last run's still need.
-    pub fn is_starting(&self, objects: &SelectedObjects) -> bool {
-        !self.has_chosen && demands(objects).next().is_some()
+    fn catching_up(&self, objects: &SelectedObjects) -> Option<CatchingUp> {
+        let is_starting = !self.has_chosen && demands(objects).next().is_some();
+        is_starting.then(|| CatchingUp { retained: vec![Retained::Everything], not_ready: None })
     }
 
-    /// The objects have changed since paths were last chosen.
-    pub fn is_outdated(&self, objects: &SelectedObjects) -> bool {
-        self.seen_objects.is_some_and(|seen| seen != objects.revision_anywhere_of(KINDS))
+    fn warnings(&self) -> Vec<String> {
+        let counter = self.counter.iter().filter_map(|counter| counter.as_ref().err()).map(|error| {
+            format!(
+                "cannot count computed routes' own traffic, which needs CAP_BPF and CAP_NET_RAW, so it may count \
+                 against them: {error}"
+            )
+        });
+        let relay = self
+            .relay_error
+            .iter()
+            .map(|error| format!("cannot pass on SRv6 path MTU errors, which needs CAP_NET_RAW: {error}"));
+        counter.chain(relay).chain(self.watch.iter().flat_map(NetworkWatch::warnings)).collect()
     }
 
-    pub fn is_due(&self, objects: &SelectedObjects, now: Instant) -> bool {
-        self.seen_objects != Some(objects.revision_anywhere_of(KINDS)) || self.next_tick.is_some_and(|tick| tick <= now)
+    fn report(&self, sections: &mut Sections, _: &mut Context<'_>) {
+        sections.srv6 = Some(self.network.own.clone()).filter(|report| *report != SRv6Report::default());
     }
 
-    pub fn update(&mut self, reconciler: &mut Reconciler, now: Instant) {
-        let Reconciler { kernel, objects, delta, .. } = reconciler;
-        objects.select();
-        if self.seen_objects.replace(objects.revision_anywhere_of(KINDS)) != Some(objects.revision_anywhere_of(KINDS)) {
-            self.follow(objects);
+    fn answer(&self, query: Query, _: &Context<'_>) -> Option<Answer> {
+        let rate = |route: &str| self.rates.get(&self.finder.tag_of(route)?).copied();
+        let with_exact_rate = |path: &ComputedPath| ComputedPath { rate: rate(&path.route), ..path.clone() };
+        match query {
+            Query::Paths => Some(Answer::rows(self.finder.paths().map(with_exact_rate))),
+            Query::Topology => Some(Answer::value(Drawing::new(&self.topology, &self.network, self.finder.paths()))),
+            _ => None,
+        }
+    }
+}
+
+impl Srv6 {
+    pub fn new(waker: &Waker) -> Self {
+        Self { waker: waker.clone(), ..Self::default() }
+    }
+
+    fn update(&mut self, cx: &mut Context<'_>) {
+        let (Context { kernel, objects, delta, .. }, now) = (cx, Instant::now());
+        let revision = objects.revision_anywhere_of(KINDS);
+        if self.followed.replace(revision) != Some(revision) {
+            self.follow_objects(objects);
         }
         let own = self.topology.on_node(&self.network.node_name).map(|router| &self.topology.routers[router]);
         let exits = own.into_iter().flat_map(|router| router.exits()).filter(|exit| has_sid(delta, exit.sid.0));
@@ -101,14 +150,16 @@ impl Paths {
         self.has_chosen |= self.finder.is_idle() || self.network.is_known();
         let paths = self.finder.paths().take(MAX_REPORTED_PATHS).cloned().collect();
         self.network.set_own(SRv6Report { paths, ..self.network.own.clone() }, now);
-        self.revision += u64::from(self.network.own != before);
+        if self.network.own != before {
+            self.waker.wake();
+        }
 
         let inputs =
             self.finder.choices().map(|(name, choice)| (InputKey::Path(name.into()), Input::Path(choice.clone())));
         objects.set_inputs(|key| matches!(key, InputKey::Path(_)), inputs.collect());
     }
 
-    fn follow(&mut self, objects: &SelectedObjects) {
+    fn follow_objects(&mut self, objects: &SelectedObjects) {
         let node = objects.node();
         self.network.node_name.clone_from(&node.name);
         self.topology = Topology::new(objects.valid(Kind::SRv6Node).filter_map(|object| match &object.spec {
@@ -120,9 +171,11 @@ impl Paths {
         self.finder.follow(demands(objects), &self.topology, &node.name);
 
         let is_needed = !self.finder.is_idle();
-        self.wants_network.send_if_modified(|wanted| std::mem::replace(wanted, is_needed) != is_needed);
         if !is_needed {
+            self.watch = None;
             self.network.forget_others();
+        } else if self.watch.is_none() {
+            self.watch = self.client.as_ref().map(NetworkWatch::start);
         }
         let tags: BTreeSet<u16> = self.finder.tags().collect();
         self.route_meters.retain(|tag, _| tags.contains(tag));
@@ -192,26 +245,5 @@ impl Paths {
             now,
             wall_clock: Timestamp::now(),
         });
-    }
-
-    pub fn warning(&self) -> Option<String> {
-        let error = self.counter.as_ref()?.as_ref().err()?;
-        Some(format!(
-            "cannot count computed routes' own traffic, which needs CAP_BPF and CAP_NET_RAW, so it may count against them: {error}"
-        ))
-    }
-
-    pub fn report(&self) -> Option<SRv6Report> {
-        Some(self.network.own.clone()).filter(|report| *report != SRv6Report::default())
-    }
-
-    /// Every path, with its exact rate.
-    pub fn all(&self) -> Vec<ComputedPath> {
-        let rate = |route: &str| self.rates.get(&self.finder.tag_of(route)?).copied();
-        self.finder.paths().map(|path| ComputedPath { rate: rate(&path.route), ..path.clone() }).collect()
-    }
-
-    pub fn drawing(&self) -> Drawing {
-        Drawing::new(&self.topology, &self.network, self.finder.paths())
     }
 }

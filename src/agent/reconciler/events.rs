@@ -1,0 +1,121 @@
+//! Working out what each of the kernel's events has made stale.
+
+use std::time::Instant;
+
+use super::Reconciler;
+use super::stale::Stale;
+use crate::api::DeviceName;
+use crate::intent::{DEFAULT_METRIC, Question};
+use crate::kernel::Event;
+use crate::kernel::model::{Binding, Class, Family, Key, Value};
+
+const MAX_POLLED_DEVICES: usize = 32;
+
+impl Reconciler {
+    pub fn invalidate_all(&mut self) {
+        self.kernel.forget_direct_routes(None);
+        self.stale = Stale::everything();
+    }
+
+    /// Most sysctls change with no event, and gates with none that the agent hears.
+    pub fn invalidate_settings(&mut self) {
+        [Class::Sysctl, Class::TunnelSource, Class::Gate].into_iter().for_each(|class| self.invalidate(class));
+        self.routes.retry_refused();
+        self.stale.answers |=
+            self.objects.answers().questions().any(|question| matches!(question, Question::Supports(_)));
+    }
+
+    pub(super) fn invalidate(&mut self, class: Class) {
+        if self.delta.knows_any(class) {
+            self.stale.add_class(class);
+        }
+    }
+
+    pub(super) fn invalidate_device(&mut self, device: DeviceName) {
+        self.kernel.forget_direct_routes_through(device);
+        self.delta.classes_that_depend_on(device).for_each(|class| self.stale.add_class(class));
+    }
+
+    /// Looks for lost carriers, and says whether that is worth doing: with one device there is no backup.
+    pub fn poll_carriers(&mut self, now: Instant) -> bool {
+        let devices = self.objects.answers().devices().filter(|name| *name != DeviceName::LOOPBACK);
+        let devices: Vec<DeviceName> = devices.take(MAX_POLLED_DEVICES).collect();
+        if devices.len() < 2 {
+            return false;
+        }
+        for device in devices {
+            if let Some(event) = self.kernel.poll_carrier(device) {
+                self.notice(event, now);
+            }
+        }
+        true
+    }
+
+    pub fn notice(&mut self, event: Event, now: Instant) {
+        match event {
+            Event::Overrun => self.invalidate_all(),
+            Event::Device { index, took_away } => {
+                self.stale.devices = true;
+                self.changed_devices.extend(took_away.then_some(index));
+                // Another program's route there may just have started or stopped shadowing ours.
+                if !took_away && self.kernel.skips_dead_routes_of(index) {
+                    self.invalidate(Class::Route);
+                }
+            }
+            Event::Changed { class, is_ours } => {
+                if is_ours {
+                    self.stale.add_class(class);
+                }
+                self.invalidate(class);
+                match class {
+                    Class::Filter => self.invalidate(Class::Translator),
+                    _ => self.stale.answers = true,
+                }
+            }
+            Event::RouteDeleted(Key::Route(key))
+                if key.is_learned() && self.routes.found(key.destination, Binding::default()) =>
+            {
+                self.notice_route(&Key::Route(key));
+            }
+            Event::RouteDeleted(key) => {
+                self.notice_route(&key);
+                // Putting it straight back beats reading it first, unless the event may be about just one of its hops.
+                let is_multipath =
+                    matches!(self.delta.observed(&key), Some(Value::Route(route)) if route.hops.len() > 1);
+                match &key {
+                    Key::Route(route) if is_multipath && route.family() == Family::Ipv6 => self.stale.add_key(&key),
+                    _ => self.delta.note(key, None, now),
+                }
+            }
+            Event::Touched { key, is_ours } => {
+                self.notice_route(&key);
+                self.delta.claims_behind(&key).for_each(|claimed| self.stale.add_key(claimed));
+                let may_be_learned =
+                    matches!(&key, Key::Route(route) if route.is_learned()) && self.routes.installed() > 0;
+                if is_ours || may_be_learned || self.delta.knows(&key) {
+                    self.stale.add_key(&key);
+                }
+            }
+        }
+    }
+
+    pub(super) fn notice_route(&mut self, key: &Key) {
+        let Key::Route(route) = key else { return };
+        if self.objects.answers().depend_on(route.destination) {
+            self.kernel.forget_direct_routes(Some(route.table));
+            self.stale.answers = true;
+        }
+        self.stale.answers = self.stale.answers || self.routes.has_gateway_within(route.destination);
+    }
+
+    /// For each family, the highest metric at which a foreign route could matter.
+    pub fn relevant_metrics(&self) -> [u32; 2] {
+        Family::BOTH.map(|family| {
+            if self.objects.answers().follow_routes(family) || self.routes.has_gateways(family) {
+                u32::MAX
+            } else {
+                self.delta.highest_metric().max(DEFAULT_METRIC)
+            }
+        })
+    }
+}

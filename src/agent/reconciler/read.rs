@@ -1,0 +1,82 @@
+//! Reading again what is stale.
+
+use std::collections::BTreeSet;
+use std::time::Instant;
+
+use super::Reconciler;
+use crate::kernel::model::{Binding, Class, Key, Scope};
+use crate::kernel::{Error, Kernel};
+use crate::plan::Retained;
+
+impl Reconciler {
+    /// Brings both sides of the delta up to date: first the claims, because they decide what is worth reading.
+    pub fn refresh(&mut self, now: Instant) -> Result<(), Error> {
+        if std::mem::take(&mut self.stale.devices) {
+            self.read_devices()?;
+        }
+        let has_stale_answers = std::mem::take(&mut self.stale.answers);
+        if has_stale_answers {
+            self.objects.ask_again(&mut self.kernel);
+        }
+        let has_new_intents = self.objects.has_work();
+        if has_new_intents {
+            self.objects.update(&mut self.kernel, &mut self.delta);
+            // Only what is claimed is remembered of others' things, so a new claim needs a look. Routes and
+            // labels get none: the kernel refuses to overwrite one, and they are read once they are written.
+            let needs_look = |class: &Class| !matches!(class, Class::Route | Class::Label | Class::Mapping);
+            self.delta.touched_classes().into_iter().filter(needs_look).for_each(|class| self.stale.add_class(class));
+        }
+
+        if has_stale_answers || has_new_intents || self.routes.has_unresolved() {
+            let subnets = self.kernel.subnets();
+            self.routes.resolve(|gateway| self.kernel.resolve(gateway), subnets, &self.objects, &self.delta);
+        }
+        self.routes.update_claims(&mut self.delta);
+        self.routes.keep_orphans(self.retains_everything() || self.retained.contains(&Retained::LearnedRoutes));
+        // A lookup costs about as much as eight routes of a dump.
+        self.stale.max_single_keys = (self.delta.count(Class::Route) / 8).max(256);
+        self.read_stale(now)
+    }
+
+    fn read_devices(&mut self) -> Result<(), Error> {
+        let indexes = std::mem::take(&mut self.changed_devices);
+        let names =
+            |kernel: &Kernel| indexes.iter().filter_map(|index| kernel.device_name(*index)).collect::<BTreeSet<_>>();
+        let mut changed = names(&self.kernel);
+        self.kernel.read_devices()?;
+        changed.extend(names(&self.kernel));
+        changed.iter().for_each(|device| self.invalidate_device(*device));
+        // Others' routes vanish just as silently as ours.
+        self.delta.obstructed().filter(|_| !changed.is_empty()).for_each(|key| self.stale.add_key(key));
+        [Class::Link, Class::NoArp, Class::Address].into_iter().for_each(|class| self.stale.add_class(class));
+        // These go even when a device only loses its carrier.
+        [Class::NextHop, Class::Neighbor].into_iter().for_each(|class| self.invalidate(class));
+        self.stale.answers = true;
+        self.delta.retry_refused();
+        Ok(())
+    }
+
+    pub(super) fn read_stale(&mut self, now: Instant) -> Result<(), Error> {
+        while let Some(key) = self.stale.next_key() {
+            let Some(reading) = self.kernel.read_cheaply(&key) else {
+                self.stale.widen(&key);
+                continue;
+            };
+            // A learned route is never read this way, so this one has taken its place.
+            if let Key::Route(route) = key
+                && route.is_learned()
+            {
+                self.routes.found(route.destination, Binding::default());
+            }
+            self.delta.observe(&Scope::One(key), reading, now);
+        }
+        while let Some(scope) = self.stale.next_scope() {
+            let mut reading = self.kernel.read(&scope, &self.delta)?;
+            if scope.class() == Class::Route {
+                self.routes.observe(&scope, std::mem::take(&mut reading.learned));
+            }
+            self.delta.observe(&scope, reading, now);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,143 @@
+//! Writing the changes in a safe order, and recording how each went.
+
+use std::time::Instant;
+
+use super::Reconciler;
+use crate::api::{Problem, Reason};
+use crate::kernel::Error;
+use crate::kernel::model::{Binding, Change, Key, Value};
+use crate::plan::Retained;
+
+/// A write can change an answer that an intent depends on, which can call for another write.
+const MAX_ROUNDS: usize = 16;
+const LEARNED_ROUTES_PER_WRITE: usize = 4096;
+
+impl Reconciler {
+    pub(super) fn try_converge(&mut self, now: Instant, made: &mut impl FnMut(Vec<Change>)) -> Result<(), Error> {
+        for _ in 0..MAX_ROUNDS {
+            self.refresh(now)?;
+            // Make before break: nothing is removed until all that can be added has been.
+            let additions = self.additions(now);
+            if additions.is_empty() && self.write_learned_routes(made) {
+                continue;
+            }
+            let changes = if additions.is_empty() { self.removals(now) } else { additions };
+            if changes.is_empty() {
+                break;
+            }
+            let accepted = self.write(changes, |reconciler, change, refusal| {
+                reconciler.after_writing(change, refusal.as_ref(), now);
+                refusal.into_iter().for_each(|problem| reconciler.delta.failed(change.key.clone(), problem, now));
+            });
+            let read_back = self.read_stale(now);
+            if read_back.is_ok() {
+                accepted.iter().for_each(|change| self.delta.confirm(change, now));
+            }
+            made(accepted);
+            read_back?;
+        }
+        Ok(())
+    }
+
+    fn additions(&mut self, now: Instant) -> Vec<Change> {
+        self.routes.reconsider(self.delta.touched_destinations());
+        let mut changes = self.delta.additions(now);
+        // The earlier program's maps hold what has yet to be learned again, so it stays until the new one has that too.
+        if let Some(until) = self.retained.iter().find_map(Retained::program_until)
+            && changes.iter().any(|change| change.key == Key::Translator)
+            && self.kernel.runs_earlier_program()
+        {
+            changes.retain(|change| change.key != Key::Translator);
+            let message = format_args!("the earlier run's program goes on until {until}");
+            self.delta.failed(Key::Translator, Problem::new(Reason::Verifying, message), now);
+        }
+        changes
+    }
+
+    pub(super) fn removals(&self, now: Instant) -> Vec<Change> {
+        let must_stay = |key: &Key, found: Option<&Value>| {
+            self.retains_everything()
+                || self.retained.iter().any(|retained| retained.covers(key, found))
+                || matches!(key, Key::NextHop(id) if self.routes.depend_on(*id))
+        };
+        self.delta.removals(must_stay, now)
+    }
+
+    /// The kernel's acknowledgement stands for reading them back, which would take a dump. Says whether there were any.
+    fn write_learned_routes(&mut self, made: &mut impl FnMut(Vec<Change>)) -> bool {
+        let mut has_written = false;
+        loop {
+            let changes = self.routes.changes(LEARNED_ROUTES_PER_WRITE, &self.delta);
+            if changes.is_empty() {
+                return has_written;
+            }
+            has_written = true;
+            made(self.write(changes, |reconciler, change, refusal| {
+                let Key::Route(key) = change.key else { return };
+                match (refusal, &change.after) {
+                    (Some(problem), _) => return reconciler.routes.refused(key.destination, problem),
+                    (None, Some(Value::Route(route))) => reconciler.routes.note(key.destination, Binding::of(route)),
+                    (None, _) => reconciler.routes.note(key.destination, Binding::default()),
+                };
+                reconciler.notice_route(&change.key);
+            }));
+        }
+    }
+
+    /// Tells `record` how each change went, and returns those that the kernel took.
+    fn write(&mut self, mut changes: Vec<Change>, record: impl Fn(&mut Self, &Change, Option<Problem>)) -> Vec<Change> {
+        let mut refusals = self.kernel.write(&changes);
+        self.statistics.refused += refusals.len() as u64;
+        self.statistics.accepted += changes.len().saturating_sub(refusals.len()) as u64;
+        if refusals.len() < changes.len() {
+            self.delta.retry_refused();
+        }
+        refusals.sort_unstable_by_key(|(at, _)| *at);
+        let (mut refusals, mut next) = (refusals.into_iter().peekable(), 0..);
+        changes.retain(|change| {
+            let at = next.next();
+            let mut problem = None;
+            while let Some((_, refusal)) = refusals.next_if(|(refused, _)| Some(*refused) == at) {
+                problem = Some(refusal);
+            }
+            let was_accepted = problem.is_none();
+            record(self, change, problem);
+            was_accepted
+        });
+        changes
+    }
+
+    fn after_writing(&mut self, change: &Change, refusal: Option<&Problem>, now: Instant) {
+        let was_accepted = refusal.is_none();
+        match change.key {
+            // Nothing was there and nothing is, so a route that keeps failing need not cost a dump each time.
+            Key::Route(_)
+                if change.before.is_none() && refusal.is_some_and(|problem| problem.reason != Reason::Conflict) => {}
+            // Reading back a deletion or a fallback would take a dump, and the acknowledgement says as much.
+            Key::Route(route) if was_accepted && (change.after.is_none() || route.is_fallback()) => {
+                self.delta.note(change.key.clone(), change.after.clone(), now)
+            }
+            Key::Mapping(_) => {
+                let reading = self.kernel.read_cheaply(&change.key).unwrap_or_default();
+                self.delta.note(change.key.clone(), reading.ours.into_iter().next().map(|(_, value)| value), now);
+            }
+            _ => self.stale.add_key(&change.key),
+        }
+        if !was_accepted {
+            return;
+        }
+        self.notice_route(&change.key);
+        match change.key {
+            Key::Link(device) | Key::NoArp(device) | Key::Address(device, _) => {
+                self.stale.answers = true;
+                self.invalidate_device(device);
+            }
+            Key::Sysctl(_) | Key::Rule(_) => self.stale.answers = true,
+            Key::Route(route) if route.is_learned() => self.routes.retry_refused(),
+            Key::NextHop(id) if matches!((&change.before, &change.after), (None, Some(Value::Group(_)))) => {
+                self.routes.group_was_made(id)
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! Keeping the node's BGP speaker in line with its objects, and collecting what it learns.
+
+mod announce;
+mod peering;
+mod report;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ipnet::{Ipv4Net, Ipv6Net};
+
+use self::announce::Announced;
+pub use self::report::PeerRow;
+use crate::api::{
+    Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, Kind, Object, Problem, Reason, SecretKeyRef, Spec,
+};
+use crate::intent::Reservation;
+use crate::kernel::model::{Class, Mapping, TRANSLATOR_DEVICE};
+use crate::plan::{Retained, SelectedObjects};
+use crate::subsystems::bgp::peering::Settings;
+use crate::subsystems::bgp::{Advertised, Config, Password, Running};
+use crate::subsystems::siit::SharedMappings;
+use crate::subsystems::{Answer, CatchingUp, Context, Keyring, Query, Sections, Subsystem, Waker, bfd};
+use crate::support::metrics::Metrics;
+
+const KINDS: &[Kind] = &[Kind::BGPSpeaker, Kind::OnDemandPeering, Kind::ExplicitAddressMapping, Kind::Translator];
+/// A full table is taken in parts, so that the agent stays responsive.
+const ROUTES_PER_PASS: usize = 16_384;
+
+#[derive(Default)]
+pub struct Bgp {
+    running: Option<Running>,
+    bfd: bfd::Service,
+    learned: SharedMappings,
+    waker: Waker,
+    /// It has brought back all that the last run may have learned.
+    has_caught_up: bool,
+    advertised: BTreeMap<Ipv4Net, Advertised>,
+    announced: Announced,
+    /// The revision of the gateways' costs that the speaker has.
+    told_costs: Option<u64>,
+    /// What is wrong with the speaker's configuration.
+    problem: Option<Problem>,
+    /// The OnDemandPeering as the speaker has it, or why it has not.
+    peering: Option<Result<Settings, Problem>>,
+    /// The revisions of the objects and of the keyring, as last followed.
+    followed: Option<[u64; 2]>,
+}
+
+fn advertised_mappings(objects: &SelectedObjects) -> impl Iterator<Item = &ExplicitAddressMappingSpec> {
+    objects.holders().filter_map(|(reservation, holder)| match (reservation, &holder.spec) {
+        (Reservation::Announcement(_), Ok(Spec::ExplicitAddressMapping(spec))) => Some(spec.as_ref()),
+        _ => None,
+    })
+}
+
+fn advertised(spec: &ExplicitAddressMappingSpec) -> Option<Advertised> {
+    let advertise = spec.advertise.as_ref()?;
+    Some(Advertised {
+        mapping: Mapping { ipv4: spec.ipv4.0, ipv6: spec.ipv6.0 },
+        local_preference: advertise.local_preference.unwrap_or(100),
+        communities: advertise.communities.iter().map(|community| community.0).collect(),
+        health_check: advertise.health_check.as_ref().map(|check| (check.tcp_port, check.period())),
+    })
+}
+
+fn mapping_prefix(spec: &BGPSpeakerSpec, objects: &SelectedObjects) -> Option<Ipv6Net> {
+    let of_translator = || match &objects.singleton(Kind::Translator)?.spec {
+        Ok(Spec::Translator(translator)) => Some(translator.prefix).filter(|prefix| prefix.0.prefix_len() == 96),
+        _ => None,
+    };
+    spec.mapping_prefix.or_else(of_translator).map(|prefix| prefix.0)
+}
+
+impl Subsystem for Bgp {
+    fn collect(&mut self, cx: &mut Context<'_>) {
+        if let Some(speaker) = cx.objects.singleton(Kind::BGPSpeaker) {
+            cx.routes.set_owner(speaker);
+        }
+        let Some(running) = &self.running else { return };
+        // Under one lock, so that what the last run left is not let go before its successors are in.
+        let (changes, has_more, is_starting) = running.with_speaker(|speaker, _| {
+            (speaker.take_changes(ROUTES_PER_PASS), speaker.has_changes(), speaker.is_starting())
+        });
+        for (ipv4, learned) in changes.mappings {
+            self.learned.borrow_mut().offer(ipv4, learned);
+        }
+        for (prefix, next_hop) in changes.routes {
+            cx.routes.offer(prefix, next_hop);
+        }
+        if let Some(gateways) = changes.gateways {
+            cx.routes.list_gateways(gateways);
+        }
+        // Paths whose next hops have no cost yet have still to become routes.
+        let has_all = !has_more && self.told_costs == Some(cx.routes.cost_revision());
+        self.has_caught_up |= has_all && !is_starting;
+        if has_more {
+            self.waker.wake();
+        }
+    }
+
+    fn follow(&mut self, cx: &mut Context<'_>, keyring: &Keyring) {
+        self.follow_objects(cx, keyring);
+        let (Some(running), Some(speaker)) = (&self.running, cx.objects.singleton(Kind::BGPSpeaker).cloned()) else {
+            return;
+        };
+        let Ok(Spec::BGPSpeaker(spec)) = &speaker.spec else { return };
+        let has_all_mappings = running.with_speaker(|speaker, _| speaker.has_all_mappings());
+        let routes =
+            self.announced.update(spec.announce.as_ref().unwrap_or(&Announce::default()), has_all_mappings, cx);
+        let revision = cx.routes.cost_revision();
+        let is_starting = running.with_speaker(|speaker, now| {
+            speaker.announce(routes);
+            if self.told_costs.replace(revision) != Some(revision) {
+                speaker.set_costs(|gateway| cx.routes.cost(gateway));
+            }
+            speaker.ready_to_finish_starting(now);
+            speaker.is_starting()
+        });
+        if !is_starting && !self.has_caught_up {
+            self.waker.wake();
+        }
+    }
+
+    /// Any mapping or learned route that an earlier run left may be one that a peer has yet to send again.
+    fn catching_up(&self, objects: &SelectedObjects) -> Option<CatchingUp> {
+        (!self.has_caught_up && objects.singleton(Kind::BGPSpeaker).is_some()).then(|| CatchingUp {
+            retained: vec![
+                Retained::LearnedRoutes,
+                Retained::Class(Class::Mapping),
+                Retained::RoutesThrough(TRANSLATOR_DEVICE),
+                Retained::Program { until: "BGP has caught up" },
+            ],
+            not_ready: Some("BGP has not caught up yet"),
+        })
+    }
+
+    fn problem(&self, object: &Object, cx: &Context<'_>) -> Option<Problem> {
+        match object.spec.as_ref().ok()? {
+            _ if cx.objects.has_agent() => self.problem_of(object, cx.routes),
+            Spec::BGPSpeaker(_) | Spec::OnDemandPeering(_) | Spec::ExplicitAddressMapping(_) => {
+                Some(Problem::needs_agent("BGP"))
+            }
+            _ => None,
+        }
+    }
+
+    fn report(&self, sections: &mut Sections, cx: &mut Context<'_>) {
+        let Some(running) = &self.running else { return };
+        sections.bgp = Some(report::speaker(running, cx.routes));
+        sections.exchange = report::exchange(running, cx.objects);
+        sections.refused_connections = Some(running.with_speaker(|speaker, _| speaker.refused_connections()));
+    }
+
+    fn metrics(&self, sections: &Sections, metrics: &mut Metrics) {
+        report::metrics(sections, metrics);
+    }
+
+    fn answer(&self, query: Query, cx: &Context<'_>) -> Option<Answer> {
+        Some(match (query, &self.running) {
+            (Query::Peers, None) => Answer::Refused("no BGPSpeaker is running on this node".to_owned()),
+            (Query::Peers, Some(running)) => Answer::rows(report::peer_rows(running)),
+            (Query::Routes(about), Some(running)) => Answer::rows(report::route_rows(running, about, cx)),
+            (Query::Ignored, _) => Answer::rows(self.ignored()),
+            _ => return None,
+        })
+    }
+}
+
+impl Bgp {
+    pub fn new(bfd: &bfd::Service, learned: &SharedMappings, waker: &Waker) -> Self {
+        Self { bfd: bfd.clone(), learned: learned.clone(), waker: waker.clone(), ..Self::default() }
+    }
+
+    /// Starts, changes or stops the speaker, if the objects that concern it have changed.
+    fn follow_objects(&mut self, cx: &mut Context<'_>, keyring: &Keyring) {
+        let (peering, objects) = (peering::settings(cx, keyring), &*cx.objects);
+        let revisions = [objects.revision_of(KINDS), keyring.revision()];
+        if self.followed.replace(revisions) == Some(revisions) && peering == self.peering {
+            return;
+        }
+        self.peering = peering;
+        match self.config(objects, keyring) {
+            Some(config) => self.problem = self.configure(config).err().or(self.problem.take()),
+            None => {
+                if let Some(running) = self.running.take() {
+                    running.shut_down();
+                    self.waker.wake();
+                }
+                self.advertised.clear();
+                self.announced = Announced::default();
+                self.learned.borrow_mut().forget_all();
+                cx.routes.forget_all();
+            }
+        }
+        let Some(running) = &mut self.running else { return };
+        let wanted = advertised_mappings(objects).filter_map(advertised).map(|own| (own.mapping.ipv4, own)).collect();
+        let old = std::mem::replace(&mut self.advertised, wanted);
+        for prefix in old
+            .keys()
+            .chain(self.advertised.keys())
+            .filter(|prefix| old.get(prefix) != self.advertised.get(prefix))
+            .collect::<BTreeSet<_>>()
+        {
+            running.advertise(*prefix, self.advertised.get(prefix).cloned());
+        }
+    }
+
+    fn configure(&mut self, config: Config) -> Result<(), Problem> {
+        let cannot_start = |error: std::io::Error| {
+            Problem::new(Reason::KernelError, format_args!("cannot start the speaker: {error}"))
+        };
+        let running = match &mut self.running {
+            Some(running) => running,
+            idle => idle.insert(Running::start(config.clone(), &self.bfd, self.waker.clone()).map_err(cannot_start)?),
+        };
+        if let Err(error) = running.configure(config, self.peering.clone().and_then(Result::ok)) {
+            let advice = format_args!("cannot listen for Neighbor Advertisements: {error}: grant CAP_NET_RAW");
+            self.peering = Some(Err(Problem::new(Reason::PortUnavailable, advice)));
+        }
+        Ok(())
+    }
+
+    fn config(&mut self, objects: &SelectedObjects, keyring: &Keyring) -> Option<Config> {
+        let spec = objects.singleton(Kind::BGPSpeaker).and_then(|speaker| match &speaker.spec {
+            Ok(Spec::BGPSpeaker(spec)) => Some(spec),
+            _ => None,
+        });
+        self.problem = None;
+        let prefix = mapping_prefix(spec?, objects);
+        if prefix.is_none() && spec?.carries_mappings() {
+            self.problem = Some(Problem::new(
+                Reason::Mismatch,
+                "this node has no Translator with a /96 prefix: set spec.mappingPrefix",
+            ));
+        }
+        let password = |reference: &SecretKeyRef| {
+            let found = keyring
+                .get(reference, SecretKeyRef::MAX_PASSWORD_BYTES)
+                .map_err(|problem| self.problem = Some(problem));
+            found.map_or(Password::Missing, Password::Key)
+        };
+        Some(Config::new(spec?, &objects.node().name, prefix, password))
+    }
+}

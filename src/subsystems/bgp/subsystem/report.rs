@@ -1,0 +1,157 @@
+//! What the agent says about its speaker.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Bgp, peering};
+use crate::api::{ExchangeReport, Kind, Object, PeerStatus, Prefix, Problem, Reason, SpeakerReport, Spec};
+use crate::plan::{LearnedRoutes, SelectedObjects};
+use crate::subsystems::bgp::{Announcement, IgnoredRoute, Running};
+use crate::subsystems::{Context, RouteRow, Sections};
+use crate::support::metrics::Metrics;
+
+/// One row of `fibula show peers`.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct PeerRow {
+    #[serde(flatten)]
+    pub peer: PeerStatus,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub uptime_seconds: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bfd: Option<String>,
+}
+
+impl Bgp {
+    /// What only the speaker knows about an object's readiness.
+    pub(super) fn problem_of(&self, object: &Object, routes: &LearnedRoutes) -> Option<Problem> {
+        match (&object.spec, &self.running) {
+            (Ok(Spec::BGPSpeaker(spec)), running) => {
+                let wants_translator = spec.announce.as_ref().is_some_and(|announce| announce.translator == Some(true));
+                let withdrawn = (wants_translator && !self.announced.has_translator()).then(|| {
+                    let why = "the translator is not announced: this node needs a BorderRelay that is ready, and all its mappings";
+                    Problem::new(Reason::NotAnnounced, why)
+                });
+                self.problem
+                    .clone()
+                    .or_else(|| routes.problem())
+                    .or_else(|| speaker_problem(running.as_ref()?))
+                    .or(withdrawn)
+            }
+            (Ok(Spec::OnDemandPeering(spec)), running) => self.peering.clone()?.err().or_else(|| {
+                let [unreachable, _] = running.as_ref()?.socket_errors();
+                let unreachable =
+                    unreachable.filter(|_| spec.offer.is_some()).map(|why| Problem::new(Reason::PortUnavailable, why));
+                unreachable.or(peering::problem(&running.as_ref()?.exchange()?))
+            }),
+            (Ok(Spec::ExplicitAddressMapping(_)), None) => {
+                Some(Problem::new(Reason::NotAnnounced, "no BGPSpeaker is running on this node: create one"))
+            }
+            (Ok(Spec::ExplicitAddressMapping(spec)), Some(running)) => match running
+                .with_speaker(|speaker, _| speaker.announcement(spec.ipv4.0))
+            {
+                Announcement::Made => None,
+                Announcement::Unchecked => Some(Problem::new(Reason::Verifying, "waiting for its first health check")),
+                Announcement::Unhealthy => Some(Problem::new(
+                    Reason::Unhealthy,
+                    format_args!("its health check cannot connect to {}, so it is withdrawn", spec.ipv6.0.addr()),
+                )),
+                Announcement::Unheard => Some(Problem::new(
+                    Reason::NotAnnounced,
+                    "no session is up with a peer whose export.mappings covers it",
+                )),
+            },
+            _ => None,
+        }
+    }
+
+    pub(super) fn ignored(&self) -> Vec<IgnoredRoute> {
+        let mappings = self.learned.borrow();
+        let conflicts = mappings.conflicts().map(|(ipv4, conflict)| IgnoredRoute {
+            prefix: ipv4.to_string(),
+            reason: format!("{conflict:?}"),
+            from: mappings.get(ipv4).map(|learned| learned.originator.to_string()).unwrap_or_default(),
+        });
+        let routes = self
+            .running
+            .iter()
+            .flat_map(|running| running.with_speaker(|speaker, _| speaker.ignored_routes().collect::<BTreeSet<_>>()));
+        conflicts.chain(routes).collect()
+    }
+}
+
+fn speaker_problem(running: &Running) -> Option<Problem> {
+    if let Some(error) = running.socket_errors().into_iter().flatten().next() {
+        return Some(Problem::new(Reason::PortUnavailable, error));
+    }
+    let down = running.with_speaker(|speaker, now| speaker.missing_peer(now))?;
+    let why = down.last_error.unwrap_or_else(|| "connecting".to_owned());
+    Some(Problem::new(
+        Reason::PeerDown,
+        format_args!("the session with {} ({}) is not up: {why}", down.name, down.address),
+    ))
+}
+
+pub(super) fn speaker(running: &Running, routes: &LearnedRoutes) -> SpeakerReport {
+    running.with_speaker(|speaker, now| {
+        let peers = speaker.peers(now);
+        SpeakerReport {
+            router_id: speaker.config().identity.router_id.to_string(),
+            established: peers.iter().map(|peer| peer.established).sum(),
+            installed_routes: routes.installed() as u32,
+            peers,
+        }
+    })
+}
+
+pub(super) fn exchange(running: &Running, objects: &SelectedObjects) -> Option<ExchangeReport> {
+    Some(ExchangeReport {
+        peering: objects.singleton(Kind::OnDemandPeering)?.id.name.to_string(),
+        ..running.exchange()?
+    })
+}
+
+pub(super) fn peer_rows(running: &Running) -> impl Iterator<Item = PeerRow> {
+    let sessions = running.with_speaker(|speaker, now| speaker.sessions(now));
+    let bfd = |address: &str| Some(format!("{:?}", running.bfd_state(address.parse().ok()?)?));
+    sessions.into_iter().map(move |(peer, uptime_seconds)| PeerRow { bfd: bfd(&peer.address), peer, uptime_seconds })
+}
+
+pub(super) fn route_rows(running: &Running, about: Option<Prefix>, cx: &Context<'_>) -> impl Iterator<Item = RouteRow> {
+    let routes = running.with_speaker(|speaker, _| speaker.routes(about.map(Prefix::get)));
+    routes.into_iter().map(|(prefix, path, place)| RouteRow {
+        prefix: prefix.to_string(),
+        next_hop: path.gateway(),
+        peer: path.peer(),
+        as_path: path.attributes.as_path.to_string(),
+        local_preference: path.local_preference(),
+        med: path.attributes.med,
+        best: place == Some(0),
+        state: match (place, path.peer()) {
+            (None, _) => "Unreachable".to_owned(),
+            (Some(1..), _) => "Alternative".to_owned(),
+            (_, None) => "Announced".to_owned(),
+            _ => cx.routes.state(prefix, cx.delta).map_or("Installed".to_owned(), |why| format!("{why:?}")),
+        },
+        declared: None,
+    })
+}
+
+pub(super) fn metrics(sections: &Sections, metrics: &mut Metrics) {
+    let peers = || sections.bgp.iter().flat_map(|speaker| &speaker.peers);
+    metrics.gauge("bgp_sessions", "BGP sessions that are up", peers().map(|peer| u64::from(peer.established)).sum());
+    let down = peers().filter(|peer| peer.is_down()).count();
+    metrics.gauge("bgp_peers_down", "Peers with an address and no session", down as u64);
+    let routes = peers().flat_map(|peer| {
+        [("received", peer.received), ("sent", peer.sent), ("ignored", peer.ignored)]
+            .map(|(state, count)| ([state.to_owned()], count.into()))
+    });
+    metrics.gauges("bgp_routes", "Routes and mappings, summed over all sessions", ["state"], routes);
+    let installed = sections.bgp.as_ref().map_or(0, |speaker| speaker.installed_routes.into());
+    metrics.gauge("bgp_installed_routes", "Learned routes in the kernel", installed);
+    let is_emergency = sections.exchange.as_ref().is_some_and(|exchange| exchange.is_emergency());
+    metrics.gauge("emergency", "1 from the loss of the upstream until the return to it", is_emergency.into());
+    let refused = sections.refused_connections.unwrap_or_default();
+    metrics.counter("bgp_refused_connections", "Connections from addresses that are not peers", refused);
+}

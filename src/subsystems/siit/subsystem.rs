@@ -1,0 +1,99 @@
+//! The translator's part in the agent: learned mappings, the slow path and the counters.
+
+mod report;
+
+pub use self::report::MappingRow;
+use super::datapath::SharedMaps;
+use super::slow_path::SlowPath;
+use super::{Datapath, SharedMappings};
+use crate::api::Kind;
+use crate::kernel::model::{Host, Key, Route, TRANSLATOR_DEVICE};
+use crate::subsystems::{Answer, Context, Explained, Keyring, Lookup, Query, Sections, Subsystem};
+use crate::support::metrics::Metrics;
+
+pub struct Siit {
+    maps: SharedMaps,
+    learned: SharedMappings,
+    slow_path: SlowPath,
+    slow_path_error: Option<std::io::Error>,
+}
+
+impl Siit {
+    pub fn new(datapath: &Datapath, learned: &SharedMappings) -> Self {
+        Self { maps: datapath.maps(), learned: learned.clone(), slow_path: SlowPath::default(), slow_path_error: None }
+    }
+}
+
+impl Subsystem for Siit {
+    fn collect(&mut self, cx: &mut Context<'_>) {
+        self.learned.borrow_mut().update(cx.objects, cx.delta);
+    }
+
+    fn follow(&mut self, cx: &mut Context<'_>, _: &Keyring) {
+        let device = cx.kernel.device(TRANSLATOR_DEVICE).filter(|_| cx.delta.observed(&Key::Translator).is_some());
+        self.slow_path_error = device.and_then(|device| self.slow_path.serve(device.index, &self.maps).err());
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let warning = |error| {
+            format!("cannot read {TRANSLATOR_DEVICE}, so ICMP errors and fragments are not translated: {error}")
+        };
+        self.slow_path_error.iter().map(warning).collect()
+    }
+
+    fn report(&self, sections: &mut Sections, cx: &mut Context<'_>) {
+        if !cx.objects.has_agent() {
+            return;
+        }
+        sections.table = self.mapping_table(cx);
+        if cx.delta.observed(&Key::Translator).is_some() {
+            let unread = cx.kernel.packets_dropped_on_send(TRANSLATOR_DEVICE).unwrap_or_default();
+            sections.translator = Some(self.slow_path.counters(&self.maps, unread));
+        }
+    }
+
+    fn metrics(&self, sections: &Sections, metrics: &mut Metrics) {
+        let paths = sections
+            .translator
+            .iter()
+            .flat_map(|counters| [("fast", counters.fast_path), ("slow", counters.slow_path)]);
+        let translated = paths.flat_map(|(path, counts)| {
+            [("to_ipv6", counts.to_ipv6), ("to_ipv4", counts.to_ipv4), ("hairpin", counts.hairpinned)]
+                .map(|(direction, packets)| ([path, direction].map(str::to_owned), packets))
+        });
+        metrics.counters(
+            "translated_packets",
+            "Packets that the translator passed on",
+            ["path", "direction"],
+            translated,
+        );
+        let drops = sections.translator.iter().flat_map(|counters| &counters.drops);
+        let drops = drops.map(|(why, packets)| ([why.to_string()], *packets));
+        metrics.counters("dropped_packets", "Packets that the translator dropped", ["reason"], drops);
+        let mappings = sections.table.iter().map(|table| &table.counts).flat_map(|counts| {
+            [("static", counts.configured), ("learned", counts.learned), ("ignored", counts.ignored)]
+                .map(|(source, count)| ([source.to_owned()], count.into()))
+        });
+        metrics.gauges("mappings", "The translator's mappings", ["source"], mappings);
+    }
+
+    fn answer(&self, query: Query, cx: &Context<'_>) -> Option<Answer> {
+        matches!(query, Query::Mappings).then(|| self.mapping_rows(cx).map_or_else(Answer::Refused, Answer::rows))
+    }
+
+    fn explain(&self, lookup: &Lookup, explained: &mut Explained, cx: &mut Context<'_>) {
+        let has_translator = cx.objects.singleton(Kind::Translator).is_some();
+        match &lookup.route {
+            Some(route) if *route == Route::through(TRANSLATOR_DEVICE) => {
+                explained.verdict = self.translate(lookup, explained, cx)
+            }
+            None if explained.steps.is_empty() && has_translator && lookup.is_forwarded => {
+                explained.verdict += &format!(
+                    ", and no route steers {} into the translator: add a mapping, or list it in capture",
+                    lookup.destination
+                );
+            }
+            _ => {}
+        }
+    }
+}

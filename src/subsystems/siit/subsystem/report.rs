@@ -1,0 +1,109 @@
+//! What the agent says about the translator's mappings, and about a packet that reaches it.
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+use serde::{Deserialize, Serialize};
+
+use super::Siit;
+use crate::api::{Kind, LearnedMapping, MappingCounts, MappingTable, Object, short};
+use crate::kernel::model::{Host, Key, Mapping, TRANSLATOR_DEVICE};
+use crate::subsystems::siit::learned::{Learned, static_sides};
+use crate::subsystems::{Context, Explained, Lookup};
+
+const MAX_LISTED_MAPPINGS: usize = 1000;
+
+/// One row of `fibula show mappings`.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct MappingRow {
+    pub ipv4: String,
+    pub ipv6: String,
+    /// `static`, `bgp`, or `stale` for one that an earlier run left.
+    pub source: String,
+    /// The name of a static one's object.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub originator: Option<Ipv4Addr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub local_preference: Option<u32>,
+}
+
+impl Siit {
+    fn mapping_row(&self, mapping: Mapping, cx: &Context<'_>) -> MappingRow {
+        let mappings = self.learned.borrow();
+        let owner = cx.delta.winner(&Key::Mapping(mapping.ipv4));
+        let learned = mappings.get(mapping.ipv4).filter(|_| owner.is_some_and(Object::is_protocol));
+        MappingRow {
+            ipv4: short(mapping.ipv4),
+            ipv6: short(mapping.ipv6),
+            source: owner.map_or("stale", |owner| if owner.is_protocol() { "bgp" } else { "static" }).to_owned(),
+            name: owner.filter(|owner| !owner.is_protocol()).map(|owner| owner.id.name.to_string()),
+            originator: learned.map(|learned| learned.originator),
+            local_preference: learned.map(|learned| learned.local_preference),
+        }
+    }
+
+    pub(super) fn mapping_rows(&self, cx: &Context<'_>) -> Result<Vec<MappingRow>, String> {
+        let mut mappings = self.maps.mappings().map_err(|error| error.to_string())?;
+        mappings.sort_unstable();
+        Ok(mappings.into_iter().map(|mapping| self.mapping_row(mapping, cx)).collect())
+    }
+
+    pub(super) fn mapping_table(&self, cx: &Context<'_>) -> Option<MappingTable> {
+        let mappings = self.learned.borrow();
+        cx.objects.singleton(Kind::Translator)?;
+        let describe = |ipv4: Ipv4Net| {
+            let Learned { ipv6, originator, local_preference } = *mappings.get(ipv4)?;
+            Some(LearnedMapping {
+                ipv4: short(ipv4),
+                ipv6: short(ipv6),
+                originator: originator.to_string(),
+                local_preference,
+            })
+        };
+        let learned = mappings.in_use().len();
+        let configured = static_sides(cx.objects).filter(|side| side.addr().is_ipv4()).count();
+        Some(MappingTable {
+            counts: MappingCounts {
+                configured: configured as u32,
+                learned: learned as u32,
+                ignored: mappings.conflicts().len() as u32,
+            },
+            digest: format!("{:016x}", cx.delta.mapping_digest),
+            learned_mappings: mappings.in_use().take(MAX_LISTED_MAPPINGS).filter_map(describe).collect(),
+            learned_mappings_truncated: learned > MAX_LISTED_MAPPINGS,
+        })
+    }
+
+    pub(super) fn translate(&self, lookup: &Lookup, explained: &mut Explained, cx: &mut Context<'_>) -> String {
+        let describe = |mapping: Mapping| {
+            let row = self.mapping_row(mapping, cx);
+            let origin = match (row.name, row.originator) {
+                (Some(name), _) => format!("ExplicitAddressMapping/{name}"),
+                (_, Some(originator)) => format!("a mapping learned from {originator}"),
+                _ => "a mapping that an earlier run left".to_owned(),
+            };
+            format!("{origin} ({} = {})", row.ipv4, row.ipv6)
+        };
+        explained.addresses =
+            self.maps.with_translator(|translator| translator.explain(lookup.source, lookup.destination, describe));
+        let Some(addresses) = &explained.addresses else {
+            return "unknown: an earlier run's translator is still at work".to_owned();
+        };
+        let Some(onward) = addresses.destination.translated.filter(|_| addresses.is_translated()) else {
+            return "dropped: an address cannot be translated".to_owned();
+        };
+        match cx.kernel.path_to(onward).map(|path| path.device) {
+            None => format!("dropped after translation: this node has no route to {onward}"),
+            Some(TRANSLATOR_DEVICE) => {
+                format!("dropped after translation: {onward} is routed back into the translator")
+            }
+            Some(device) => {
+                explained.translated = true;
+                format!("{} and sent on {device}", if addresses.hairpinned { "hairpinned" } else { "translated" })
+            }
+        }
+    }
+}
