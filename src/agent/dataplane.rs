@@ -11,12 +11,12 @@ use crate::api::{FibulaNodeStatus, Object, Problem};
 use crate::kernel::model::Change;
 use crate::kernel::{Error, Kernel};
 use crate::plan::Retained;
-use crate::subsystems::{self, Answer, CatchingUp, Context, Keyring, Query, Subsystem, Waker, siit};
+use crate::subsystems::{self, Answer, CatchingUp, Context, Keyring, Query, Subsystems, Waker};
 use crate::support::metrics::Metrics;
 
 pub struct Dataplane {
     reconciler: Reconciler,
-    subsystems: Vec<Box<dyn Subsystem>>,
+    subsystems: Subsystems,
     keyring: Keyring,
     waker: Waker,
     retains_everything: bool,
@@ -25,10 +25,11 @@ pub struct Dataplane {
 impl Dataplane {
     /// Opens the kernel of the current network namespace. Nothing is written until [`Self::converge`].
     pub fn open(protocol: u8, state_folder: &Path, max_mappings: u32, has_agent: bool) -> Result<Self, Error> {
-        let (datapath, waker) = (siit::Datapath::new(max_mappings), Waker::default());
+        let waker = Waker::default();
+        let (subsystems, program) = subsystems::all(state_folder, max_mappings, &waker)?;
         Ok(Self {
-            subsystems: subsystems::all(state_folder, &datapath, &waker)?,
-            reconciler: Reconciler::new(Kernel::open(protocol, state_folder, datapath)?, has_agent),
+            subsystems,
+            reconciler: Reconciler::new(Kernel::open(protocol, state_folder, program)?, has_agent),
             keyring: Keyring::new(&waker),
             waker,
             retains_everything: false,

@@ -9,7 +9,6 @@ use super::model::{
 use super::netlink::tc::{self, Found, Place};
 use super::write::Refusal;
 use super::{Error, Kernel};
-use crate::subsystems::siit;
 
 const PROGRAM: FilterKey = FilterKey { device: TRANSLATOR_DEVICE, hook: Hook::Egress, priority: 1, entry: 0 };
 
@@ -138,28 +137,28 @@ impl Kernel {
     /// Whether packets are being translated by a program from an earlier run that could not be taken over.
     pub fn runs_earlier_program(&mut self) -> bool {
         self.attached_program()
-            .is_ok_and(|attached| attached.is_some_and(|(_, id)| self.datapath.config_of(id).is_none()))
+            .is_ok_and(|attached| attached.is_some_and(|(_, id)| self.program.config_of(id).is_none()))
     }
 
     pub(super) fn read_mappings(&mut self) -> Result<Reading, Error> {
         if let Some((name, id)) = self.attached_program()? {
-            self.datapath.adopt(&name, id);
+            self.program.adopt(&name, id);
         }
-        let ours = self.datapath.mappings().map_err(|error| Error::new(libc::EIO, error))?;
+        let ours = self.program.mappings().map_err(|problem| Error::new(libc::EIO, problem.message))?;
         let ours = ours.into_iter().map(|mapping| (Key::Mapping(mapping.ipv4), Value::Mapping(mapping.ipv6)));
         Ok(Reading { ours: ours.collect(), ..Reading::default() })
     }
 
     pub(super) fn read_translator(&mut self) -> Result<Reading, Error> {
-        let config = self.attached_program()?.and_then(|(_, id)| self.datapath.config_of(id));
+        let config = self.attached_program()?.and_then(|(_, id)| self.program.config_of(id));
         Ok(Reading::of(Key::Translator, config.map(|config| Value::Translator(Arc::new(config)))))
     }
 
     /// Replacing the filter is atomic, so packets move from an old program to a new one with no gap.
     pub(super) fn put_translator(&mut self, config: &TranslatorConfig) -> Result<(), Refusal> {
         let place = self.add_hooks(PROGRAM)?;
-        let program = self.datapath.configure(config)?;
-        Ok(self.socket.send(&tc::put_program(place, program, &siit::program_name()).create(true))?)
+        let (name, program) = (self.program.name(), self.program.configure(config)?);
+        Ok(self.socket.send(&tc::put_program(place, program, &name).create(true))?)
     }
 
     pub(super) fn delete_translator(&mut self) -> Result<(), Refusal> {

@@ -16,6 +16,7 @@ pub mod model;
 mod neighbors;
 mod netlink;
 mod nexthops;
+mod program;
 mod read;
 mod routes;
 mod settings;
@@ -34,11 +35,10 @@ use gateways::Gateways;
 use model::Feature;
 use netlink::Socket;
 
-use crate::subsystems::siit;
-
 pub use journal::Journal;
 pub use neighbors::Neighbors;
 pub use netlink::Error;
+pub use program::TranslatorProgram;
 pub use speed::speed;
 pub use watch::{Event, Watcher};
 
@@ -52,23 +52,22 @@ pub struct Kernel {
     journal: Journal,
     /// Those that some object has needed so far.
     features: BTreeMap<Feature, bool>,
-    datapath: siit::Datapath,
+    program: Box<dyn TranslatorProgram>,
 }
 
 impl Kernel {
     /// Opens the kernel of the current network namespace. Nothing is written until [`Self::write`].
-    pub fn open(protocol: u8, state_folder: &Path, datapath: siit::Datapath) -> Result<Self, Error> {
+    pub fn open(protocol: u8, state_folder: &Path, program: Box<dyn TranslatorProgram>) -> Result<Self, Error> {
         let socket = Socket::open(netlink_sys::protocols::NETLINK_ROUTE)?;
         let mut kernel = Self {
             journal: Journal::open(state_folder, "")?,
-
             xfrm: None,
             socket,
             protocol,
             devices: Devices::default(),
             gateways: Gateways::default(),
             features: BTreeMap::new(),
-            datapath,
+            program,
         };
         kernel.read_devices()?;
         Ok(kernel)

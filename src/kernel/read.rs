@@ -56,7 +56,7 @@ impl Kernel {
     pub fn read_cheaply(&mut self, key: &Key) -> Option<Reading> {
         let value = match key {
             Key::Route(route) => Some(self.read_winning_route(*route)?),
-            Key::Mapping(ipv4) => self.datapath.mapping(*ipv4).map(|mapping| Value::Mapping(mapping.ipv6)),
+            Key::Mapping(ipv4) => self.program.mapping(*ipv4).map(|mapping| Value::Mapping(mapping.ipv6)),
             _ => return None,
         };
         Some(Reading::of(key.clone(), value))

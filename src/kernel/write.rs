@@ -5,13 +5,12 @@ use super::model::{Change, Feature, Key, Mapping, Value};
 use super::netlink::rule;
 use super::{Error, Kernel};
 use crate::api::{Problem, Reason};
-use crate::subsystems::siit::DatapathError;
 
 /// Why a change was not made.
 pub(super) enum Refusal {
     Kernel(Error),
     NoDevice(NoDevice),
-    Datapath(DatapathError),
+    Program(Problem),
     /// Something foreign that only showed while writing.
     InTheWay(&'static str),
 }
@@ -28,9 +27,9 @@ impl From<NoDevice> for Refusal {
     }
 }
 
-impl From<DatapathError> for Refusal {
-    fn from(error: DatapathError) -> Self {
-        Self::Datapath(error)
+impl From<Problem> for Refusal {
+    fn from(problem: Problem) -> Self {
+        Self::Program(problem)
     }
 }
 
@@ -84,9 +83,9 @@ impl Kernel {
             (Key::TunnelSource, _, Some(Value::TunnelSource(source))) => Ok(self.set_tunnel_source(Some(*source))?),
             (Key::TunnelSource, _, _) => Ok(self.set_tunnel_source(None)?),
             (Key::Mapping(ipv4), _, Some(Value::Mapping(ipv6))) => {
-                Ok(self.datapath.put(Mapping { ipv4: *ipv4, ipv6: *ipv6 })?)
+                Ok(self.program.put(Mapping { ipv4: *ipv4, ipv6: *ipv6 })?)
             }
-            (Key::Mapping(ipv4), _, _) => Ok(self.datapath.remove(*ipv4)?),
+            (Key::Mapping(ipv4), _, _) => Ok(self.program.remove(*ipv4)?),
             (Key::Translator, _, Some(Value::Translator(config))) => self.put_translator(config),
             (Key::Translator, _, _) => self.delete_translator(),
 
@@ -111,7 +110,7 @@ impl Kernel {
         let error = match refusal {
             Refusal::NoDevice(_) if is_removal => return None,
             Refusal::NoDevice(missing) => return Some(missing.into()),
-            Refusal::Datapath(error) => return Some(error.into()),
+            Refusal::Program(problem) => return Some(problem),
             Refusal::InTheWay(what) => {
                 return Some(Problem::new(
                     Reason::Conflict,

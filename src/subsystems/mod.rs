@@ -18,16 +18,25 @@ pub use keyring::Keyring;
 pub use query::{Answer, DeclaredRoute, Explained, Lookup, Query, RouteRow, Step};
 pub use sections::Sections;
 
-use crate::kernel::Error;
+use crate::kernel::{Error, TranslatorProgram};
 
 /// In the order in which they are called. None starts a thread or takes a port until an object needs it.
-pub fn all(state_folder: &Path, datapath: &siit::Datapath, waker: &Waker) -> Result<Vec<Box<dyn Subsystem>>, Error> {
+pub type Subsystems = Vec<Box<dyn Subsystem>>;
+
+/// Also returns the program that the kernel's writer attaches for a Translator.
+pub fn all(
+    state_folder: &Path,
+    max_mappings: u32,
+    waker: &Waker,
+) -> Result<(Subsystems, Box<dyn TranslatorProgram>), Error> {
     let (bfd, learned_mappings) = (bfd::Service::default(), siit::SharedMappings::default());
-    Ok(vec![
+    let datapath = siit::Datapath::new(max_mappings);
+    let subsystems: Subsystems = vec![
         Box::new(tracking::Tracking::new(&bfd, waker)),
         Box::new(bgp::Bgp::new(&bfd, &learned_mappings, waker)),
-        Box::new(siit::Siit::new(datapath, &learned_mappings)),
+        Box::new(siit::Siit::new(&datapath, &learned_mappings)),
         Box::new(dtcp::Dtcp::open(state_folder, waker)?),
         Box::new(srv6::Srv6::new(waker)),
-    ])
+    ];
+    Ok((subsystems, Box::new(datapath)))
 }

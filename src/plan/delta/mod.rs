@@ -51,8 +51,6 @@ pub struct Delta {
     pins: BTreeMap<Key, Option<Value>>,
     backoff: Backoff,
     highest_metric: u32,
-    /// The sum of a hash of each mapping in the kernel, so it is the same in whatever order they came.
-    pub mapping_digest: u64,
     subscribers: Vec<Subscriber>,
     revision: u64,
 }

@@ -3,12 +3,9 @@
 use std::sync::mpsc;
 use std::time::Instant;
 
-use ipnet::Ipv4Net;
-
 use super::{Delta, Obstacle, Wanted, is_met, wanted};
 use crate::api::{Problem, Reason};
 use crate::kernel::model::{Change, Key, Reading, Scope, Value};
-use crate::support::stable_hash;
 
 impl Delta {
     /// Gives each of the chosen keys whenever it changes in the kernel, until the receiver is dropped.
@@ -59,12 +56,8 @@ impl Delta {
         {
             self.backoff.drifted(key.clone(), now);
         }
-        let before = std::mem::replace(&mut self.touch(key.clone()).observed, found.clone());
+        self.touch(key.clone()).observed = found;
         self.subscribers.retain(|(is_wanted, sender)| !is_wanted(&key) || sender.send(key.clone()).is_ok());
-        if let Key::Mapping(ipv4) = key {
-            self.mapping_digest =
-                self.mapping_digest.wrapping_sub(mapping_hash(ipv4, before)).wrapping_add(mapping_hash(ipv4, found));
-        }
     }
 
     /// Checks a change that the kernel accepted against what was then read back.
@@ -86,14 +79,4 @@ impl Delta {
         };
         self.failed(change.key.clone(), problem, now);
     }
-}
-
-/// Relays of different releases compare these.
-fn mapping_hash(ipv4: Ipv4Net, value: Option<Value>) -> u64 {
-    let Some(Value::Mapping(ipv6)) = value else { return 0 };
-    let hash = stable_hash(
-        &[&ipv4.addr().octets()[..], &ipv6.addr().octets(), &[ipv4.prefix_len(), ipv6.prefix_len()]].concat(),
-    );
-    // Without this last mixing, two mappings that swapped their IPv6 sides could give the same sum.
-    (hash ^ hash >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29)
 }

@@ -10,16 +10,12 @@ use ipnet::Ipv4Net;
 
 use super::maps::Maps;
 use crate::api::{Problem, Reason};
+use crate::kernel::TranslatorProgram;
 use crate::kernel::model::{Mapping, TranslatorConfig};
 use crate::support::stable_hash;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("bpf/siit.bpf.o");
 pub(super) const PROGRAM: &str = "fibula_siit";
-
-/// The tc filter's name. It changes with the program, so an agent takes over only one that is the same as its own.
-pub fn program_name() -> String {
-    format!("{PROGRAM}:{:016x}", stable_hash(OBJECT))
-}
 
 #[derive(Debug, thiserror::Error)]
 pub enum DatapathError {
@@ -67,8 +63,8 @@ impl SharedMaps {
         Ok(self.read(Maps::mappings).transpose()?.unwrap_or_default())
     }
 
-    fn write(&self, write: impl FnOnce(&mut Maps) -> Result<(), MapError>) -> Result<(), MapError> {
-        self.0.write().unwrap_or_else(PoisonError::into_inner).as_mut().map_or(Ok(()), write)
+    fn write(&self, write: impl FnOnce(&mut Maps) -> Result<(), MapError>) -> Result<(), DatapathError> {
+        Ok(self.0.write().unwrap_or_else(PoisonError::into_inner).as_mut().map_or(Ok(()), write)?)
     }
 
     fn set(&self, maps: Maps) {
@@ -111,14 +107,6 @@ impl Datapath {
         Self { capacity, count: 0, program: None, maps: SharedMaps::default() }
     }
 
-    /// Takes over an attached program and its maps, which needs CAP_SYS_ADMIN. If that does not work,
-    /// the old program goes on forwarding until a new one is full and replaces it.
-    pub fn adopt(&mut self, name: &str, id: u32) {
-        if self.program.is_none() && name == program_name() {
-            _ = self.try_adopt(id);
-        }
-    }
-
     fn try_adopt(&mut self, id: u32) -> Option<()> {
         let program = aya::programs::loaded_programs().flatten().find(|program| program.id() == id)?;
         let map_ids = program.map_ids().ok()??;
@@ -130,8 +118,8 @@ impl Datapath {
             };
             Map::from_map_data(map_ids.iter().filter_map(|id| MapData::from_id(*id).ok()).find(fits)?).ok()
         });
-        let (maps, fd) = (maps.ok()?, program.fd().ok()?);
-        self.count = maps.count_if_whole()?;
+        let (mut maps, fd) = (maps.ok()?, program.fd().ok()?);
+        self.count = maps.take_over()?;
         self.program = Some((fd, id));
         self.maps.set(maps);
         Some(())
@@ -154,48 +142,57 @@ impl Datapath {
         Ok(&self.program.insert(program).0)
     }
 
-    /// Stores the configuration, and returns the program to attach.
-    pub fn configure(&mut self, config: &TranslatorConfig) -> Result<BorrowedFd<'_>, DatapathError> {
+    pub(super) fn maps(&self) -> SharedMaps {
+        self.maps.clone()
+    }
+}
+
+impl TranslatorProgram for Datapath {
+    fn name(&self) -> String {
+        format!("{PROGRAM}:{:016x}", stable_hash(OBJECT))
+    }
+
+    fn adopt(&mut self, name: &str, id: u32) {
+        if self.program.is_none() && name == self.name() {
+            _ = self.try_adopt(id);
+        }
+    }
+
+    fn configure(&mut self, config: &TranslatorConfig) -> Result<BorrowedFd<'_>, Problem> {
         self.loaded()?;
         self.maps.write(|maps| maps.set_config(config))?;
         Ok(self.loaded()?.as_fd())
     }
 
-    /// The configuration in force, if the program with this ID is ours.
-    pub fn config_of(&self, program_id: u32) -> Option<TranslatorConfig> {
+    fn config_of(&self, program_id: u32) -> Option<TranslatorConfig> {
         self.program.as_ref().filter(|(_, id)| *id == program_id)?;
         self.maps.read(Maps::config)?
     }
 
-    pub fn put(&mut self, mapping: Mapping) -> Result<(), DatapathError> {
+    fn put(&mut self, mapping: Mapping) -> Result<(), Problem> {
         self.loaded()?;
         let old = self.mapping(mapping.ipv4);
         let is_new = old.is_none();
         if is_new && self.count >= self.capacity as usize {
-            return Err(DatapathError::Full(self.capacity));
+            return Err(DatapathError::Full(self.capacity).into());
         }
         self.maps.write(|maps| maps.put(mapping, old))?;
         self.count += usize::from(is_new);
         Ok(())
     }
 
-    pub fn remove(&mut self, ipv4: Ipv4Net) -> Result<(), DatapathError> {
+    fn remove(&mut self, ipv4: Ipv4Net) -> Result<(), Problem> {
         let was_there = self.mapping(ipv4).is_some();
         self.maps.write(|maps| maps.remove(ipv4))?;
         self.count = self.count.saturating_sub(was_there.into());
         Ok(())
     }
 
-    /// Reads one mapping back from the kernel.
-    pub fn mapping(&self, ipv4: Ipv4Net) -> Option<Mapping> {
+    fn mapping(&self, ipv4: Ipv4Net) -> Option<Mapping> {
         self.maps.read(|maps| maps.exact_ipv4(ipv4))?
     }
 
-    pub fn mappings(&self) -> Result<Vec<Mapping>, DatapathError> {
-        self.maps.mappings()
-    }
-
-    pub(super) fn maps(&self) -> SharedMaps {
-        self.maps.clone()
+    fn mappings(&self) -> Result<Vec<Mapping>, Problem> {
+        Ok(self.maps.mappings()?)
     }
 }

@@ -8,6 +8,7 @@ use ipnet::{Ipv4Net, Ipv6Net};
 
 use super::Mappings;
 use crate::kernel::model::{Mapping, TranslatorConfig};
+use crate::support::stable_hash;
 
 type RawConfig = [u8; 28];
 type RawMapping = [u8; 24];
@@ -17,6 +18,7 @@ pub struct Maps {
     by_ipv4: LpmTrie<MapData, [u8; 4], RawMapping>,
     by_ipv6: LpmTrie<MapData, [u8; 16], RawMapping>,
     counters: PerCpuArray<MapData, u64>,
+    digest: u64,
 }
 
 fn ipv4_key(prefix: Ipv4Net) -> Key<[u8; 4]> {
@@ -43,6 +45,14 @@ fn decode_mapping([ipv6 @ .., a, b, c, d, ipv6_length, ipv4_length, _, _]: RawMa
     })
 }
 
+/// Relays of different releases compare these.
+fn mapping_hash(Mapping { ipv4, ipv6 }: Mapping) -> u64 {
+    let lengths = [ipv4.prefix_len(), ipv6.prefix_len()];
+    let hash = stable_hash(&[&ipv4.addr().octets()[..], &ipv6.addr().octets(), &lengths].concat());
+    // Without this last mixing, two mappings that swapped their IPv6 sides could give the same sum.
+    (hash ^ hash >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29)
+}
+
 impl Maps {
     pub fn new(mut take: impl FnMut(&str) -> Option<Map>) -> Result<Self, MapError> {
         let mut take = |name: &str| take(name).ok_or_else(|| MapError::InvalidName { name: name.to_owned() });
@@ -51,6 +61,7 @@ impl Maps {
             by_ipv4: take("by_ipv4")?.try_into()?,
             by_ipv6: take("by_ipv6")?.try_into()?,
             counters: take("counters")?.try_into()?,
+            digest: 0,
         })
     }
 
@@ -102,12 +113,14 @@ impl Maps {
     pub fn put(&mut self, mapping: Mapping, old: Option<Mapping>) -> Result<(), MapError> {
         self.by_ipv6.insert(&ipv6_key(mapping.ipv6), encode_mapping(mapping), 0)?;
         self.by_ipv4.insert(&ipv4_key(mapping.ipv4), encode_mapping(mapping), 0)?;
+        self.digest = self.digest.wrapping_sub(old.map_or(0, mapping_hash)).wrapping_add(mapping_hash(mapping));
         old.filter(|old| *old != mapping).map_or(Ok(()), |old| self.remove_way_back(old))
     }
 
     pub fn remove(&mut self, ipv4: Ipv4Net) -> Result<(), MapError> {
         let Some(old) = self.exact_ipv4(ipv4) else { return Ok(()) };
         self.by_ipv4.remove(&ipv4_key(ipv4))?;
+        self.digest = self.digest.wrapping_sub(mapping_hash(old));
         self.remove_way_back(old)
     }
 
@@ -115,12 +128,19 @@ impl Maps {
         self.by_ipv4.iter().filter_map(|entry| entry.map(|(_, raw)| decode_mapping(raw)).transpose()).collect()
     }
 
-    /// The number of mappings, unless a crash between two writes left the tables disagreeing.
-    pub fn count_if_whole(&self) -> Option<usize> {
+    /// For maps that an earlier run filled. Returns the number of mappings, unless a crash between two writes
+    /// left the tables disagreeing.
+    pub fn take_over(&mut self) -> Option<usize> {
         let mappings = self.mappings().ok()?;
         let agree =
             self.by_ipv6.keys().count() == mappings.len() && mappings.iter().all(|mapping| self.has_way_back(*mapping));
+        self.digest = mappings.iter().copied().map(mapping_hash).fold(0, u64::wrapping_add);
         agree.then_some(mappings.len())
+    }
+
+    /// The sum of a hash of each mapping, so it is the same in whatever order they came.
+    pub fn digest(&self) -> u64 {
+        self.digest
     }
 
     pub fn counter(&self, index: u32) -> u64 {

@@ -17,7 +17,7 @@ mod translate;
 
 pub use address::Mappings;
 pub use counters::{Counters, Translated};
-pub use datapath::{Datapath, DatapathError, program_name};
+pub use datapath::Datapath;
 pub use learned::{Learned, SharedMappings};
 #[cfg(any(test, fuzzing))]
 pub use slow_path::Engine;

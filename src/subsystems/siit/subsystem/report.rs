@@ -9,6 +9,7 @@ use super::Siit;
 use crate::api::{Kind, LearnedMapping, MappingCounts, MappingTable, Object, short};
 use crate::kernel::model::{Host, Key, Mapping, TRANSLATOR_DEVICE};
 use crate::subsystems::siit::learned::{Learned, static_sides};
+use crate::subsystems::siit::maps::Maps;
 use crate::subsystems::{Context, Explained, Lookup};
 
 const MAX_LISTED_MAPPINGS: usize = 1000;
@@ -71,7 +72,7 @@ impl Siit {
                 learned: learned as u32,
                 ignored: mappings.conflicts().len() as u32,
             },
-            digest: format!("{:016x}", cx.delta.mapping_digest),
+            digest: format!("{:016x}", self.maps.read(Maps::digest).unwrap_or_default()),
             learned_mappings: mappings.in_use().take(MAX_LISTED_MAPPINGS).filter_map(describe).collect(),
             learned_mappings_truncated: learned > MAX_LISTED_MAPPINGS,
         })
