@@ -52,6 +52,10 @@ impl Devices {
             .ok_or(NoDevice(name))
     }
 
+    pub fn optional_index(&self, name: Option<DeviceName>) -> Result<Option<u32>, NoDevice> {
+        name.map(|name| self.index(name)).transpose()
+    }
+
     pub fn name(&self, index: u32) -> Option<DeviceName> {
         self.names.get(&index).copied()
     }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::model::{Change, Encap, Interest, Key, Packet, Reading, Resolution, Route, RouteKind, Value};
 use super::netlink::nexthop;
-use super::netlink::route::{self, RouteMessage};
+use super::netlink::route::{self, FoundRoute};
 use super::write::Refusal;
 use super::{Error, Kernel};
 
@@ -32,7 +32,7 @@ impl Kernel {
     pub fn resolve(&mut self, address: IpAddr) -> Option<Resolution> {
         let request = route::look_up(&Packet::to(address), &self.devices).ok()?;
         let found = self.socket.get(&request, |payload| {
-            let message = RouteMessage::decode(payload)?;
+            let message = FoundRoute::decode(payload)?;
             let (Key::Route(key), route) = (&message.key, message.route(&self.devices)) else { return None };
             let counts = route.kind == RouteKind::Unicast
                 && key.destination.prefix_len() > 0

@@ -11,7 +11,7 @@ use super::model::{
     Change, Class, Encap, Family, Interest, Key, MAIN_TABLE, Packet, Reading, Route, RouteKey, RouteKind, Value,
 };
 use super::netlink::Request;
-use super::netlink::route::{self, RouteMessage};
+use super::netlink::route::{self, FoundRoute};
 use super::write::Refusal;
 use super::{Error, Kernel, sysctl};
 
@@ -55,7 +55,7 @@ impl Kernel {
         family: Option<Family>,
         table: Option<u32>,
         protocol: Option<u8>,
-        mut add: impl FnMut(&mut T, RouteMessage<'_>, &Devices),
+        mut add: impl FnMut(&mut T, FoundRoute<'_>, &Devices),
     ) -> Result<T, Error> {
         // Asked for a family that it lacks, the kernel dumps all the others instead.
         if !sysctl::exists(
@@ -64,7 +64,7 @@ impl Kernel {
             return Ok(T::default());
         }
         let dumped = self.socket.dump(&route::dump(family, table, protocol), |whole: &mut T, payload| {
-            if let Some(message) = RouteMessage::decode(payload) {
+            if let Some(message) = FoundRoute::decode(payload) {
                 add(whole, message, &self.devices);
             }
             Ok(())
@@ -80,7 +80,7 @@ impl Kernel {
         let request = route::look_up(packet, &self.devices)
             .map_err(|NoDevice(name)| Error::new(libc::ENODEV, format_args!("there is no device {name}")))?;
         self.socket.get(&request, |payload| {
-            let message = RouteMessage::decode_answer(payload)?;
+            let message = FoundRoute::decode_answer(payload)?;
             let Key::Route(key) = message.key else { return None };
             Some((key, message.route(&self.devices), message.protocol == self.protocol))
         })
@@ -133,8 +133,8 @@ impl Kernel {
         let mut refusals = self.write_ipv6_edits(changes);
         let batched = changes.iter().enumerate().filter(|(_, change)| Ipv6Edit::of(change).is_none());
         let requests = batched.filter_map(|(at, change)| {
-            let request = request_for(change, self.protocol, &self.devices)
-                .map_err(|missing| refusals.push((at, missing.into())));
+            let request =
+                request_for(change, self.protocol, &self.devices).map_err(|refusal| refusals.push((at, refusal)));
             Some((at, request.ok()??))
         });
         let failures = self.socket.send_all(requests);
@@ -149,7 +149,7 @@ fn sample_addresses(prefix: IpNet) -> impl Iterator<Item = IpAddr> {
     [prefix.network(), prefix.broadcast()].into_iter().chain(ordinary)
 }
 
-fn request_for(change: &Change, protocol: u8, devices: &Devices) -> Result<Option<Request>, NoDevice> {
+fn request_for(change: &Change, protocol: u8, devices: &Devices) -> Result<Option<Request>, Refusal> {
     let replaces_ours = change.before.is_some();
     Ok(Some(match (&change.key, &change.before, &change.after) {
         (Key::Route(key), _, Some(Value::Route(route))) => {

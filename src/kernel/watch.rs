@@ -7,7 +7,7 @@ use libc::sock_filter;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::model::{Class, Device, Key};
-use super::netlink::route::{self, RouteMessage};
+use super::netlink::route::{self, FoundRoute};
 use super::netlink::{Message, Socket, address, link, neighbor, nexthop, rule};
 use super::{Error, Kernel};
 
@@ -128,7 +128,7 @@ fn decode(message: Message<'_>, kernel: &Kernel) -> Option<Event> {
             Event::Device { index: address::decode(payload)?.index, took_away: kind == libc::RTM_DELADDR }
         }
         libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
-            let route = RouteMessage::decode(payload)?;
+            let route = FoundRoute::decode(payload)?;
             match route.protocol == kernel.protocol {
                 true if kind == libc::RTM_DELROUTE => Event::RouteDeleted(route.key),
                 is_ours => Event::Touched { key: route.key, is_ours },

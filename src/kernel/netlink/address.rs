@@ -33,6 +33,7 @@ pub fn delete(index: u32, address: Ipv4Net) -> Request {
     Request::typed(libc::RTM_DELADDR, &encode(index, address))
 }
 
+/// Not with `AddressMessageBuilder`, which adds a broadcast address.
 fn encode(index: u32, address: Ipv4Net) -> AddressMessage {
     let mut message = AddressMessage::default();
     message.header.family = AddressFamily::Inet;

@@ -1,8 +1,10 @@
-//! Reading and writing netlink attributes.
+//! Picking single attributes out of a message, and writing those that the library has no type for.
 
 use std::net::IpAddr;
 
-use netlink_packet_core::{NLA_F_NESTED, NLA_HEADER_SIZE, NlasIterator};
+use netlink_packet_core::{
+    DefaultNla, Emitable, NLA_F_NESTED, NLA_HEADER_SIZE, Nla, NlaBuffer, NlasIterator, Parseable,
+};
 
 /// The attributes in a piece of a message.
 #[derive(Clone, Copy, Default)]
@@ -30,6 +32,11 @@ impl<'a> Attributes<'a> {
             let end = usize::from(attribute.length());
             attribute.into_inner().get(NLA_HEADER_SIZE..end).map(Self)
         })
+    }
+
+    /// Those that the library can read.
+    pub fn parsed<T: for<'b> Parseable<NlaBuffer<&'b [u8]>>>(self) -> impl Iterator<Item = T> {
+        NlasIterator::new(self.0).map_while(Result::ok).filter_map(|attribute| T::parse(&attribute).ok())
     }
 
     pub fn array<const N: usize>(self, kind: u16) -> Option<[u8; N]> {
@@ -66,65 +73,16 @@ pub fn u16_at(bytes: &[u8], offset: usize) -> Option<u16> {
     Some(u16::from_ne_bytes(*bytes.get(offset..)?.first_chunk()?))
 }
 
-/// A message's payload in the making: a fixed header, then attributes.
-pub struct Builder(pub Vec<u8>);
+pub fn encoded(value: &(impl Emitable + ?Sized)) -> Vec<u8> {
+    let mut bytes = vec![0; value.buffer_len()];
+    value.emit(&mut bytes);
+    bytes
+}
 
-impl Builder {
-    pub fn new(header: &[u8]) -> Self {
-        let mut bytes = Vec::with_capacity(96);
-        bytes.extend(header);
-        Self(bytes)
-    }
+pub fn raw(kind: u16, value: impl Into<Vec<u8>>) -> DefaultNla {
+    DefaultNla::new(kind, value.into())
+}
 
-    /// Writes whatever `fill` adds, behind a 16-bit length that counts itself.
-    pub fn with_length(&mut self, fill: impl FnOnce(&mut Self)) -> &mut Self {
-        let start = self.0.len();
-        self.0.extend([0, 0]);
-        fill(self);
-        let length = (self.0.len() - start) as u16;
-        self.0[start..start + 2].copy_from_slice(&length.to_ne_bytes());
-        self.0.resize(self.0.len().next_multiple_of(4), 0);
-        self
-    }
-
-    /// An attribute whose value is whatever `fill` adds.
-    pub fn compose(&mut self, kind: u16, fill: impl FnOnce(&mut Self)) -> &mut Self {
-        self.with_length(|builder| {
-            builder.0.extend(kind.to_ne_bytes());
-            fill(builder);
-        })
-    }
-
-    pub fn nest(&mut self, kind: u16, fill: impl FnOnce(&mut Self)) -> &mut Self {
-        self.compose(kind | NLA_F_NESTED, fill)
-    }
-
-    pub fn put(&mut self, kind: u16, value: &[u8]) -> &mut Self {
-        self.compose(kind, |builder| builder.0.extend(value))
-    }
-
-    pub fn u32(&mut self, kind: u16, value: impl Into<Option<u32>>) -> &mut Self {
-        match value.into() {
-            Some(value) => self.put(kind, &value.to_ne_bytes()),
-            None => self,
-        }
-    }
-
-    pub fn address(&mut self, kind: u16, value: impl Into<Option<IpAddr>>) -> &mut Self {
-        match value.into() {
-            Some(address) => self.compose(kind, |builder| builder.bare_address(address)),
-            None => self,
-        }
-    }
-
-    pub fn bare_address(&mut self, address: IpAddr) {
-        match address {
-            IpAddr::V4(address) => self.0.extend(address.octets()),
-            IpAddr::V6(address) => self.0.extend(address.octets()),
-        }
-    }
-
-    pub fn text(&mut self, kind: u16, text: &str) -> &mut Self {
-        self.compose(kind, |builder| builder.0.extend(text.bytes().chain([0])))
-    }
+pub fn nested(kind: u16, attributes: &[impl Nla]) -> DefaultNla {
+    raw(kind | NLA_F_NESTED, encoded(&attributes))
 }

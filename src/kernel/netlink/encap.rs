@@ -2,168 +2,173 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use super::attribute::{Attributes, Builder, u32_at};
+use netlink_packet_core::NLA_HEADER_SIZE;
+use netlink_packet_route::route::{
+    MplsLabel, RouteLwEnCapType, RouteLwTunnelEncap, RouteMplsIpTunnel, RouteSeg6IpTunnel,
+    RouteSeg6LocalTunnel as SidAttribute, Seg6LocalAction, Seg6LocalSrh,
+};
+
+use super::attribute::{Attributes, encoded, nested, raw, u32_at};
+use super::{number_of, value_of};
 use crate::api::{Behavior, SRv6Mode};
 use crate::kernel::devices::{Devices, NoDevice};
 use crate::kernel::model::{Encap, LocalSid};
 
-const LWTUNNEL_ENCAP_MPLS: u16 = 1;
-const LWTUNNEL_ENCAP_SEG6: u16 = 5;
-const LWTUNNEL_ENCAP_SEG6_LOCAL: u16 = 7;
-
-const MPLS_IPTUNNEL_DST: u16 = 1;
-const MPLS_IPTUNNEL_TTL: u16 = 2;
+// The library's header for a tunnel has no tag, and it has no flavors, so these are written by hand.
 const SEG6_IPTUNNEL_SRH: u16 = 1;
-
-const SEG6_LOCAL_ACTION: u16 = 1;
-const SEG6_LOCAL_SRH: u16 = 2;
-const SEG6_LOCAL_TABLE: u16 = 3;
-const SEG6_LOCAL_NH4: u16 = 4;
-const SEG6_LOCAL_NH6: u16 = 5;
-const SEG6_LOCAL_OIF: u16 = 7;
-const SEG6_LOCAL_VRFTABLE: u16 = 9;
 const SEG6_LOCAL_FLAVORS: u16 = 11;
-
 const FLAVOR_OPERATION: u16 = 1;
 const FLAVOR_BLOCK_BITS: u16 = 2;
 const FLAVOR_CSID_BITS: u16 = 3;
 const FLAVOR_PSP: u32 = 1 << 1;
 const FLAVOR_NEXT_CSID: u32 = 1 << 4;
-
 const MODES: [(SRv6Mode, u32); 3] = [(SRv6Mode::Inline, 0), (SRv6Mode::Encap, 1), (SRv6Mode::EncapReduced, 3)];
-const ACTIONS: [(Behavior, u32); 10] = [
-    (Behavior::End, 1),
-    (Behavior::EndX, 2),
-    (Behavior::EndT, 3),
-    (Behavior::EndDX2, 4),
-    (Behavior::EndDX6, 5),
-    (Behavior::EndDX4, 6),
-    (Behavior::EndDT6, 7),
-    (Behavior::EndDT4, 8),
-    (Behavior::EndB6Encaps, 10),
-    (Behavior::EndDT46, 16),
+
+const ACTIONS: [(Behavior, Seg6LocalAction); 10] = [
+    (Behavior::End, Seg6LocalAction::End),
+    (Behavior::EndX, Seg6LocalAction::EndX),
+    (Behavior::EndT, Seg6LocalAction::EndT),
+    (Behavior::EndDX2, Seg6LocalAction::EndDx2),
+    (Behavior::EndDX6, Seg6LocalAction::EndDx6),
+    (Behavior::EndDX4, Seg6LocalAction::EndDx4),
+    (Behavior::EndDT6, Seg6LocalAction::EndDt6),
+    (Behavior::EndDT4, Seg6LocalAction::EndDt4),
+    (Behavior::EndB6Encaps, Seg6LocalAction::EndB6Encap),
+    (Behavior::EndDT46, Seg6LocalAction::EndDt46),
 ];
 
-fn number_of<T: PartialEq>(table: &[(T, u32)], wanted: &T) -> Option<u32> {
-    table.iter().find(|(value, _)| value == wanted).map(|(_, number)| *number)
-}
-
-fn value_of<T: Copy>(table: &[(T, u32)], wanted: u32) -> Option<T> {
-    table.iter().find(|(_, number)| *number == wanted).map(|(value, _)| *value)
-}
-
-/// Label stack entries as on the wire, with the bottom-of-stack bit on the last.
-pub fn label_stack(labels: &[u32]) -> Vec<u8> {
-    let entry = |(at, label): (usize, &u32)| (label << 12 | u32::from(at + 1 == labels.len()) << 8).to_be_bytes();
-    labels.iter().enumerate().flat_map(entry).collect()
+pub fn label_stack(labels: &[u32]) -> Vec<MplsLabel> {
+    let entry = |(depth, label): (usize, &u32)| MplsLabel {
+        label: *label,
+        traffic_class: 0,
+        bottom_of_stack: depth == labels.len(),
+        ttl: 0,
+    };
+    (1..).zip(labels).map(entry).collect()
 }
 
 pub fn labels_from(stack: &[u8]) -> Vec<u32> {
-    stack.as_chunks().0.iter().map(|entry| u32::from_be_bytes(*entry) >> 12).collect()
+    stack.as_chunks().0.iter().map(|entry| MplsLabel::from(u32::from_be_bytes(*entry)).label).collect()
 }
 
 /// A segment routing header (RFC 8754), which lists its segments from the last to the first.
-fn routing_header(segments: &[Ipv6Addr], tag: u16) -> Vec<u8> {
-    let last_entry = segments.len().saturating_sub(1) as u8;
-    let fixed = [0, (segments.len() * 2) as u8, 4, last_entry, last_entry, 0];
-    fixed.into_iter().chain(tag.to_be_bytes()).chain(segments.iter().rev().flat_map(Ipv6Addr::octets)).collect()
+fn routing_header(segments: impl DoubleEndedIterator<Item = Ipv6Addr>, tag: u16) -> Seg6LocalSrh {
+    let mut header = Seg6LocalSrh::default();
+    header.segments = segments.rev().collect();
+    header.segments_left = header.segments.len().saturating_sub(1) as u8;
+    (header.routing_type, header.first_segment, header.tag) = (4, header.segments_left, tag);
+    header
 }
 
-fn segments_from(header: &[u8]) -> Vec<Ipv6Addr> {
-    let listed = header.get(8..).unwrap_or_default().as_chunks::<16>().0;
-    listed.iter().rev().map(|segment| Ipv6Addr::from(*segment)).collect()
+pub fn kind(encap: &Encap) -> RouteLwEnCapType {
+    match encap {
+        Encap::Mpls { .. } => RouteLwEnCapType::Mpls,
+        Encap::Srv6 { .. } => RouteLwEnCapType::Seg6,
+        Encap::LocalSid(_) => RouteLwEnCapType::Seg6Local,
+        Encap::Other => RouteLwEnCapType::None,
+    }
 }
 
-pub fn encode_type(message: &mut Builder, type_attribute: u16, encap: &Encap) {
-    let kind = match encap {
-        Encap::Mpls { .. } => LWTUNNEL_ENCAP_MPLS,
-        Encap::Srv6 { .. } => LWTUNNEL_ENCAP_SEG6,
-        Encap::LocalSid(_) => LWTUNNEL_ENCAP_SEG6_LOCAL,
-        Encap::Other => return,
-    };
-    message.put(type_attribute, &kind.to_ne_bytes());
+pub fn encode(encap: &Encap, devices: &Devices) -> Result<Vec<RouteLwTunnelEncap>, NoDevice> {
+    Ok(match encap {
+        Encap::Mpls { labels, ttl } => {
+            let settings = [
+                Some(RouteMplsIpTunnel::Destination(label_stack(labels))),
+                (*ttl != 0).then_some(RouteMplsIpTunnel::Ttl(*ttl)),
+            ];
+            settings.into_iter().flatten().map(RouteLwTunnelEncap::Mpls).collect()
+        }
+        Encap::Srv6 { mode, segments, tag } => {
+            // Inline needs an empty last segment, where the kernel puts the packet's own destination.
+            let room = (*mode == SRv6Mode::Inline).then_some(Ipv6Addr::UNSPECIFIED);
+            let header = encoded(&routing_header(segments.iter().copied().chain(room), *tag));
+            let mode = number_of(&MODES, mode).unwrap_or_default().to_ne_bytes();
+            let tunnel = Vec::from_iter(mode.into_iter().chain(header.into_iter().skip(NLA_HEADER_SIZE)));
+            vec![RouteLwTunnelEncap::Seg6(RouteSeg6IpTunnel::Other(raw(SEG6_IPTUNNEL_SRH, tunnel)))]
+        }
+        Encap::LocalSid(sid) => encode_sid(sid, devices)?.map(RouteLwTunnelEncap::Seg6Local).collect(),
+        Encap::Other => Vec::new(),
+    })
+}
+
+fn encode_sid(sid: &LocalSid, devices: &Devices) -> Result<impl Iterator<Item = SidAttribute>, NoDevice> {
+    let operations = if sid.psp { FLAVOR_PSP } else { 0 } | sid.csid_lengths.map_or(0, |_| FLAVOR_NEXT_CSID);
+    let mut flavors = vec![raw(FLAVOR_OPERATION, operations.to_ne_bytes())];
+    if let Some((block, csid)) = sid.csid_lengths {
+        flavors.extend([raw(FLAVOR_BLOCK_BITS, [block]), raw(FLAVOR_CSID_BITS, [csid])]);
+    }
+    let attributes = [
+        number_of(&ACTIONS, &sid.behavior).map(SidAttribute::Action),
+        devices.optional_index(sid.out_device)?.map(SidAttribute::Oif),
+        sid.table.map(SidAttribute::Table),
+        sid.vrf_table.map(SidAttribute::VrfTable),
+        sid.next_hop.map(|next_hop| match next_hop {
+            IpAddr::V4(address) => SidAttribute::Nh4(address),
+            IpAddr::V6(address) => SidAttribute::Nh6(address),
+        }),
+        (!sid.segments.is_empty()).then(|| SidAttribute::Srh(routing_header(sid.segments.iter().copied(), 0))),
+        (operations != 0).then(|| SidAttribute::Other(nested(SEG6_LOCAL_FLAVORS, &flavors))),
+    ];
+    Ok(attributes.into_iter().flatten())
 }
 
 /// In a route and in a nexthop object alike, its settings are in the attribute after that of its type.
-pub fn encode(message: &mut Builder, type_attribute: u16, encap: &Encap, devices: &Devices) -> Result<(), NoDevice> {
-    encode_type(message, type_attribute, encap);
-    match encap {
-        Encap::Mpls { labels, ttl } => message.nest(type_attribute + 1, |nested| {
-            nested.put(MPLS_IPTUNNEL_DST, &label_stack(labels));
-            if *ttl != 0 {
-                nested.put(MPLS_IPTUNNEL_TTL, &[*ttl]);
-            }
-        }),
-        Encap::Srv6 { mode, segments, tag } => message.nest(type_attribute + 1, |nested| {
-            // Inline needs an empty last segment, where the kernel puts the packet's own destination.
-            let room = (*mode == SRv6Mode::Inline).then_some(Ipv6Addr::UNSPECIFIED);
-            let header = routing_header(&segments.iter().copied().chain(room).collect::<Vec<_>>(), *tag);
-            let mode = number_of(&MODES, mode).unwrap_or_default();
-            nested.put(SEG6_IPTUNNEL_SRH, &[&mode.to_ne_bytes(), header.as_slice()].concat());
-        }),
-        Encap::LocalSid(sid) => {
-            let out_index = sid.out_device.map(|device| devices.index(device)).transpose()?;
-            message.nest(type_attribute + 1, |nested| encode_sid(nested.u32(SEG6_LOCAL_OIF, out_index), sid))
-        }
-        Encap::Other => message,
-    };
-    Ok(())
-}
-
-fn encode_sid(message: &mut Builder, sid: &LocalSid) {
-    message
-        .u32(SEG6_LOCAL_ACTION, number_of(&ACTIONS, &sid.behavior))
-        .u32(SEG6_LOCAL_TABLE, sid.table)
-        .u32(SEG6_LOCAL_VRFTABLE, sid.vrf_table)
-        .address(SEG6_LOCAL_NH4, sid.next_hop.filter(IpAddr::is_ipv4))
-        .address(SEG6_LOCAL_NH6, sid.next_hop.filter(IpAddr::is_ipv6));
-    if !sid.segments.is_empty() {
-        message.put(SEG6_LOCAL_SRH, &routing_header(&sid.segments, 0));
-    }
-    let flavors = if sid.psp { FLAVOR_PSP } else { 0 } | sid.csid_lengths.map_or(0, |_| FLAVOR_NEXT_CSID);
-    if flavors != 0 {
-        message.nest(SEG6_LOCAL_FLAVORS, |nested| {
-            nested.u32(FLAVOR_OPERATION, flavors);
-            if let Some((block, csid)) = sid.csid_lengths {
-                nested.put(FLAVOR_BLOCK_BITS, &[block]).put(FLAVOR_CSID_BITS, &[csid]);
-            }
-        });
-    }
-}
-
 pub fn decode(route: Attributes<'_>, type_attribute: u16, devices: &Devices) -> Option<Encap> {
-    let nested = route.nested(type_attribute + 1);
-    let known = match route.array(type_attribute).map(u16::from_ne_bytes)? {
-        LWTUNNEL_ENCAP_MPLS => nested.get(MPLS_IPTUNNEL_DST).map(|stack| Encap::Mpls {
-            labels: labels_from(stack),
-            ttl: nested.u8(MPLS_IPTUNNEL_TTL).unwrap_or_default(),
-        }),
-        LWTUNNEL_ENCAP_SEG6 => nested.get(SEG6_IPTUNNEL_SRH).and_then(decode_srv6),
-        LWTUNNEL_ENCAP_SEG6_LOCAL => decode_sid(nested, devices).map(Encap::LocalSid),
+    let (kind, settings) = (u16::from_ne_bytes(route.array(type_attribute)?), route.nested(type_attribute + 1));
+    let known = match kind.into() {
+        RouteLwEnCapType::Mpls => decode_mpls(settings),
+        RouteLwEnCapType::Seg6 => settings.get(SEG6_IPTUNNEL_SRH).and_then(decode_srv6),
+        RouteLwEnCapType::Seg6Local => decode_sid(settings, devices).map(Encap::LocalSid),
         _ => None,
     };
     Some(known.unwrap_or(Encap::Other))
 }
 
+fn decode_mpls(settings: Attributes<'_>) -> Option<Encap> {
+    let (mut labels, mut ttl) = (None, 0);
+    for setting in settings.parsed() {
+        match setting {
+            RouteMplsIpTunnel::Destination(stack) => labels = Some(stack.iter().map(|entry| entry.label).collect()),
+            RouteMplsIpTunnel::Ttl(fixed) => ttl = fixed,
+            _ => {}
+        }
+    }
+    Some(Encap::Mpls { labels: labels?, ttl })
+}
+
+/// The mode, and then the routing header.
 fn decode_srv6(tunnel: &[u8]) -> Option<Encap> {
     let mode = value_of(&MODES, u32_at(tunnel, 0)?)?;
-    let mut segments = segments_from(tunnel.get(4..)?);
-    if mode == SRv6Mode::Inline {
-        segments.pop();
-    }
+    let listed = tunnel.get(12..)?.as_chunks::<16>().0.iter().skip((mode == SRv6Mode::Inline).into());
+    let segments = listed.rev().map(|segment| Ipv6Addr::from(*segment)).collect();
     Some(Encap::Srv6 { mode, segments, tag: u16::from_be_bytes(*tunnel.get(10..)?.first_chunk()?) })
 }
 
-fn decode_sid(attributes: Attributes<'_>, devices: &Devices) -> Option<LocalSid> {
-    let flavors = attributes.nested(SEG6_LOCAL_FLAVORS);
-    Some(LocalSid {
-        behavior: value_of(&ACTIONS, attributes.u32(SEG6_LOCAL_ACTION)?)?,
-        next_hop: attributes.address(SEG6_LOCAL_NH4).or_else(|| attributes.address(SEG6_LOCAL_NH6)),
-        out_device: attributes.u32(SEG6_LOCAL_OIF).and_then(|index| devices.name(index)),
-        table: attributes.u32(SEG6_LOCAL_TABLE),
-        vrf_table: attributes.u32(SEG6_LOCAL_VRFTABLE),
-        segments: attributes.get(SEG6_LOCAL_SRH).map(segments_from).unwrap_or_default(),
+fn decode_sid(settings: Attributes<'_>, devices: &Devices) -> Option<LocalSid> {
+    let action = settings
+        .parsed()
+        .find_map(|setting| if let SidAttribute::Action(action) = setting { Some(action) } else { None });
+    let flavors = settings.nested(SEG6_LOCAL_FLAVORS);
+    let mut sid = LocalSid {
+        behavior: value_of(&ACTIONS, action?)?,
+        next_hop: None,
+        out_device: None,
+        table: None,
+        vrf_table: None,
+        segments: Vec::new(),
         psp: flavors.u32(FLAVOR_OPERATION).is_some_and(|operations| operations & FLAVOR_PSP != 0),
         csid_lengths: flavors.u8(FLAVOR_BLOCK_BITS).zip(flavors.u8(FLAVOR_CSID_BITS)),
-    })
+    };
+    for setting in settings.parsed() {
+        match setting {
+            SidAttribute::Nh4(address) => sid.next_hop = Some(address.into()),
+            SidAttribute::Nh6(address) => sid.next_hop = Some(address.into()),
+            SidAttribute::Oif(index) => sid.out_device = devices.name(index),
+            SidAttribute::Table(table) => sid.table = Some(table),
+            SidAttribute::VrfTable(table) => sid.vrf_table = Some(table),
+            SidAttribute::Srh(header) => sid.segments = header.segments.into_iter().rev().collect(),
+            _ => {}
+        }
+    }
+    Some(sid)
 }

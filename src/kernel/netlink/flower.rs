@@ -1,8 +1,12 @@
 //! The options of a flower filter: its keys and its actions.
 
 use ipnet::Ipv4Net;
+use netlink_packet_route::tc::{
+    TcAction, TcActionAttribute, TcActionOption, TcFilterFlowerMplsLseOption as LabelKey, TcFilterFlowerMplsOption,
+    TcFilterFlowerOption as FlowerOption,
+};
 
-use super::attribute::{Attributes, Builder, u32_at};
+use super::attribute::{Attributes, raw, u32_at};
 use crate::api::{DeviceName, MacAddress};
 use crate::kernel::devices::{Devices, NoDevice};
 use crate::kernel::model::{Action, Filter, Hook, Selector, Traffic};
@@ -10,17 +14,13 @@ use crate::kernel::model::{Action, Filter, Hook, Selector, Traffic};
 const ACTIONS: u16 = 3;
 const ETH_DST: u16 = 4;
 const ETH_SRC: u16 = 6;
-const ETH_TYPE: u16 = 8;
 const IPV4_DST: u16 = 12;
-const FLAGS: u16 = 22;
 const MPLS_BOTTOM: u16 = 68;
 const MPLS_LABEL: u16 = 70;
 const IP_TTL: u16 = 75;
 const MPLS_ENTRIES: u16 = 99;
 const SKIP_HARDWARE: u32 = 1;
 
-const ENTRY: u16 = 1;
-const ENTRY_DEPTH: u16 = 1;
 const ENTRY_BOTTOM: u16 = 3;
 const ENTRY_LABEL: u16 = 5;
 
@@ -30,7 +30,7 @@ const ACTION_STATS: u16 = 4;
 const ACTION_COOKIE: u16 = 6;
 const STATS_BASIC: u16 = 1;
 const STATS_PACKETS_64: u16 = 8;
-/// The same for gact, mirred and vlan: `struct tc_gen`, and then the action's own words.
+/// Written by hand, as the library lacks gact and vlan. Like mirred they have a `struct tc_gen`, and then their own words.
 const PARAMETERS: u16 = 2;
 const PUSH_ETH_DST: u16 = 7;
 const PUSH_ETH_SRC: u16 = 8;
@@ -48,52 +48,46 @@ const GROUP_BIT: [u8; 6] = [1, 0, 0, 0, 0, 0];
 /// With the handle, which ends in the route protocol, this marks a filter as ours.
 const COOKIE: &[u8] = b"fibula/1";
 
-/// A key's mask is the attribute after it.
-fn masked(options: &mut Builder, key: u16, value: &[u8], mask: &[u8]) {
-    options.put(key, value).put(key + 1, mask);
-}
-
-pub fn encode(options: &mut Builder, filter: &Filter, devices: &Devices) -> Result<(), NoDevice> {
-    let actions = filter.actions.iter().map(|action| encode_action(*action, devices)).collect::<Result<Vec<_>, _>>()?;
-    encode_selector(options.u32(FLAGS, SKIP_HARDWARE), &filter.selector);
+pub fn encode(filter: &Filter, devices: &Devices) -> Result<Vec<FlowerOption>, NoDevice> {
     // Actions are numbered from 1, in the order in which they run.
-    options.nest(ACTIONS, |list| {
-        (1..).zip(actions).for_each(|(number, action)| _ = list.nest(number, |slot| slot.0.extend(action.0)))
-    });
-    Ok(())
+    let actions = (1..).zip(&filter.actions).map(|(number, action)| encode_action(number, *action, devices));
+    let mut options = encode_selector(&filter.selector);
+    options.extend([FlowerOption::Flags(SKIP_HARDWARE), FlowerOption::Actions(actions.collect::<Result<_, _>>()?)]);
+    Ok(options)
 }
 
-fn encode_selector(options: &mut Builder, selector: &Selector) {
-    for (key, mac) in [(ETH_DST, selector.to), (ETH_SRC, selector.from)] {
-        mac.into_iter().for_each(|mac| masked(options, key, &mac.0, &[0xff; 6]));
+fn encode_selector(selector: &Selector) -> Vec<FlowerOption> {
+    let mut keys = Vec::new();
+    if let Some(mac) = selector.to {
+        keys.extend([FlowerOption::EthDst(mac.0), FlowerOption::EthDstMask([0xff; 6])]);
+    }
+    if let Some(mac) = selector.from {
+        keys.extend([FlowerOption::EthSrc(mac.0), FlowerOption::EthSrcMask([0xff; 6])]);
     }
     if selector.to_group {
-        masked(options, ETH_DST, &GROUP_BIT, &GROUP_BIT);
+        keys.extend([FlowerOption::EthDst(GROUP_BIT), FlowerOption::EthDstMask(GROUP_BIT)]);
     }
     if selector.low_ttl || selector.to_ipv4.is_some() {
-        options.put(ETH_TYPE, &(libc::ETH_P_IP as u16).to_be_bytes());
+        keys.push(FlowerOption::EthType(libc::ETH_P_IP as u16));
     }
     if selector.low_ttl {
-        masked(options, IP_TTL, &[0], &[0b1110_0000]);
+        keys.extend([FlowerOption::IpTtl(0), FlowerOption::IpTtlMask(0b1110_0000)]);
     }
     if let Some(prefix) = selector.to_ipv4 {
-        masked(options, IPV4_DST, &prefix.addr().octets(), &prefix.netmask().octets());
+        keys.extend([FlowerOption::Ipv4Dst(prefix.addr()), FlowerOption::Ipv4DstMask(prefix.netmask())]);
     }
     if !selector.labels.is_empty() {
-        options.put(ETH_TYPE, &(libc::ETH_P_MPLS_UC as u16).to_be_bytes()).nest(MPLS_ENTRIES, |entries| {
-            for (depth, label) in (1u8..).zip(&selector.labels) {
-                entries.nest(ENTRY, |entry| {
-                    entry.put(ENTRY_DEPTH, &[depth]).u32(ENTRY_LABEL, *label);
-                    if selector.is_whole_stack && usize::from(depth) == selector.labels.len() {
-                        entry.put(ENTRY_BOTTOM, &[1]);
-                    }
-                });
-            }
+        let entries = (1_u8..).zip(&selector.labels).map(|(depth, label)| {
+            let is_bottom = selector.is_whole_stack && usize::from(depth) == selector.labels.len();
+            let entry = [LabelKey::LseDepth(depth), LabelKey::LseLabel(*label)].into_iter();
+            TcFilterFlowerMplsOption::Lse(entry.chain(is_bottom.then_some(LabelKey::LseBos(1))).collect())
         });
+        keys.extend([FlowerOption::EthType(libc::ETH_P_MPLS_UC as u16), FlowerOption::MplsOpts(entries.collect())]);
     }
+    keys
 }
 
-fn encode_action(action: Action, devices: &Devices) -> Result<Builder, NoDevice> {
+fn encode_action(number: u16, action: Action, devices: &Devices) -> Result<TcAction, NoDevice> {
     let (kind, verdict, words) = match action {
         Action::AddFrame { .. } => ("vlan", PIPE, vec![PUSH_ETH]),
         Action::Copy(device) => ("mirred", PIPE, vec![EGRESS_MIRROR, devices.index(device)?]),
@@ -103,13 +97,17 @@ fn encode_action(action: Action, devices: &Devices) -> Result<Builder, NoDevice>
         Action::Count => ("gact", CONTINUE, Vec::new()),
     };
     let parameters: Vec<u8> = [0, 0, verdict, 0, 0].into_iter().chain(words).flat_map(u32::to_ne_bytes).collect();
-    let mut encoded = Builder::new(&[]);
-    encoded.text(ACTION_KIND, kind).put(ACTION_COOKIE, COOKIE).nest(ACTION_OPTIONS, |options| {
-        options.put(PARAMETERS, &parameters);
-        if let Action::AddFrame { to, from } = action {
-            options.put(PUSH_ETH_DST, &to.0).put(PUSH_ETH_SRC, &from.0);
-        }
-    });
+    let mut options = vec![raw(PARAMETERS, parameters)];
+    if let Action::AddFrame { to, from } = action {
+        options.extend([raw(PUSH_ETH_DST, to.0), raw(PUSH_ETH_SRC, from.0)]);
+    }
+    let mut encoded = TcAction::default();
+    encoded.tab = number;
+    encoded.attributes = vec![
+        TcActionAttribute::Kind(kind.to_owned()),
+        TcActionAttribute::Cookie(COOKIE.into()),
+        TcActionAttribute::Options(options.into_iter().map(TcActionOption::Other).collect()),
+    ];
     Ok(encoded)
 }
 
@@ -131,6 +129,7 @@ pub fn decode(options: Attributes<'_>, devices: &Devices) -> Option<(Filter, Tra
     Some((Filter { selector: decode_selector(options), actions }, traffic))
 }
 
+/// A key's mask is the attribute after it.
 fn decode_selector(options: Attributes<'_>) -> Selector {
     let to_group = options.array(ETH_DST + 1) == Some(GROUP_BIT);
     let to_ipv4 = options.array::<4>(IPV4_DST).zip(options.array::<4>(IPV4_DST + 1));

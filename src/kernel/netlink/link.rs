@@ -3,12 +3,12 @@
 use std::net::Ipv4Addr;
 
 use netlink_packet_route::link::{
-    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoIpTunnel, InfoKind, InfoVrf, LinkAttribute, LinkFlags,
-    LinkInfo, LinkMessage,
+    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoGre, LinkAttribute, LinkFlags, LinkMessage,
 };
+use rtnetlink::{LinkDummy, LinkGre, LinkIpIp, LinkUnspec, LinkVrf};
 
 use super::Request;
-use super::attribute::{Attributes, Builder, u32_at};
+use super::attribute::{Attributes, raw, u32_at};
 use crate::api::{DeviceName, MacAddress};
 use crate::kernel::model::{Device, Link, LinkKind, MAIN_TABLE};
 
@@ -20,93 +20,64 @@ const IFLA_IPTUN_LOCAL: u16 = 2;
 const IFLA_IPTUN_REMOTE: u16 = 3;
 const IFLA_GRE_LOCAL: u16 = 6;
 const IFLA_GRE_REMOTE: u16 = 7;
-const IFLA_GRE_TTL: u16 = 8;
-const IFLA_GRE_PMTUDISC: u16 = 10;
 const IFLA_GRE_IGNORE_DF: u16 = 19;
-/// Where `tx_dropped` stands in `struct rtnl_link_stats64`.
+/// Where these stand in `struct rtnl_link_stats64`.
 pub const TX_BYTES: usize = 3 * 8;
 pub const TX_DROPPED: usize = 7 * 8;
-
-fn message(index: u32, attributes: Vec<LinkAttribute>) -> LinkMessage {
-    let mut message = LinkMessage::default();
-    message.header.index = index;
-    message.attributes = attributes;
-    message
-}
 
 pub fn dump() -> Request {
     Request::typed(libc::RTM_GETLINK, &LinkMessage::default())
 }
 
 pub fn get(name: DeviceName) -> Request {
-    Request::typed(libc::RTM_GETLINK, &message(0, vec![LinkAttribute::IfName(name.to_string())]))
+    Request::typed(libc::RTM_GETLINK, &LinkUnspec::new_with_name(&name.to_string()).build())
 }
 
 /// Makes a link, or changes its type's own settings. The group marks it as ours from its first moment.
 pub fn put(name: DeviceName, kind: LinkKind, group: u32) -> Request {
-    let info = match kind {
-        LinkKind::Dummy => vec![LinkInfo::Kind(InfoKind::Dummy)],
-        LinkKind::Vrf { table } => {
-            vec![LinkInfo::Kind(InfoKind::Vrf), LinkInfo::Data(InfoData::Vrf(vec![InfoVrf::TableId(table)]))]
-        }
+    let name = &name.to_string();
+    let mut message = match kind {
+        LinkKind::Dummy => LinkDummy::new(name).build(),
+        LinkKind::Vrf { table } => LinkVrf::new(name, table).build(),
         LinkKind::Ipip { local, remote, fragments_over } => {
-            let mut tunnel = vec![InfoIpTunnel::Local(local.into()), InfoIpTunnel::Remote(remote.into())];
-            tunnel.extend(match fragments_over {
-                Some(index) => [InfoIpTunnel::Link(index), InfoIpTunnel::PMtuDisc(false)],
-                None => [InfoIpTunnel::Ttl(64), InfoIpTunnel::PMtuDisc(true)],
-            });
-            vec![LinkInfo::Kind(InfoKind::IpIp), LinkInfo::Data(InfoData::IpTunnel(tunnel))]
+            let tunnel = LinkIpIp::new(name).local(local).remote(remote).pmtudisc(fragments_over.is_none());
+            if let Some(index) = fragments_over { tunnel.dev(index) } else { tunnel.ttl(64) }.build()
         }
-        LinkKind::Gretap { local, remote, mac } => return put_gretap(name, [local, remote], mac, group),
-        LinkKind::Tun | LinkKind::Other => Vec::new(),
+        LinkKind::Gretap { local, remote, mac } => {
+            // `ip` refuses a TTL with no path MTU discovery, but the kernel does not. The library lacks ignore-df.
+            let ignore_df = InfoGre::Other(raw(IFLA_GRE_IGNORE_DF, [1]));
+            let mut settings =
+                vec![InfoGre::Local(local), InfoGre::Ttl(64), InfoGre::PathMTUDiscovery(false), ignore_df];
+            settings.extend((!remote.is_unspecified()).then_some(InfoGre::Remote(remote)));
+            let tunnel = LinkGre::new_gretap(name).set_info_data(InfoData::GreTap(settings));
+            if let Some(mac) = mac { tunnel.address(mac.0.into()) } else { tunnel }.build()
+        }
+        LinkKind::Tun | LinkKind::Other => LinkUnspec::new_with_name(name).build(),
     };
-    let mut attributes = vec![LinkAttribute::IfName(name.to_string()), LinkAttribute::Group(group)];
-    attributes.extend((!info.is_empty()).then_some(LinkAttribute::LinkInfo(info)));
-    Request::typed(libc::RTM_NEWLINK, &message(0, attributes))
-}
-
-/// `ip` refuses a TTL with no path MTU discovery, but the kernel does not.
-fn put_gretap(name: DeviceName, [local, remote]: [Ipv4Addr; 2], mac: Option<MacAddress>, group: u32) -> Request {
-    let mut message = Builder::new(&[0; HEADER]);
-    message.text(libc::IFLA_IFNAME, &name.to_string()).u32(libc::IFLA_GROUP, group);
-    mac.into_iter().for_each(|mac| _ = message.put(libc::IFLA_ADDRESS, &mac.0));
-    message.nest(libc::IFLA_LINKINFO, |info| {
-        info.text(libc::IFLA_INFO_KIND, "gretap").nest(libc::IFLA_INFO_DATA, |data| {
-            data.put(IFLA_GRE_LOCAL, &local.octets());
-            data.address(IFLA_GRE_REMOTE, (!remote.is_unspecified()).then_some(remote.into()));
-            data.put(IFLA_GRE_TTL, &[64]).put(IFLA_GRE_PMTUDISC, &[0]).put(IFLA_GRE_IGNORE_DF, &[1]);
-        });
-    });
-    Request::new(libc::RTM_NEWLINK, message.0)
+    message.attributes.push(LinkAttribute::Group(group));
+    Request::typed(libc::RTM_NEWLINK, &message)
 }
 
 pub fn set_arp(index: u32, is_on: bool) -> Request {
-    let mut message = message(index, Vec::new());
-    message.header.flags.set(LinkFlags::Noarp, !is_on);
-    message.header.change_mask = LinkFlags::Noarp;
-    Request::typed(libc::RTM_SETLINK, &message)
+    Request::typed(libc::RTM_SETLINK, &LinkUnspec::new_with_index(index).arp(is_on).build())
 }
 
 /// Keeps a link from taking a link-local address, and so from sending packets of its own.
 pub fn silence(name: DeviceName) -> Request {
     let no_addresses = vec![AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)])];
-    Request::typed(
-        libc::RTM_SETLINK,
-        &message(0, vec![LinkAttribute::IfName(name.to_string()), LinkAttribute::AfSpecUnspec(no_addresses)]),
-    )
+    let link =
+        LinkUnspec::new_with_name(&name.to_string()).append_extra_attribute(LinkAttribute::AfSpecUnspec(no_addresses));
+    Request::typed(libc::RTM_SETLINK, &link.build())
 }
 
 pub fn bring_up(name: DeviceName, mtu: u32) -> Request {
-    let mut message = message(0, vec![LinkAttribute::IfName(name.to_string())]);
-    message.attributes.extend((mtu != 0).then_some(LinkAttribute::Mtu(mtu)));
-    message.header.flags = LinkFlags::Up;
     // With no multicast, it announces no group memberships either.
-    message.header.change_mask = LinkFlags::Up | LinkFlags::Multicast;
-    Request::typed(libc::RTM_SETLINK, &message)
+    let link = LinkUnspec::new_with_name(&name.to_string()).up().multicast(false);
+    Request::typed(libc::RTM_SETLINK, &if mtu == 0 { link } else { link.mtu(mtu) }.build())
 }
 
 pub fn delete(index: u32) -> Request {
-    Request::typed(libc::RTM_DELLINK, &message(index, Vec::new()))
+    Request::typed(libc::RTM_DELLINK, &LinkUnspec::new_with_index(index).build())
 }
 
 pub fn decode_index(payload: &[u8]) -> Option<u32> {

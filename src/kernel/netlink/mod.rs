@@ -1,7 +1,9 @@
 //! Netlink: one strict socket, and a codec for each kind of message.
 //!
-//! `netlink-packet-route` encodes and decodes what it can. Routes, links and filters are read attribute
-//! by attribute instead: it lacks SRv6 flavors, and it fails a whole link over one attribute that we never use.
+//! Requests are built with `rtnetlink`'s builders and `netlink-packet-route`'s types. The socket is our own, because
+//! `rtnetlink`'s skips messages that it cannot parse, misses interrupted dumps and can hang on a lost acknowledgement.
+//! Most answers are read attribute by attribute, because the library fails a whole message over one that it dislikes,
+//! and because most routes of a dump are dropped after a look at their key.
 
 pub mod address;
 mod attribute;
@@ -20,11 +22,24 @@ pub mod xfrm;
 pub use socket::{Error, Message, Request, Socket};
 
 use super::model::Family;
+use netlink_packet_route::AddressFamily;
 
-fn family_number(family: Family) -> u8 {
-    (if family == Family::Ipv4 { libc::AF_INET } else { libc::AF_INET6 }) as u8
+fn address_family(family: Family) -> AddressFamily {
+    match family {
+        Family::Ipv4 => AddressFamily::Inet,
+        Family::Ipv6 => AddressFamily::Inet6,
+    }
 }
 
 fn family_from_number(number: u8) -> Option<Family> {
-    Family::BOTH.into_iter().find(|family| family_number(*family) == number)
+    Family::BOTH.into_iter().find(|family| address_family(*family) == number.into())
+}
+
+/// Looks up what the kernel calls one of our values.
+fn number_of<Ours: PartialEq, Theirs: Copy>(table: &[(Ours, Theirs)], wanted: &Ours) -> Option<Theirs> {
+    table.iter().find(|(ours, _)| ours == wanted).map(|(_, theirs)| *theirs)
+}
+
+fn value_of<Ours: Copy, Theirs: PartialEq>(table: &[(Ours, Theirs)], wanted: Theirs) -> Option<Ours> {
+    table.iter().find(|(_, theirs)| *theirs == wanted).map(|(ours, _)| *ours)
 }

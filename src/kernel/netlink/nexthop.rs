@@ -1,9 +1,13 @@
-//! Nexthop objects and their groups.
+//! Nexthop objects and their groups. Written by hand: the library has no such message.
 
 use std::sync::Arc;
 
-use super::attribute::{Attributes, Builder, u32_at};
-use super::{Request, encap, family_number};
+use netlink_packet_core::DefaultNla;
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::route::RouteAddress;
+
+use super::attribute::{Attributes, encoded, nested, raw, u32_at};
+use super::{Request, address_family, encap};
 use crate::kernel::devices::{Devices, NoDevice};
 use crate::kernel::model::{Family, NextHop, Route, Value};
 
@@ -18,6 +22,7 @@ const GROUP_TYPE: u16 = 3;
 const DEVICE: u16 = 5;
 const GATEWAY: u16 = 6;
 const ENCAP_TYPE: u16 = 7;
+const ENCAP: u16 = 8;
 const RESILIENCE: u16 = 12;
 const BUCKETS: u16 = 1;
 const IDLE_TIMER: u16 = 2;
@@ -27,40 +32,44 @@ const ON_LINK: u32 = 4;
 /// Few enough that a member of weight 1 beside one of 256 gets none, which makes it a standby.
 const BUCKET_COUNT: u16 = 64;
 
-/// `struct nhmsg`.
-fn start(family: u8, protocol: u8, flags: u32) -> Builder {
-    Builder::new([[family, 0, protocol, 0], flags.to_ne_bytes()].as_flattened())
+/// `struct nhmsg`, and then the attributes.
+fn request(kind: u16, family: AddressFamily, protocol: u8, flags: u32, attributes: &[DefaultNla]) -> Request {
+    Request::with_header(kind, [[family.into(), 0, protocol, 0], flags.to_ne_bytes()].as_flattened(), attributes)
 }
 
 pub fn dump() -> Request {
-    Request::new(GET, start(0, 0, 0).0)
+    request(GET, AddressFamily::Unspec, 0, 0, &[])
 }
 
 pub fn put(id: u32, path: &Route, protocol: u8, devices: &Devices) -> Result<Request, NoDevice> {
     let hop = path.hops.first().copied().unwrap_or(NextHop::new(None, None));
+    let mut attributes = vec![raw(ID, id.to_ne_bytes())];
+    attributes.extend(devices.optional_index(hop.device)?.map(|index| raw(DEVICE, index.to_ne_bytes())));
+    attributes.extend(hop.via.map(|via| raw(GATEWAY, encoded(&RouteAddress::from(via)))));
+    if let Some(encap) = &path.encap {
+        attributes.push(raw(ENCAP_TYPE, encoded(&encap::kind(encap))));
+        attributes.push(nested(ENCAP, &encap::encode(encap, devices)?));
+    }
     // Routes of either family can use an IPv6 one.
-    let family = family_number(hop.via.map_or(Family::Ipv6, Family::of));
-    let mut message = start(family, protocol, if hop.on_link { ON_LINK } else { 0 });
-    message.u32(ID, id).u32(DEVICE, hop.device.map(|name| devices.index(name)).transpose()?).address(GATEWAY, hop.via);
-    path.encap.iter().try_for_each(|encap| encap::encode(&mut message, ENCAP_TYPE, encap, devices))?;
-    Ok(Request::new(NEW, message.0))
+    let family = address_family(hop.via.map_or(Family::Ipv6, Family::of));
+    Ok(request(NEW, family, protocol, if hop.on_link { ON_LINK } else { 0 }, &attributes))
 }
 
 /// A resilient group, with no idle time, so that a change of members takes effect at once.
 pub fn put_group(id: u32, members: &[(u32, u16)], protocol: u8) -> Request {
     // Each is a `struct nexthop_grp`.
     let entry = |(id, weight): &(u32, u16)| [id.to_ne_bytes(), [weight.saturating_sub(1) as u8, 0, 0, 0]];
-    let mut message = start(0, protocol, 0);
-    message.u32(ID, id).put(MEMBERS, members.iter().flat_map(entry).collect::<Vec<_>>().as_flattened());
-    message.put(GROUP_TYPE, &RESILIENT.to_ne_bytes());
-    message.nest(RESILIENCE, |options| _ = options.put(BUCKETS, &BUCKET_COUNT.to_ne_bytes()).u32(IDLE_TIMER, 0));
-    Request::new(NEW, message.0)
+    let attributes = [
+        raw(ID, id.to_ne_bytes()),
+        raw(MEMBERS, Vec::from_iter(members.iter().flat_map(entry).flatten())),
+        raw(GROUP_TYPE, RESILIENT.to_ne_bytes()),
+        nested(RESILIENCE, &[raw(BUCKETS, BUCKET_COUNT.to_ne_bytes()), raw(IDLE_TIMER, [0; 4])]),
+    ];
+    request(NEW, AddressFamily::Unspec, protocol, 0, &attributes)
 }
 
 pub fn delete(id: u32) -> Request {
-    let mut message = start(0, 0, 0);
-    message.u32(ID, id);
-    Request::new(DELETE, message.0)
+    request(DELETE, AddressFamily::Unspec, 0, 0, &[raw(ID, id.to_ne_bytes())])
 }
 
 pub fn has_protocol(payload: &[u8], protocol: u8) -> bool {

@@ -5,7 +5,7 @@ use netlink_packet_core::Parseable;
 use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage, RulePortRange, RuleUidRange};
 
 use super::attribute::Attributes;
-use super::{Error, Request, family_from_number, family_number};
+use super::{Error, Request, address_family, family_from_number};
 use crate::api::{DeviceName, PortRange, UidRange};
 use crate::kernel::model::{Family, Rule};
 
@@ -14,7 +14,7 @@ const FRA_PROTOCOL: u16 = 21;
 
 pub fn dump(family: Family) -> Request {
     let mut message = RuleMessage::default();
-    message.header.family = family_number(family).into();
+    message.header.family = address_family(family);
     Request::typed(libc::RTM_GETRULE, &message)
 }
 
@@ -31,7 +31,7 @@ pub fn delete(rule: &Rule, protocol: u8) -> Request {
 fn encode(rule: &Rule, protocol: u8) -> RuleMessage {
     let ports = |range: PortRange| RulePortRange { start: range.first, end: range.last };
     let mut message = RuleMessage::default();
-    message.header.family = family_number(rule.family).into();
+    message.header.family = address_family(rule.family);
     message.header.src_len = rule.source.map_or(0, |source| source.prefix_len());
     let attributes = [
         Some(RuleAttribute::Protocol(protocol.into())),

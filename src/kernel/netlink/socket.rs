@@ -7,12 +7,12 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::{fmt, io};
 
 use netlink_packet_core::{
-    Emitable, NLM_F_ACK, NLM_F_ACK_TLVS, NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_EXCL,
-    NLM_F_REPLACE, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR,
+    DefaultNla, Emitable, NLM_F_ACK, NLM_F_ACK_TLVS, NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP, NLM_F_DUMP_INTR,
+    NLM_F_EXCL, NLM_F_REPLACE, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR,
 };
 use nix::sys::socket::{setsockopt, sockopt};
 
-use super::attribute::{Attributes, u16_at, u32_at};
+use super::attribute::{Attributes, encoded, u16_at, u32_at};
 
 const HEADER: usize = 16;
 const NLMSGERR_ATTR_MSG: u16 = 1;
@@ -71,9 +71,12 @@ impl Request {
     }
 
     pub fn typed(kind: u16, message: &impl Emitable) -> Self {
-        let mut payload = vec![0; message.buffer_len()];
-        message.emit(&mut payload);
-        Self::new(kind, payload)
+        Self::new(kind, encoded(message))
+    }
+
+    /// For a message that the library has no type for.
+    pub fn with_header(kind: u16, header: &[u8], attributes: &[DefaultNla]) -> Self {
+        Self::new(kind, [header, &encoded(&attributes)].concat())
     }
 
     /// Replaces what Fibula knows to be its own, and otherwise fails rather than touch what is there.

@@ -3,8 +3,9 @@
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 use libc::{TCA_KIND, TCA_OPTIONS};
+use netlink_packet_route::tc::{TcAttribute, TcBpfFlags, TcFilterBpfOption, TcMessage, TcOption};
 
-use super::attribute::{Attributes, Builder, u32_at};
+use super::attribute::{Attributes, u32_at};
 use super::{Request, flower};
 use crate::kernel::devices::{Devices, NoDevice};
 use crate::kernel::model::{Filter, Hook, Traffic};
@@ -13,11 +14,8 @@ const HEADER: usize = 20;
 const CLSACT_HANDLE: u32 = 0xffff_0000;
 const CLSACT_PARENT: u32 = 0xffff_fff1;
 
-const TCA_BPF_FD: u16 = 6;
 const TCA_BPF_NAME: u16 = 7;
-const TCA_BPF_FLAGS: u16 = 8;
 const TCA_BPF_ID: u16 = 11;
-const TCA_BPF_FLAG_ACT_DIRECT: u32 = 1;
 
 /// Where a filter hangs.
 #[derive(Clone, Copy)]
@@ -35,26 +33,28 @@ pub enum Found {
     Foreign,
 }
 
-/// `struct tcmsg`.
-fn start(index: u32, handle: u32, parent: u32, info: u32) -> Builder {
-    Builder::new([0, index, handle, parent, info].map(u32::to_ne_bytes).as_flattened())
+fn message(index: u32, handle: u32, parent: u32) -> TcMessage {
+    let mut message = TcMessage::with_index(index as i32);
+    (message.header.handle, message.header.parent) = (handle.into(), parent.into());
+    message
 }
 
 fn parent(hook: Hook) -> u32 {
     if hook == Hook::Ingress { 0xffff_fff2 } else { 0xffff_fff3 }
 }
 
-fn start_filter(place: Place, kind: &str) -> Builder {
-    let info = u32::from(place.priority) << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
-    let mut message = start(place.index, place.handle, parent(place.hook), info);
-    message.text(TCA_KIND, kind);
-    message
+fn filter_request(kind: u16, place: Place, classifier: &str, options: Vec<TcOption>) -> Request {
+    let mut message = message(place.index, place.handle, parent(place.hook));
+    message.header.info = u32::from(place.priority) << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
+    message.attributes.push(TcAttribute::Kind(classifier.to_owned()));
+    message.attributes.extend((!options.is_empty()).then_some(TcAttribute::Options(options)));
+    Request::typed(kind, &message)
 }
 
 fn clsact(kind: u16, index: u32) -> Request {
-    let mut message = start(index, CLSACT_HANDLE, CLSACT_PARENT, 0);
-    message.text(TCA_KIND, "clsact");
-    Request::new(kind, message.0)
+    let mut message = message(index, CLSACT_HANDLE, CLSACT_PARENT);
+    message.attributes.push(TcAttribute::Kind("clsact".to_owned()));
+    Request::typed(kind, &message)
 }
 
 pub fn put_clsact(index: u32) -> Request {
@@ -66,7 +66,7 @@ pub fn delete_clsact(index: u32) -> Request {
 }
 
 pub fn dump_qdiscs() -> Request {
-    Request::new(libc::RTM_GETQDISC, start(0, 0, 0, 0).0)
+    Request::typed(libc::RTM_GETQDISC, &TcMessage::default())
 }
 
 /// The device of a qdisc that holds filter hooks, and whether it is clsact rather than the older `ingress`.
@@ -76,34 +76,29 @@ pub fn decode_hook_qdisc(payload: &[u8]) -> Option<(u32, bool)> {
 }
 
 pub fn dump_filters(index: u32, hook: Hook) -> Request {
-    Request::new(libc::RTM_GETTFILTER, start(index, 0, parent(hook), 0).0)
+    Request::typed(libc::RTM_GETTFILTER, &message(index, 0, parent(hook)))
 }
 
 pub fn put_flower(place: Place, filter: &Filter, devices: &Devices) -> Result<Request, NoDevice> {
-    let mut options = Builder::new(&[]);
-    flower::encode(&mut options, filter, devices)?;
-    let mut message = start_filter(place, "flower");
-    message.nest(TCA_OPTIONS, |nested| nested.0.extend(options.0));
-    Ok(Request::new(libc::RTM_NEWTFILTER, message.0))
+    let options = flower::encode(filter, devices)?.into_iter().map(TcOption::Flower);
+    Ok(filter_request(libc::RTM_NEWTFILTER, place, "flower", options.collect()))
 }
 
 pub fn delete_flower(place: Place) -> Request {
-    Request::new(libc::RTM_DELTFILTER, start_filter(place, "flower").0)
+    filter_request(libc::RTM_DELTFILTER, place, "flower", Vec::new())
 }
 
 pub fn put_program(place: Place, program: BorrowedFd<'_>, name: &str) -> Request {
-    let mut message = start_filter(place, "bpf");
-    message.nest(TCA_OPTIONS, |options| {
-        options
-            .u32(TCA_BPF_FD, program.as_raw_fd() as u32)
-            .text(TCA_BPF_NAME, name)
-            .u32(TCA_BPF_FLAGS, TCA_BPF_FLAG_ACT_DIRECT);
-    });
-    Request::new(libc::RTM_NEWTFILTER, message.0)
+    let options = [
+        TcFilterBpfOption::ProgFd(program.as_raw_fd() as u32),
+        TcFilterBpfOption::ProgName(name.to_owned()),
+        TcFilterBpfOption::Flags(TcBpfFlags::DirectAction),
+    ];
+    filter_request(libc::RTM_NEWTFILTER, place, "bpf", options.map(TcOption::Bpf).into())
 }
 
 pub fn delete_program(place: Place) -> Request {
-    Request::new(libc::RTM_DELTFILTER, start_filter(place, "bpf").0)
+    filter_request(libc::RTM_DELTFILTER, place, "bpf", Vec::new())
 }
 
 /// None for the heading that the kernel lists before each priority's filters.

@@ -1,4 +1,4 @@
-//! Gates, as inbound IPsec policies with no transform.
+//! Gates, as inbound IPsec policies with no transform. Written by hand: the library covers only rtnetlink.
 
 use super::Request;
 use super::attribute::u32_at;
