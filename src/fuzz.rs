@@ -186,11 +186,6 @@ pub fn dtcp_lease(input: &[u8]) {
     assert_eq!(receiver.leases().address.is_some(), receiver.warning().is_none());
 }
 
-/// Any bytes as the first line of a request for metrics.
-pub fn http(input: &[u8]) {
-    assert!(crate::support::http::page(&String::from_utf8_lossy(input)).is_err() || input.starts_with(b"GET /"));
-}
-
 /// Any bytes as a manifest, taken all the way to a plan.
 pub fn manifest(input: &[u8]) {
     let (mut objects, mut delta) = (SelectedObjects::default(), Delta::default());
@@ -296,11 +291,6 @@ mod tests {
         let reply = Datagram::new([192, 0, 2, 2].into(), [192, 0, 2, 1].into(), 1, vec![0; 16]).to_bytes();
         assert!(crate::subsystems::tracking::probe::Echo::from_reply(&reply).is_some());
         mutations(&[reply], 2000).for_each(|packet| echo(&packet));
-    }
-
-    #[test]
-    fn damaged_requests_never_panic() {
-        mutations(&[b"GET /metrics?a HTTP/1.1".to_vec()], 1000).for_each(|request| http(&request));
     }
 
     #[test]

@@ -36,6 +36,9 @@ fn strangers_can_change_nothing_and_cannot_starve_a_probe() {
     let mut stream = node.enter(|| TcpStream::connect(ADDRESS).unwrap());
     write!(stream, "POST /metrics HTTP/1.1\r\n\r\n").unwrap();
     assert_contains(&std::io::read_to_string(stream).unwrap(), "405");
+    let mut stream = node.enter(|| TcpStream::connect(ADDRESS).unwrap());
+    stream.write_all(format!("{:x<16384}", "GET /healthz HTTP/1.1\r\nEndless: ").as_bytes()).unwrap();
+    assert_contains(&std::io::read_to_string(stream).unwrap(), "431");
 }
 
 #[test]
