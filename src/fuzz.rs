@@ -200,19 +200,28 @@ pub fn manifest(input: &[u8]) {
 /// A quick, seeded pass over each target, so that they keep working between real fuzzing runs.
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use proptest::collection::vec;
+    use proptest::option;
+    use proptest::prelude::*;
+    use proptest::sample::Index;
 
-    fn mutations(samples: &[Vec<u8>], count: usize) -> impl Iterator<Item = Vec<u8>> {
-        let mut rng = fastrand::Rng::with_seed(7915);
-        samples.iter().cycle().take(count).map(move |sample| {
-            let mut bytes = sample.clone();
-            for _ in 0..rng.usize(..4) {
-                let (at, from) = (rng.usize(..bytes.len()), rng.usize(..bytes.len()));
-                bytes[at] = if rng.bool() { rng.u8(..) } else { bytes[from] };
-            }
-            bytes.truncate(if rng.u8(..8) == 0 { rng.usize(..bytes.len()) } else { usize::MAX });
-            bytes
-        })
+    use super::*;
+    use crate::support::property;
+
+    /// Runs a target on samples that have a few bytes overwritten, or are cut short.
+    fn check_damaged(samples: &[Vec<u8>], cases: u32, target: fn(&[u8])) {
+        let edits = vec(any::<(Index, Result<u8, Index>)>(), 0..4);
+        property::check(
+            cases,
+            (0..samples.len(), edits, option::weighted(0.12, any::<Index>())),
+            |(sample, edits, end)| {
+                let mut bytes = samples[sample].clone();
+                for (place, new_or_copied) in edits {
+                    *place.get_mut(&mut bytes) = new_or_copied.unwrap_or_else(|from| *from.get(&bytes));
+                }
+                target(&bytes[..end.map_or(bytes.len(), |end| end.index(bytes.len()))]);
+            },
+        );
     }
 
     fn error_about(source: &str, destination: &str, inner_protocol: u8, payload: Vec<u8>) -> Datagram<'static> {
@@ -227,13 +236,13 @@ mod tests {
         let pairs =
             [("203.0.113.2", "64.0.0.1"), ("4000::1", "2001:db8:4000:2::"), ("4000::1", "2001:db8:cb00:7102::")];
         let samples = pairs.map(|(source, destination)| error_about(source, destination, 17, vec![1; 12]).to_bytes());
-        mutations(&samples, 30_000).for_each(|packet| translator(&packet));
+        check_damaged(&samples, 30_000, translator);
 
         let mut message = error_about("4000::1", "4000::2", 4, samples[0][..28].to_vec()).payload.into_owned();
         message[0] = 2;
         message[8 + 40 + 9] = 17;
         assert!(crate::subsystems::srv6::error_for_sender(&message, |_| true).is_some());
-        mutations(&[message], 10_000).for_each(|message| srv6_too_big(&message));
+        check_damaged(&[message], 10_000, srv6_too_big);
     }
 
     #[test]
@@ -257,11 +266,11 @@ mod tests {
             writer.finish(None);
             [&[negotiations], &message[18..]].concat()
         });
-        mutations(&samples, 10_000).for_each(|message| bgp(&message));
+        check_damaged(&samples, 10_000, bgp);
 
         let packet =
             |state: u8| [[0x20, state << 6, 3, 24], [0, 0, 0, 1], [0; 4], [0, 1, 0, 0], [0, 1, 0, 0], [0; 4]].concat();
-        mutations(&[[packet(1), packet(0), packet(1)].concat()], 10_000).for_each(|packets| bfd(&packets));
+        check_damaged(&[[packet(1), packet(0), packet(1)].concat()], 10_000, bfd);
     }
 
     #[test]
@@ -269,11 +278,11 @@ mod tests {
         let udp = [2, 140, 2, 140, 0, 20, 0, 0, 0x11, 5, 0, 1, 4, 47, 1, 0, 192, 0, 2, 1];
         let packet = Datagram::new([198, 51, 100, 1].into(), [224, 0, 0, 36].into(), 17, udp.to_vec()).to_bytes();
         assert!(dtcp::Hello::from_packet(&packet).is_some());
-        mutations(&[packet, udp[8..].to_vec()], 5000).for_each(|packet| dtcp_hello(&packet));
+        check_damaged(&[packet, udp[8..].to_vec()], 5000, dtcp_hello);
 
         let fields = [198, 51, 100, 130, 198, 51, 100, 1, 192, 0, 2, 1, 0, 0, 0, 60, 47, 1, 0, 0];
         let message = |kind: u8| [&[1, kind, 0, 24][..], &[2; 12], &fields, &[0; 48]].concat();
-        mutations(&[[1, 2, 4, 7].map(message).concat()], 1000).for_each(|messages| dtcp_lease(&messages));
+        check_damaged(&[[1, 2, 4, 7].map(message).concat()], 1000, dtcp_lease);
     }
 
     #[test]
@@ -282,15 +291,14 @@ mod tests {
             let option = [253, 16, 1, flags, kind, 0, 0, 179, 0, 0, 0, 9, 0, 0, 0, asn];
             [&[0xfe, 0x80][..], &[asn; 14], &option, &[0; 16], &[192, 0, 2, asn], &[0; 60]].concat()
         };
-        mutations(&[[fields(0x80, 0, 1), fields(0, 1, 2), fields(0, 2, 2)].concat()], 1000)
-            .for_each(|bytes| discovery(&bytes));
+        check_damaged(&[[fields(0x80, 0, 1), fields(0, 1, 2), fields(0, 2, 2)].concat()], 1000, discovery);
     }
 
     #[test]
     fn damaged_echo_replies_never_panic() {
         let reply = Datagram::new([192, 0, 2, 2].into(), [192, 0, 2, 1].into(), 1, vec![0; 16]).to_bytes();
         assert!(crate::subsystems::tracking::probe::Echo::from_reply(&reply).is_some());
-        mutations(&[reply], 2000).for_each(|packet| echo(&packet));
+        check_damaged(&[reply], 2000, echo);
     }
 
     #[test]
@@ -298,6 +306,6 @@ mod tests {
         let folder = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/examples")).unwrap();
         let mut samples: Vec<_> = folder.filter_map(|entry| std::fs::read(entry.unwrap().path()).ok()).collect();
         samples.sort();
-        mutations(&samples, 1500).for_each(|bytes| manifest(&bytes));
+        check_damaged(&samples, 1500, manifest);
     }
 }

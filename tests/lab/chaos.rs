@@ -1,6 +1,10 @@
 //! A seeded property test: whatever happens on the way, the kernel ends up as a fresh `apply` would leave it.
 
-use fastrand::Rng;
+use proptest::collection::vec;
+use proptest::option;
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use super::{Host, Monitor, NOTHING, eventually, object, wire};
 
@@ -9,14 +13,35 @@ const ADDRESSES: [&str; 2] = ["192.0.2.1/25 2001:db8:a::1/64", "192.0.2.129/25 2
 const DESTINATIONS: [&str; 6] =
     ["198.51.100.0/24", "198.51.100.0/25", "203.0.113.7", "'2001:db8:5::/48'", "'2001:db8:5::/64'", "'2001:db8:6::1'"];
 
-fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
-    choices[rng.usize(..choices.len())]
+/// One edit, and what goes wrong around it.
+#[derive(Clone, Debug)]
+struct Step {
+    slot: usize,
+    /// Its kind and spec. None empties the slot.
+    object: Option<(&'static str, String)>,
+    /// Microseconds until the agent is killed, and what happens while it is dead.
+    crash: Option<(u64, Interference)>,
+    interference: Vec<Interference>,
 }
 
-fn random_object(rng: &mut Rng, name: &str, has_full_kernel: bool) -> String {
-    let destinations = format!("destinations: [{}, {}]", pick(rng, &DESTINATIONS), pick(rng, &DESTINATIONS));
+/// A command, and whether it is another program's own business, which the twin must have too.
+type Interference = (String, bool);
+
+fn any_step(has_full_kernel: bool) -> impl Strategy<Value = Step> {
+    let object = any::<[Index; 8]>().prop_map(move |choices| object_from(&mut choices.into_iter(), has_full_kernel));
+    let crash = option::weighted(0.17, (55_000..90_000_u64, any_interference()));
+    (0..8_usize, option::weighted(0.8, object), crash, vec(any_interference(), 0..3))
+        .prop_map(|(slot, object, crash, interference)| Step { slot, object, crash, interference })
+}
+
+fn pick<T: Copy>(choices: &mut impl Iterator<Item = Index>, values: &[T]) -> T {
+    *choices.next().unwrap().get(values)
+}
+
+fn object_from(choices: &mut impl Iterator<Item = Index>, has_full_kernel: bool) -> (&'static str, String) {
+    let destinations = format!("destinations: [{}, {}]", pick(choices, &DESTINATIONS), pick(choices, &DESTINATIONS));
     let steering = pick(
-        rng,
+        choices,
         &[
             "",
             "",
@@ -27,11 +52,15 @@ fn random_object(rng: &mut Rng, name: &str, has_full_kernel: bool) -> String {
             "match: {protocol: TCP, destinationPorts: [1, 2]}",
         ],
     );
-    let (number, label, via) = (rng.u8(1..4), rng.u32(100..103), pick(rng, &["'2001:db8:a::2'", "'2001:db8:b::2'"]));
-    let (kind, spec) = match rng.u8(..if has_full_kernel { 12 } else { 7 }) {
+    let (number, label, via) = (
+        pick(choices, &[1, 2, 3]),
+        pick(choices, &[100, 101, 102]),
+        pick(choices, &["'2001:db8:a::2'", "'2001:db8:b::2'"]),
+    );
+    match choices.next().unwrap().index(if has_full_kernel { 12 } else { 7 }) {
         0 => (
             "StaticRoute",
-            format!("{destinations}, type: {}, {steering}", pick(rng, &["Blackhole", "Unreachable", "Prohibit"])),
+            format!("{destinations}, type: {}, {steering}", pick(choices, &["Blackhole", "Unreachable", "Prohibit"])),
         ),
         1 => ("StaticRoute", format!("{destinations}, nextHops: [{{via: {via}}}], {steering}")),
         2 => (
@@ -43,17 +72,18 @@ fn random_object(rng: &mut Rng, name: &str, has_full_kernel: bool) -> String {
         3 => ("StaticRoute", format!("{destinations}, nextHops: [{{device: eth1}}], table: 10{number}")),
         4 => (
             "Translator",
-            format!("prefix: '2001:db8:64:{number}::/96', role: {}", pick(rng, &["BorderRelay", "EdgeRelay"])),
+            format!("prefix: '2001:db8:64:{number}::/96', role: {}", pick(choices, &["BorderRelay", "EdgeRelay"])),
         ),
-        5 | 6 => {
-            ("ExplicitAddressMapping", format!("ipv4: 203.0.113.{}, ipv6: '2001:db8:200::{number}'", rng.u8(6..9)))
-        }
+        5 | 6 => (
+            "ExplicitAddressMapping",
+            format!("ipv4: 203.0.113.{}, ipv6: '2001:db8:200::{number}'", pick(choices, &[6, 7, 8])),
+        ),
         7 => ("SRv6Route", format!("{destinations}, segments: [{via}, '2001:db8:f::{number}'], {steering}")),
         8 => (
             "SRv6Node",
             format!(
                 "sids: [{{sid: '2001:db8:f::{number}', behavior: {}}}]",
-                pick(rng, &["End", "End.DT46, table: 101"])
+                pick(choices, &["End", "End.DT46, table: 101"])
             ),
         ),
         9 => (
@@ -64,7 +94,7 @@ fn random_object(rng: &mut Rng, name: &str, has_full_kernel: bool) -> String {
             "StaticLSP",
             format!(
                 "hops: [{{nodeName: node, inLabel: {label}, {}}}]",
-                pick(rng, &["", "via: 192.0.2.2", "via: 192.0.2.2, outLabels: [16]"])
+                pick(choices, &["", "via: 192.0.2.2", "via: 192.0.2.2, outLabels: [16]"])
             ),
         ),
         _ => {
@@ -75,8 +105,7 @@ fn random_object(rng: &mut Rng, name: &str, has_full_kernel: bool) -> String {
                 format!("{{nodeName: node, address: 198.51.100.20{}, mac: '02:00:00:00:00:99'}}", number + 1);
             ("UnidirectionalLink", format!("feeds: [{feed}], receivers: {{device: sat0, static: [{receiver}]}}"))
         }
-    };
-    object(kind, name, &spec)
+    }
 }
 
 fn network() -> (Host, Host) {
@@ -110,25 +139,49 @@ fn state(host: &Host) -> String {
     lines.join("\n")
 }
 
-fn interfere(rng: &mut Rng, node: &Host, twin: &Host) {
-    let destination = pick(rng, &DESTINATIONS).trim_matches('\'');
-    match rng.u8(..9) {
-        0 => _ = node.try_run("ip route flush table all proto 213"),
-        1 => _ = node.try_run("ip -6 route flush table all proto 213"),
-        2 => _ = node.try_run(&format!("ip route add blackhole {destination} metric {} proto 213", rng.u8(8..12))),
-        3 => _ = node.try_run(&format!("ip {} rule del protocol 213", pick(rng, &["-4", "-6"]))),
-        4 => _ = node.try_run(&format!("ip link del {}", pick(rng, &["fibula-siit", "fibula-srv6"]))),
-        5 => _ = node.try_run("ip -M route flush proto 213"),
-        6 => _ = node.ip(&format!("link set {0} down; link set {0} up", pick(rng, &["eth0", "eth1", "sat0"]))),
-        _ => [node, twin]
-            .into_iter()
-            .for_each(|host| _ = host.ip(&format!("route replace blackhole {destination} metric 3 proto static"))),
+fn any_interference() -> impl Strategy<Value = Interference> {
+    let destination = || select(&DESTINATIONS).prop_map(|destination| destination.trim_matches('\''));
+    let removals = select(&[
+        "ip route flush table all proto 213",
+        "ip -6 route flush table all proto 213",
+        "ip -M route flush proto 213",
+        "ip -4 rule del protocol 213",
+        "ip -6 rule del protocol 213",
+        "ip link del fibula-siit",
+        "ip link del fibula-srv6",
+    ]);
+    let orphan = |(to, metric)| (format!("ip route add blackhole {to} metric {metric} proto 213"), false);
+    let flap = |device| (format!("ip link set {device} down; ip link set {device} up"), false);
+    prop_oneof![
+        5 => removals.prop_map(|command| (command.to_owned(), false)),
+        1 => (destination(), 8..12).prop_map(orphan),
+        1 => select(&["eth0", "eth1", "sat0"]).prop_map(flap),
+        2 => destination().prop_map(|to| (format!("ip route replace blackhole {to} metric 3 proto static"), true)),
+    ]
+}
+
+fn interfere((command, is_foreign): &Interference, node: &Host, twin: &Host) {
+    for host in [node].into_iter().chain(is_foreign.then_some(twin)) {
+        host.feed("sh", command);
     }
 }
 
-pub fn assert_settles(seed: u64, steps: usize, has_full_kernel: bool) {
-    println!("seed {seed}");
-    let rng = &mut Rng::with_seed(seed);
+pub fn check_settling(cases: u32, has_full_kernel: bool) {
+    let config = Config {
+        cases,
+        rng_seed: RngSeed::Fixed(213),
+        max_shrink_time: 120_000,
+        failure_persistence: None,
+        ..Config::default()
+    };
+    let outcome = TestRunner::new(config).run(&vec(any_step(has_full_kernel), 24), |steps| {
+        assert_settles(&steps);
+        Ok(())
+    });
+    outcome.unwrap_or_else(|failure| panic!("{failure}"));
+}
+
+fn assert_settles(steps: &[Step]) {
     let ((node, _far), (twin, _twins_far)) = (network(), network());
     let without_others = |snapshot: String| {
         snapshot
@@ -142,31 +195,29 @@ pub fn assert_settles(seed: u64, steps: usize, has_full_kernel: bool) {
     let manifest = |objects: &[String]| format!("{NOTHING}\n{}", objects.concat());
     let mut agent = node.start_agent(NOTHING, "--resync 24h");
 
-    for step in 1..=steps {
-        let slot = rng.usize(..objects.len());
-        objects[slot] = if rng.u8(..5) == 0 {
-            String::new()
-        } else {
-            random_object(rng, &format!("object-{slot}"), has_full_kernel)
-        };
+    for (step, Step { slot, object: new, crash, interference }) in (1..).zip(steps) {
+        objects[*slot] =
+            new.as_ref().map(|(kind, spec)| object(kind, &format!("object-{slot}"), spec)).unwrap_or_default();
         // It names the step, so that its route shows when the agent has caught up.
         let marker =
             object("StaticRoute", "marker", &format!("destinations: ['2001:db8:ffff::{step}'], type: Blackhole"));
         let manifest = manifest(&objects) + &marker;
         agent.edit(&manifest);
-        if rng.u8(..6) == 0 {
+        if let Some((microseconds, meanwhile)) = crash {
             // Not a wait: this chooses the moment of the crash.
-            std::thread::sleep(std::time::Duration::from_micros(rng.u64(55_000..90_000)));
+            std::thread::sleep(std::time::Duration::from_micros(*microseconds));
             agent.daemon.kill();
-            interfere(rng, &node, &twin);
+            interfere(meanwhile, &node, &twin);
             agent = node.agent_with(&format!("-f {} --resync 24h", agent.file.display()));
         }
-        (0..rng.u8(..3)).for_each(|_| interfere(rng, &node, &twin));
+        for one in interference {
+            interfere(one, &node, &twin);
+        }
         if step % 4 == 0 {
             twin.cleanup();
             assert_ne!(twin.try_apply(&manifest).code, Some(2), "{manifest}");
             let expected = state(&twin);
-            eventually(&format!("step {step} of seed {seed} gives\n{expected}\nfor{manifest}"), || {
+            eventually(&format!("step {step} gives\n{expected}\nfor{manifest}"), || {
                 Some(state(&node)).filter(|now| *now == expected).ok_or_else(|| state(&node))
             });
             super::assert_contains(&node.fibula("plan -f -", &manifest).exits(0), "No changes.");

@@ -34,5 +34,5 @@ mod two_uplinks;
 
 #[test]
 fn random_objects_edits_crashes_and_interference_settle() {
-    (0..6).for_each(|seed| lab::chaos::assert_settles(seed, 24, false));
+    lab::chaos::check_settling(6, false);
 }

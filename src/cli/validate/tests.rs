@@ -1,7 +1,10 @@
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::time::Instant;
 
-use fastrand::Rng;
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
 
 use super::{conflicts, nodes};
 use crate::agent::Report;
@@ -9,6 +12,7 @@ use crate::api::{Labels, Node, Object};
 use crate::intent::IdealHost;
 use crate::plan::{Delta, SelectedObjects};
 use crate::source::manifest;
+use crate::support::property;
 
 fn parse(objects: impl IntoIterator<Item = (&'static str, String, String)>) -> Vec<Object> {
     let document = |(at, (kind, labels, spec))| {
@@ -42,8 +46,10 @@ fn simulate(objects: &[Object], given: Node) -> BTreeSet<String> {
     found
 }
 
-fn random_object(rng: &mut Rng) -> (&'static str, String, String) {
-    let mut pick = |choices: &[&'static str]| choices[rng.usize(..choices.len())];
+/// Each choice picks one of a few values, so that objects often collide.
+fn object_from(choices: [Index; 12]) -> (&'static str, String, String) {
+    let mut choices = choices.into_iter();
+    let mut pick = |values: &[&'static str]| *choices.next().unwrap().get(values);
     let selectors = [
         "{}",
         "{matchLabels: {rack: a}}",
@@ -88,11 +94,10 @@ fn random_object(rng: &mut Rng) -> (&'static str, String, String) {
 
 #[test]
 fn the_conflicts_are_those_that_agents_would_report() {
-    let (mut rng, mut valid) = (Rng::with_seed(1), 0);
-    for _ in 0..1000 {
-        let objects = parse((0..rng.usize(2..8)).map(|_| random_object(&mut rng)));
-        let labels = Labels::from_iter(rng.bool().then(|| ("rack".to_owned(), "a".to_owned())));
-        let given = Node { name: ["n1", "other"][rng.usize(..2)].to_owned(), labels };
+    let (objects, valid) = (vec(any::<[Index; 12]>().prop_map(object_from), 2..8), Cell::new(0));
+    property::check(1000, (objects, select(&["n1", "other"]), any::<bool>()), |(objects, name, has_label)| {
+        let (objects, labels) = (parse(objects), has_label.then(|| ("rack".to_owned(), "a".to_owned())));
+        let given = Node { name: name.to_owned(), labels: Labels::from_iter(labels) };
         let (found, reported) = (conflicts::find(&objects, given.clone()), simulate(&objects, given));
         let context = format!("{found:#?}\n{reported:#?}");
         assert_eq!(found.is_empty(), reported.is_empty(), "{context}");
@@ -101,9 +106,9 @@ fn the_conflicts_are_those_that_agents_would_report() {
         let losers = BTreeSet::from_iter(reported.iter().map(|line| loser(line)));
         assert!(found.iter().all(|line| losers.contains(&loser(line))), "{context}");
         assert!(reported.len() != 1 || objects.len() > 3 || found.iter().eq(&reported), "{context}");
-        valid += usize::from(found.is_empty());
-    }
-    assert!((200..800).contains(&valid), "{valid} of the sets are valid");
+        valid.update(|valid| valid + usize::from(found.is_empty()));
+    });
+    assert!((200..800).contains(&valid.get()), "{valid:?} of the sets are valid");
 }
 
 #[test]

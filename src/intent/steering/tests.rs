@@ -1,8 +1,11 @@
+use proptest::collection::vec;
+use proptest::prelude::*;
 use serde_json::{Value as Json, json};
 
 use super::*;
 use crate::api::{Kind, Labels};
 use crate::kernel::model::Packet;
+use crate::support::property;
 
 fn route(name: &str, traffic: &Json, mut spec: Json) -> Object {
     spec["match"] = traffic.clone();
@@ -112,14 +115,14 @@ fn priority_wins_then_more_fields_then_the_narrower_match() {
 
 #[test]
 fn the_order_holds_at_every_step_while_rules_move() {
-    let (all, mut random) = (matches_in_order(), fastrand::Rng::with_seed(1812));
-    for _ in 0..200 {
-        let (winner, others) = all[random.usize(..all.len())..].split_first().unwrap();
-        let mut some = || {
-            let chosen = others.iter().filter(|_| random.bool());
+    let all = matches_in_order();
+    let subset = || vec(any::<bool>(), all.len());
+    property::check(200, (0..all.len(), subset(), subset()), |(first, old, new)| {
+        let (winner, others) = all[first..].split_first().unwrap();
+        let [old, new] = [old, new].map(|subset| {
+            let chosen = others.iter().zip(subset).filter_map(|(other, is_chosen)| is_chosen.then_some(other));
             rules(&Vec::from_iter(chosen.chain([winner]).cloned()))
-        };
-        let (old, new) = (some(), some());
+        });
         let mut kernel = old.clone();
         for added in new.iter().filter(|rule| !old.contains(rule)) {
             kernel.push(added.clone());
@@ -129,7 +132,7 @@ fn the_order_holds_at_every_step_while_rules_move() {
             kernel.retain(|rule| rule != removed);
             assert_eq!(first_table(&kernel), Some(table_of(winner)));
         }
-    }
+    });
 }
 
 #[test]

@@ -4,10 +4,13 @@ use std::collections::HashSet;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::{Duration, Instant};
 
+use proptest::prelude::*;
+
 use super::lease::Kind;
 use super::*;
 use crate::api::{LEASE_PORT, MacAddress};
 use crate::intent::Leases;
+use crate::support::property;
 
 fn addresses_of_feed(number: u8) -> (Ipv4Addr, Ipv4Addr) {
     ([198, 51, 100, number + 1].into(), [192, 0, 2, number + 1].into())
@@ -129,15 +132,17 @@ impl World {
 
 #[test]
 fn losses_and_repeats_end_with_one_address_each_known_to_every_feed() {
-    let mut world = World::new(3, &[None; 12]);
-    world.loss = 0.3;
-    world.run(30_000);
-    let first = world.addresses();
-    assert!(first.iter().all(Option::is_some) && world.leases() == [12; 3], "{first:?} {:?}", world.leases());
-    world.loss = 0.1;
-    world.run(100_000);
-    assert_eq!(world.addresses(), first, "refreshing keeps every lease");
-    assert!(world.feeds.iter().all(|feed| feed.leases().feeds.len() == 2));
+    property::check(4, any::<u64>().no_shrink(), |losses| {
+        let mut world = World { random: fastrand::Rng::with_seed(losses), ..World::new(3, &[None; 12]) };
+        world.loss = 0.3;
+        world.run(30_000);
+        let first = world.addresses();
+        assert!(first.iter().all(Option::is_some) && world.leases() == [12; 3], "{first:?} {:?}", world.leases());
+        world.loss = 0.1;
+        world.run(100_000);
+        assert_eq!(world.addresses(), first, "refreshing keeps every lease");
+        assert!(world.feeds.iter().all(|feed| feed.leases().feeds.len() == 2));
+    });
 }
 
 #[test]

@@ -4,12 +4,16 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use proptest::collection::vec;
+use proptest::prelude::*;
+
 use super::rib::{Path, Sender};
 use super::*;
 use crate::kernel::model::Mapping;
 use crate::subsystems::bgp::Password;
 use crate::subsystems::bgp::config::Relation;
 use crate::subsystems::bgp::wire::Attributes;
+use crate::support::property;
 
 const BOTH_WAYS: &str = "import: {mappings: [0.0.0.0/0]}, export: {mappings: [0.0.0.0/0]}";
 
@@ -118,19 +122,19 @@ impl World {
 
 #[test]
 fn a_collision_keeps_the_higher_routers_call_in_any_order_of_events() {
-    for seed in 0..300 {
-        let (mut world, mut random) = (World::pair("", ""), fastrand::Rng::with_seed(seed));
+    property::check(300, vec((any::<bool>(), 0..4_usize), 0..30), |events| {
+        let mut world = World::pair("", "");
         world.connect(0, 1);
         world.connect(1, 0);
-        for _ in 0..20 {
-            if random.bool() { world.fill(random.usize(..4)) } else { world.deliver(random.usize(..4)) }
+        for (is_sending, pipe) in events {
+            if is_sending { world.fill(pipe) } else { world.deliver(pipe) }
         }
         world.announce(0, Vec::new());
-        assert_eq!(world.who_knows(), [0, 1], "seed {seed}");
+        assert_eq!(world.who_knows(), [0, 1]);
         for (number, survivor) in [world.pipes[2].from, world.pipes[2].to] {
-            assert_eq!(Vec::from_iter(world.speakers[number].sessions.keys()), [&survivor], "seed {seed}");
+            assert_eq!(Vec::from_iter(world.speakers[number].sessions.keys()), [&survivor]);
         }
-    }
+    });
 }
 
 #[test]
@@ -254,19 +258,17 @@ fn each_step_of_the_decision_outranks_the_later_ones() {
 
 #[test]
 fn the_best_path_does_not_depend_on_the_order_of_arrival() {
-    let mut random = fastrand::Rng::with_seed(4271);
-    for _ in 0..500 {
-        let mut paths = Vec::from_iter((0..5).map(|number| {
+    let order = Just(vec![0, 1, 2, 3, 4]).prop_shuffle();
+    property::check(500, (vec((64500..64502_u32, 0..3_u32, 1..4_u32), 5), order), |(offers, order)| {
+        let offer = |number: usize| {
+            let (asn, med, originator) = offers[number];
             path(number, |attributes| {
-                attributes.as_path.prepend(random.u32(64500..64502));
-                attributes.med = Some(random.u32(..3));
-                attributes.originator = Some(random.u32(1..4).into());
+                attributes.as_path.prepend(asn);
+                (attributes.med, attributes.originator) = (Some(med), Some(originator.into()));
             })
-        }));
-        let first = best(&paths);
-        random.shuffle(&mut paths);
-        assert_eq!(best(&paths), first);
-    }
+        };
+        assert_eq!(best(&Vec::from_iter(order.into_iter().map(offer))), best(&[0, 1, 2, 3, 4].map(offer)));
+    });
 }
 
 #[test]

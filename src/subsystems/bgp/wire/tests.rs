@@ -1,8 +1,13 @@
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
+use proptest::collection::vec;
+use proptest::option;
+use proptest::prelude::*;
+use proptest::sample::select;
 
 use super::*;
+use crate::support::property;
 
 const INTERNAL: Negotiated = Negotiated { has_four_byte_asns: true, is_internal: true, is_confederate: false };
 const OLD_EXTERNAL: Negotiated = Negotiated { has_four_byte_asns: false, is_internal: false, is_confederate: false };
@@ -109,33 +114,40 @@ fn what_an_old_speaker_prepended_is_merged_with_the_four_byte_path() {
     assert!(path.to_string() == "64500 65536");
 }
 
+prop_compose! {
+    fn any_attributes()(
+        origin in 0..3_u8,
+        (med, local_preference) in any::<(Option<u32>, u32)>(),
+        communities in vec(any::<u32>(), 0..100),
+        originator in any::<Option<Ipv4Addr>>(),
+        cluster_list in vec(any::<Ipv4Addr>(), 0..3),
+        aggregator in option::of((1_u32.., any::<Ipv4Addr>())),
+        asns in vec(1..140_000_u32, 0..300),
+    ) -> Attributes {
+        let local_preference = Some(local_preference);
+        let mut attributes =
+            Attributes { origin, med, local_preference, communities, originator, cluster_list, aggregator, ..Attributes::default() };
+        for asn in asns {
+            attributes.as_path.prepend(asn);
+        }
+        attributes
+    }
+}
+
 #[test]
 fn what_is_written_reads_back_in_messages_of_legal_size() {
-    let mut random = fastrand::Rng::with_seed(179);
-    for round in 0..200 {
-        let negotiated = Negotiated { has_four_byte_asns: round % 2 == 0, is_internal: true, is_confederate: false };
-        let mut attributes = Attributes {
-            origin: random.u8(..3),
-            med: random.bool().then(|| random.u32(..)),
-            local_preference: Some(random.u32(..)),
-            communities: (0..random.u8(..100)).map(|_| random.u32(..)).collect(),
-            originator: random.bool().then(|| random.u32(..).into()),
-            cluster_list: (0..random.u8(..3)).map(|_| random.u32(..).into()).collect(),
-            aggregator: random.bool().then(|| (random.u32(1..), random.u32(..).into())),
-            ..Attributes::default()
-        };
-        (0..random.u16(..300)).for_each(|_| attributes.as_path.prepend(random.u32(1..140_000)));
-        let ways = [
-            (Family::Ipv6, NEXT_HOP.into()),
-            (Family::Ipv4, NEXT_HOP.into()),
-            (Family::Ipv4, IpAddr::from([192, 0, 2, 1])),
-        ];
-        let (family, next_hop) = ways[round % 3];
-        let prefixes = Vec::from_iter((0..random.u16(1..1500)).map(|_| match family {
-            Family::Ipv4 => IpNet::new(random.u32(..).to_be_bytes().into(), random.u8(..=32)).unwrap().trunc(),
-            Family::Ipv6 => IpNet::new(random.u128(..).to_be_bytes().into(), random.u8(..=128)).unwrap().trunc(),
+    let ways = vec![
+        (Family::Ipv6, NEXT_HOP.into()),
+        (Family::Ipv4, NEXT_HOP.into()),
+        (Family::Ipv4, IpAddr::from([192, 0, 2, 1])),
+    ];
+    let cases = (any::<bool>(), any_attributes(), select(ways), vec((any::<u128>(), 0..=128_u8), 1..1500));
+    property::check(200, cases, |(has_four_byte_asns, attributes, (family, next_hop), prefixes)| {
+        let negotiated = Negotiated { has_four_byte_asns, ..INTERNAL };
+        let prefixes = Vec::from_iter(prefixes.into_iter().map(|(bits, length)| match family {
+            Family::Ipv4 => IpNet::new_assert((bits as u32).to_be_bytes().into(), length / 4).trunc(),
+            Family::Ipv6 => IpNet::new_assert(bits.to_be_bytes().into(), length).trunc(),
         }));
-
         let mut bytes = Vec::new();
         let mut writer = UpdateWriter::new(&mut bytes, negotiated);
         prefixes.iter().for_each(|prefix| assert!(writer.announce(*prefix, next_hop, &attributes)));
@@ -154,7 +166,7 @@ fn what_is_written_reads_back_in_messages_of_legal_size() {
         assert_eq!(updates.iter().flat_map(|update| update.withdrawn.clone()).collect::<Vec<_>>(), prefixes);
         assert_eq!((updates[0].attributes.as_ref(), updates[0].announced[0].0), (Some(&attributes), next_hop));
         assert_eq!(updates.iter().position(|update| update.end_of_rib == Some(family)), Some(updates.len() - 1));
-    }
+    });
 }
 
 #[test]

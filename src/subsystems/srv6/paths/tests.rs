@@ -5,12 +5,16 @@ use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
 use k8s_openapi::jiff::Timestamp;
+use proptest::collection::vec;
+use proptest::option;
+use proptest::prelude::*;
 use serde_json::json;
 
 use super::graph::Graph;
 use super::*;
 use crate::api::{DeviceName, LinkUse, SRv6NodeSpec, SRv6Report};
 use crate::kube::{Heartbeat, Seen};
+use crate::support::property;
 
 fn all_paths(ends: &[(usize, usize)], from: usize, to: usize, visited: &[usize]) -> Vec<Vec<usize>> {
     if from == to {
@@ -24,17 +28,16 @@ fn all_paths(ends: &[(usize, usize)], from: usize, to: usize, visited: &[usize])
     onward.flat_map(via).collect()
 }
 
-fn random_ends(random: &mut fastrand::Rng) -> Vec<(usize, usize)> {
-    (0..random.usize(5..20)).map(|_| (random.usize(..7), random.usize(..7))).filter(|(from, to)| from != to).collect()
+/// The two ends of a link between seven nodes.
+fn any_ends() -> impl Strategy<Value = (usize, usize)> {
+    (0..7_usize, 1..7_usize).prop_map(|(from, step)| (from, (from + step) % 7))
 }
 
 #[test]
 fn the_search_agrees_with_brute_force() {
-    let mut random = fastrand::Rng::with_seed(8986);
-    for _ in 0..3000 {
-        let ends = random_ends(&mut random);
-        let rooms = Vec::from_iter(ends.iter().map(|_| (random.u8(..8) > 0).then(|| random.i64(-2..10))));
-        let wanted = random.i64(..10).max(0) + random.i64(0..6);
+    let links = vec((any_ends(), option::weighted(0.9, -2..10_i64)), 5..18);
+    property::check(3000, (links, 0..10_i64), |(links, wanted)| {
+        let (ends, rooms): (Vec<_>, Vec<_>) = links.into_iter().unzip();
         let score = |path: &Vec<usize>| {
             let least = path.iter().map(|link| rooms[*link]).min()??;
             Some((least.min(wanted), std::cmp::Reverse(path.len())))
@@ -42,15 +45,13 @@ fn the_search_agrees_with_brute_force() {
         let (all, found) =
             (all_paths(&ends, 0, 6, &[]), Graph::new(7, ends.clone()).best(0, 6, wanted, |link| rooms[link]));
         assert!(found.as_ref().is_none_or(|found| all.contains(found) && score(found).is_some()));
-        assert_eq!(found.as_ref().and_then(score), all.iter().filter_map(score).max(), "{ends:?} {rooms:?} {wanted}");
-    }
+        assert_eq!(found.as_ref().and_then(score), all.iter().filter_map(score).max());
+    });
 }
 
 #[test]
 fn the_segments_pin_the_path_and_no_fewer_would() {
-    let mut random = fastrand::Rng::with_seed(8754);
-    for _ in 0..500 {
-        let ends = random_ends(&mut random);
+    property::check(500, vec(any_ends(), 5..18), |ends| {
         let graph = Graph::new(7, ends.clone());
         let is_only_shortest = |stretch: &[usize]| {
             let (Some(first), Some(last)) = (stretch.first(), stretch.last()) else { return true };
@@ -63,9 +64,9 @@ fn the_segments_pin_the_path_and_no_fewer_would() {
                 |bits: u32| Vec::from_iter((0..path.len()).filter(|at| bits >> at & 1 == 1).map(|at| path[at]));
             let fewest = (0..1 << path.len()).map(subset).filter(|pins| holds(pins)).map(|pins| pins.len()).min();
             let pins = graph.pins(&path, graph.unaided_reach(&path));
-            assert!(holds(&pins) && Some(pins.len()) == fewest, "{ends:?} {path:?} {pins:?}");
+            assert!(holds(&pins) && Some(pins.len()) == fewest, "{path:?} {pins:?}");
         }
-    }
+    });
 }
 
 const UNIT: u64 = 1_000_000;
@@ -344,8 +345,7 @@ fn with_the_api_server_away_the_last_path_stays() {
 
 #[test]
 fn noise_is_not_reported_and_a_new_device_is_no_burst() {
-    let mut random = fastrand::Rng::with_seed(1);
-    assert!((0..1000).all(|_| settled_use(500, random.u64(410..590), 1000) == 500));
+    assert!((410..590).all(|used| settled_use(500, used, 1000) == 500));
     assert_eq!([settled_use(500, 617, 1000), settled_use(90, 3, 1000)], [610, 0]);
 
     let (mut meter, start) = (Meter::default(), Instant::now());
