@@ -102,7 +102,9 @@ impl Report {
         report.note = (reports.is_empty() && !objects.is_empty())
             .then(|| format!("none of the objects applies to the node {}: check its name and its labels", report.node));
         report.objects = reports;
-        problems.leftover.into_iter().for_each(|problem| report.warn(problem.message.clone()));
+        if let Some(problem) = problems.leftover {
+            report.warn(problem.message.clone());
+        }
         report
     }
 

@@ -68,8 +68,10 @@ impl Rollback {
     pub fn forget(&mut self, id: &ObjectId, delta: &mut Delta) {
         let id = Some(id.clone());
         // One that is being verified stays so: if it is to be undone, then to what was there before both changes.
-        if self.unconfirmed.get(&id).is_some_and(|change| !matches!(change.phase, Phase::Verifying(_))) {
-            self.unconfirmed.remove(&id).into_iter().for_each(|change| change.reinstate(delta));
+        if self.unconfirmed.get(&id).is_some_and(|change| !matches!(change.phase, Phase::Verifying(_)))
+            && let Some(change) = self.unconfirmed.remove(&id)
+        {
+            change.reinstate(delta);
         }
     }
 
@@ -96,7 +98,9 @@ impl Rollback {
         }
         self.failures_since_undo = self.failures_since_undo.map(|failures| failures.saturating_add(1));
         for change in self.unconfirmed.values_mut().filter(|change| matches!(change.phase, Phase::Verifying(_))) {
-            change.before.iter().for_each(|(key, value)| delta.pin(key.clone(), value.clone()));
+            for (key, value) in &change.before {
+                delta.pin(key.clone(), value.clone());
+            }
             change.phase = Phase::Undone;
             self.failures_since_undo = Some(0);
         }
@@ -150,7 +154,9 @@ impl Rollback {
 
 impl UnconfirmedChange {
     fn reinstate(&self, delta: &mut Delta) {
-        self.before.keys().for_each(|key| delta.unpin(key.clone(), self.cause.clone()));
+        for key in self.before.keys() {
+            delta.unpin(key.clone(), self.cause.clone());
+        }
     }
 }
 

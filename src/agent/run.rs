@@ -281,10 +281,9 @@ fn log_problems(report: &Report, logged: &mut BTreeMap<String, String>) {
         .filter_map(|object| Some((object.message.clone()?, object)))
         .map(|(message, object)| (format!("{}/{}", object.kind, object.name), message))
         .collect();
-    now.iter()
-        .filter(|(id, message)| logged.get(*id) != Some(message))
-        .take(100)
-        .for_each(|(id, message)| tracing::warn!("{id} is not ready: {message}"));
+    for (id, message) in now.iter().filter(|(id, message)| logged.get(*id) != Some(message)).take(100) {
+        tracing::warn!("{id} is not ready: {message}");
+    }
     if let Some(note) = &report.note {
         if logged.get("note") != Some(note) {
             tracing::info!("{note}");

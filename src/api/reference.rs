@@ -40,7 +40,9 @@ fn make_plain(schema: &mut Value) {
         keywords.insert("type".to_owned(), json!(["integer", "string"]));
     }
     keywords.retain(|keyword, _| !keyword.starts_with("x-kubernetes-"));
-    keywords.get_mut("items").into_iter().for_each(make_plain);
+    if let Some(items) = keywords.get_mut("items") {
+        make_plain(items);
+    }
     if let Some(Value::Object(fields)) = keywords.get_mut("properties") {
         fields.values_mut().for_each(make_plain);
         keywords.insert("additionalProperties".to_owned(), false.into());

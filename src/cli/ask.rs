@@ -45,8 +45,12 @@ pub(super) fn status(from: &AskArguments, format: Format) -> Result<Outcome, Fai
         ]);
         output::report(&report);
         print_links(&report.sections.links);
-        report.sections.exchange.iter().for_each(print_exchange);
-        report.sections.translator.iter().for_each(print_counters);
+        if let Some(exchange) = &report.sections.exchange {
+            print_exchange(exchange);
+        }
+        if let Some(counters) = &report.sections.translator {
+            print_counters(counters);
+        }
     }
     Ok(Outcome::ready_if(report.ready))
 }

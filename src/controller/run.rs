@@ -129,7 +129,9 @@ impl Handle {
             all().labels(HEARTBEAT_LABEL),
             Heartbeat::of,
             |view, _, heartbeat| {
-                heartbeat.flatten().into_iter().for_each(|heartbeat| view.beat(heartbeat, Instant::now()));
+                if let Some(heartbeat) = heartbeat.flatten() {
+                    view.beat(heartbeat, Instant::now());
+                }
             },
         );
     }
@@ -257,14 +259,11 @@ impl Writer {
             self.handle.lock().health.note_write(outcome.is_ok(), Instant::now());
             match outcome {
                 // The watch will say so too, but perhaps not before the next tick.
-                Ok(status) => self
-                    .handle
-                    .lock()
-                    .view
-                    .objects
-                    .get_mut(&id)
-                    .into_iter()
-                    .for_each(|tracked| tracked.stored = status.clone()),
+                Ok(status) => {
+                    if let Some(tracked) = self.handle.lock().view.objects.get_mut(&id) {
+                        tracked.stored = status;
+                    }
+                }
                 Err(failure) => {
                     // These two mean that the object has changed or gone since, which the watch will bring.
                     if !matches!(failure.status, Some(404 | 422)) {
@@ -274,6 +273,8 @@ impl Writer {
                 }
             }
         }
-        warning.into_iter().for_each(|warning| tracing::warn!("{warning}"));
+        if let Some(warning) = warning {
+            tracing::warn!("{warning}");
+        }
     }
 }

@@ -119,7 +119,9 @@ impl View {
                 self.touch_kind(Kind::Translator);
             }
         }
-        old.into_iter().for_each(|old| _ = self.by_fingerprint.remove(&old.object.fingerprint));
+        if let Some(old) = old {
+            self.by_fingerprint.remove(&old.object.fingerprint);
+        }
         if let Some(tracked) = tracked {
             self.by_fingerprint.insert(tracked.object.fingerprint, id.clone());
             self.objects.insert(id.clone(), tracked);
@@ -150,7 +152,9 @@ impl View {
             (Kind::OnDemandPeering, old.exchange != new.exchange),
             (Kind::UnidirectionalLink, old.links != new.links),
         ];
-        changed_kinds.into_iter().filter(|(_, has_changed)| *has_changed).for_each(|(kind, _)| self.touch_kind(kind));
+        for (kind, _) in changed_kinds.into_iter().filter(|(_, has_changed)| *has_changed) {
+            self.touch_kind(kind);
+        }
         if old.paths != new.paths {
             let routes = old.paths.iter().chain(&new.paths);
             self.dirty.extend(routes.map(|path| ObjectId { kind: Kind::SRv6Route, name: path.route.as_str().into() }));
@@ -170,10 +174,9 @@ impl View {
 
     /// While the API server cannot be heard, neither can the agents, and that is not their fault.
     pub fn extend_heartbeats(&mut self, until: Instant) {
-        self.heartbeats
-            .values_mut()
-            .filter_map(|(_, expiry)| expiry.as_mut())
-            .for_each(|expiry| *expiry = until.max(*expiry));
+        for expiry in self.heartbeats.values_mut().filter_map(|(_, expiry)| expiry.as_mut()) {
+            *expiry = until.max(*expiry);
+        }
     }
 
     pub fn expire_heartbeats(&mut self, now: Instant) {

@@ -130,7 +130,9 @@ impl Draft<'_> {
     }
 
     fn forward(&mut self, families: impl IntoIterator<Item = Family>) {
-        families.into_iter().for_each(|family| self.sysctl(Sysctl::Forwarding(family)));
+        for family in families {
+            self.sysctl(Sysctl::Forwarding(family));
+        }
     }
 
     /// Claims a route to each destination. With no route, keeps those that are there.
@@ -213,7 +215,9 @@ impl Draft<'_> {
             devices = self.host.foreign_devices();
             devices.retain(|device| device.name != DeviceName::LOOPBACK && self.host.has_sysctl(setting(device.name)));
         }
-        devices.iter().for_each(|device| self.sysctl(setting(device.name)));
+        for device in &devices {
+            self.sysctl(setting(device.name));
+        }
         devices
     }
 

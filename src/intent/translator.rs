@@ -21,20 +21,22 @@ pub(super) fn describe(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
     draft.forward(Family::BOTH);
     draft.accept_any_source(TRANSLATOR_DEVICE);
     // `icmpSource` may be one of the node's own addresses, and the device has carrier only while an agent runs.
-    [
+    for setting in [
         Sysctl::AcceptLocal(TRANSLATOR_DEVICE),
         Sysctl::EnableIpv6(TRANSLATOR_DEVICE),
         Sysctl::RouteWithoutCarrier(TRANSLATOR_DEVICE),
-    ]
-    .into_iter()
-    .for_each(|setting| draft.sysctl(setting));
+    ] {
+        draft.sysctl(setting);
+    }
     draft.intent.needs_agent =
         Some("only an agent translates ICMP errors and fragments, which path MTU discovery depends on");
 
     if spec.role.unwrap_or_default() == Role::BorderRelay {
         steer_in(config.prefix.into(), draft);
     }
-    spec.capture.iter().for_each(|prefix| steer_in(prefix.0, draft));
+    for prefix in &spec.capture {
+        steer_in(prefix.0, draft);
+    }
     // Reverse-path filtering lets our errors out only if their source has a route.
     let icmp_source = IpAddr::from(config.icmp_source);
     if draft.host.filters_reverse_paths(TRANSLATOR_DEVICE) && draft.host.local_address(icmp_source).is_none() {

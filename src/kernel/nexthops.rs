@@ -47,7 +47,9 @@ impl Kernel {
         };
         found.paths.retain(|path| has_carrier(path) && !matches!(path.encap, Some(Encap::Other | Encap::LocalSid(_))));
         for path in found.paths.iter_mut().filter(|path| path.encap.is_none()) {
-            path.hops.iter_mut().for_each(|hop| _ = hop.via.get_or_insert(address));
+            for hop in &mut path.hops {
+                hop.via.get_or_insert(address);
+            }
         }
         // The kernel lists them from a different one for each flow.
         found.paths.sort_by_key(|path| path.hops.first().map(|hop| (hop.device, hop.via)));

@@ -120,8 +120,12 @@ fn send(outcome: Result<Loaded, String>, safeguard: &mut Safeguard, updates: &Se
     let batch = match outcome {
         Ok(loaded) => {
             safeguard.remember_flags();
-            loaded.warnings.iter().take(MAX_LOGGED_WARNINGS).for_each(|warning| tracing::warn!("{warning}"));
-            loaded.invalid.iter().for_each(|fault| tracing::error!("{fault}"));
+            for warning in loaded.warnings.iter().take(MAX_LOGGED_WARNINGS) {
+                tracing::warn!("{warning}");
+            }
+            for fault in &loaded.invalid {
+                tracing::error!("{fault}");
+            }
             let everything = Update::everything(safeguard.node.clone(), loaded.objects, loaded.secrets);
             everything.into_iter().chain([warning(None)]).collect()
         }
@@ -155,7 +159,9 @@ impl Notifier {
 
     fn watch(&mut self, folders: &BTreeSet<PathBuf>) {
         let Some(watcher) = &mut self.watcher else { return };
-        self.folders.extract_if(.., |folder| !folders.contains(folder)).for_each(|folder| _ = watcher.unwatch(&folder));
+        for folder in self.folders.extract_if(.., |folder| !folders.contains(folder)) {
+            _ = watcher.unwatch(&folder);
+        }
         for folder in folders {
             if !self.folders.contains(folder) && watcher.watch(folder, RecursiveMode::NonRecursive).is_ok() {
                 self.folders.insert(folder.clone());

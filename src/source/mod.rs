@@ -53,7 +53,9 @@ impl Update {
     /// The updates that make `objects` a node's whole desired state.
     pub fn everything(node: Node, objects: Vec<Object>, secrets: Secrets) -> Vec<Self> {
         let mut by_kind: Vec<Vec<Object>> = Kind::ALL.iter().map(|_| Vec::new()).collect();
-        objects.into_iter().for_each(|object| by_kind[object.id.kind as usize].push(object));
+        for object in objects {
+            by_kind[object.id.kind as usize].push(object);
+        }
         let lists = Kind::ALL.iter().zip(by_kind).map(|(kind, objects)| Self::All(*kind, objects));
         [Self::Node(node), Self::LastReport(Box::default()), Self::Secrets(secrets)].into_iter().chain(lists).collect()
     }

@@ -19,7 +19,9 @@ impl Reconciler {
 
     /// Most sysctls change with no event, and gates with none that the agent hears.
     pub fn invalidate_settings(&mut self) {
-        [Class::Sysctl, Class::TunnelSource, Class::Gate].into_iter().for_each(|class| self.invalidate(class));
+        for class in [Class::Sysctl, Class::TunnelSource, Class::Gate] {
+            self.invalidate(class);
+        }
         self.routes.retry_refused();
         self.stale.answers |=
             self.objects.answers().questions().any(|question| matches!(question, Question::Supports(_)));
@@ -33,7 +35,9 @@ impl Reconciler {
 
     pub(super) fn invalidate_device(&mut self, device: DeviceName) {
         self.kernel.forget_direct_routes_through(device);
-        self.delta.classes_that_depend_on(device).for_each(|class| self.stale.add_class(class));
+        for class in self.delta.classes_that_depend_on(device) {
+            self.stale.add_class(class);
+        }
     }
 
     /// Looks for lost carriers, and says whether that is worth doing: with one device there is no backup.
@@ -89,7 +93,9 @@ impl Reconciler {
             }
             Event::Touched { key, is_ours } => {
                 self.notice_route(&key);
-                self.delta.claims_behind(&key).for_each(|claimed| self.stale.add_key(claimed));
+                for claimed in self.delta.claims_behind(&key) {
+                    self.stale.add_key(claimed);
+                }
                 let may_be_learned =
                     matches!(&key, Key::Route(route) if route.is_learned()) && self.routes.installed() > 0;
                 if is_ours || may_be_learned || self.delta.knows(&key) {

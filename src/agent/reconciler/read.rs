@@ -24,7 +24,9 @@ impl Reconciler {
             // Only what is claimed is remembered of others' things, so a new claim needs a look. Routes and
             // labels get none: the kernel refuses to overwrite one, and they are read once they are written.
             let needs_look = |class: &Class| !matches!(class, Class::Route | Class::Label | Class::Mapping);
-            self.delta.touched_classes().into_iter().filter(needs_look).for_each(|class| self.stale.add_class(class));
+            for class in self.delta.touched_classes().into_iter().filter(needs_look) {
+                self.stale.add_class(class);
+            }
         }
 
         if has_stale_answers || has_new_intents || self.routes.has_unresolved() {
@@ -45,12 +47,20 @@ impl Reconciler {
         let mut changed = names(&self.kernel);
         self.kernel.read_devices()?;
         changed.extend(names(&self.kernel));
-        changed.iter().for_each(|device| self.invalidate_device(*device));
+        for device in &changed {
+            self.invalidate_device(*device);
+        }
         // Others' routes vanish just as silently as ours.
-        self.delta.obstructed().filter(|_| !changed.is_empty()).for_each(|key| self.stale.add_key(key));
-        [Class::Link, Class::NoArp, Class::Address].into_iter().for_each(|class| self.stale.add_class(class));
+        for key in self.delta.obstructed().filter(|_| !changed.is_empty()) {
+            self.stale.add_key(key);
+        }
+        for class in [Class::Link, Class::NoArp, Class::Address] {
+            self.stale.add_class(class);
+        }
         // These go even when a device only loses its carrier.
-        [Class::NextHop, Class::Neighbor].into_iter().for_each(|class| self.invalidate(class));
+        for class in [Class::NextHop, Class::Neighbor] {
+            self.invalidate(class);
+        }
         self.stale.answers = true;
         self.delta.retry_refused();
         Ok(())

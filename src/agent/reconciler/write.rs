@@ -27,11 +27,15 @@ impl Reconciler {
             }
             let accepted = self.write(changes, |reconciler, change, refusal| {
                 reconciler.after_writing(change, refusal.as_ref(), now);
-                refusal.into_iter().for_each(|problem| reconciler.delta.failed(change.key.clone(), problem, now));
+                if let Some(problem) = refusal {
+                    reconciler.delta.failed(change.key.clone(), problem, now);
+                }
             });
             let read_back = self.read_stale(now);
             if read_back.is_ok() {
-                accepted.iter().for_each(|change| self.delta.confirm(change, now));
+                for change in &accepted {
+                    self.delta.confirm(change, now);
+                }
             }
             made(accepted);
             read_back?;

@@ -44,9 +44,9 @@ pub(super) fn describe(
             .map(|one| (one.address.0, one.mac, one.tunnel_address.map(|from| from.0)))
             .collect(),
     };
-    receivers
-        .iter()
-        .for_each(|(address, mac, _)| draft.claim(Key::Neighbor(device.name, *address), Value::Neighbor(*mac)));
+    for (address, mac, _) in &receivers {
+        draft.claim(Key::Neighbor(device.name, *address), Value::Neighbor(*mac));
+    }
     if spec.dynamic.is_some() || receivers.first().is_some_and(|(.., source)| source.is_some()) {
         let senders =
             receivers.iter().map(|(.., source)| *source).chain(others.iter().map(|other| Some(other.tunnel_address.0)));
@@ -108,9 +108,9 @@ fn join_feeds(
     let mut send_only: Vec<DeviceName> = Vec::new();
     for (other, number) in others.iter().zip(0..) {
         let tunnel = Tunnel::new(device, kind, own.tunnel_address.0, other.tunnel_address.0, draft);
-        tunnel
-            .devices()
-            .for_each(|name| filter(name, Hook::Ingress, 0, Selector::default(), &deliver(kind, device), draft));
+        for name in tunnel.devices() {
+            filter(name, Hook::Ingress, 0, Selector::default(), &deliver(kind, device), draft);
+        }
         let address = other.address.0.addr();
         let mac = other.mac.or_else(|| Some(leases.feeds.iter().find(|known| known.address == address)?.mac));
         if let Some(mac) = mac {
@@ -118,7 +118,9 @@ fn join_feeds(
         }
         if other.receive_capable != Some(true) {
             send_only.extend(tunnel.devices().next());
-            mac.into_iter().for_each(|mac| tunnel.take_frames(device.name, Some(mac), 2 * number, draft));
+            if let Some(mac) = mac {
+                tunnel.take_frames(device.name, Some(mac), 2 * number, draft);
+            }
         }
     }
     if !send_only.is_empty() {

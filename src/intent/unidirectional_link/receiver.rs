@@ -40,7 +40,9 @@ pub(super) fn describe(
     for (feed, number) in feeds.iter().zip(0..) {
         let tunnel = Tunnel::new(device, feed.encapsulation, Ipv4Addr::UNSPECIFIED, feed.tunnel_address, draft);
         // Nothing comes back this way, so anything that does is forged.
-        tunnel.devices().for_each(|name| filter(name, Hook::Ingress, 0, Selector::default(), &[Action::Drop], draft));
+        for name in tunnel.devices() {
+            filter(name, Hook::Ingress, 0, Selector::default(), &[Action::Drop], draft);
+        }
         if tunnel.devices().next().is_some() && !std::mem::replace(&mut has_default, true) {
             tunnel.take_frames(device.name, None, DEFAULT_SLOT, draft);
         } else if feed.mac.is_some() {
@@ -54,7 +56,9 @@ pub(super) fn describe(
 
 /// With no lease there is no address, which is what takes the link out of routing.
 fn leased(device: &Device, leases: &Leases, draft: &mut Draft<'_>) -> Vec<Feed> {
-    leases.heard.iter().for_each(|remote| tunnel::pin_leases(device.name, *remote, draft));
+    for remote in &leases.heard {
+        tunnel::pin_leases(device.name, *remote, draft);
+    }
     let Some(address) = leases.address else { return Vec::new() };
     // IPIP carries no ARP, and the other receivers are not known. With ARP off, frames for them reach the default feed.
     if leases.feeds.iter().any(|feed| feed.encapsulation == Encapsulation::Ipip) {

@@ -27,8 +27,12 @@ impl Delta {
         let is_gone = |key: &Key| scope.contains(key) && ours.binary_search_by(|(found, _)| found.cmp(key)).is_err();
         let gone: Vec<Key> =
             known.filter(|(key, entry)| entry.observed.is_some() && is_gone(key)).map(|(key, _)| key.clone()).collect();
-        gone.into_iter().for_each(|key| self.note(key, None, now));
-        ours.into_iter().for_each(|(key, value)| self.note(key, Some(value), now));
+        for key in gone {
+            self.note(key, None, now);
+        }
+        for (key, value) in ours {
+            self.note(key, Some(value), now);
+        }
 
         self.dirty.extend(self.obstacles.extract_if(.., |key, _| scope.contains(key)).map(|(key, _)| key));
         for (place, description) in foreign {

@@ -93,10 +93,9 @@ impl SelectedObjects {
             // A new version of the same rank has replaced the old one's claims on the keys that they share.
             let replaced =
                 new.as_ref().filter(|new| new.object.rank() == old.object.rank()).map_or(&[][..], |new| &new.keys);
-            old.keys
-                .iter()
-                .filter(|key| replaced.binary_search(key).is_err())
-                .for_each(|key| delta.release(key, &old.object));
+            for key in old.keys.iter().filter(|key| replaced.binary_search(key).is_err()) {
+                delta.release(key, &old.object);
+            }
         }
         self.answers.replace(
             id,
@@ -140,7 +139,9 @@ impl SelectedObjects {
             claims.extend(earlier_keys.iter().map(|key| (key.clone(), Claim { value: None, is_shared: true })));
         }
         let keys = sorted_set(claims.iter().map(|(key, _)| key.clone()).collect());
-        claims.into_iter().for_each(|(key, claim)| delta.claim(key, &object, claim));
+        for (key, claim) in claims {
+            delta.claim(key, &object, claim);
+        }
         // A mapping asks only whether it is an address of this node. A no would take more memory than the mapping, so
         // `ask_again` goes from each new address to its mapping instead.
         if object.is_static_mapping() && intent.problem.is_none() {

@@ -67,7 +67,9 @@ impl Gateways {
 
     pub fn list(&mut self, addresses: Vec<IpAddr>) {
         let listed: HashSet<u32> = addresses.into_iter().map(|address| self.group_of(address)).collect();
-        self.by_group.iter_mut().for_each(|(group, gateway)| gateway.is_listed = listed.contains(group));
+        for (group, gateway) in &mut self.by_group {
+            gateway.is_listed = listed.contains(group);
+        }
         self.revision += 1;
     }
 
@@ -135,10 +137,14 @@ impl Gateways {
             }
             let new = wanted.map(|(owner, claims)| (owner.clone(), claims.clone()));
             if let Some((owner, claims)) = gateway.claimed.take() {
-                claims.iter().for_each(|(key, _)| delta.release(key, &owner));
+                for (key, _) in &claims {
+                    delta.release(key, &owner);
+                }
             }
             if let Some((owner, claims)) = &new {
-                claims.iter().for_each(|(key, claim)| delta.claim(key.clone(), owner, claim.clone()));
+                for (key, claim) in claims {
+                    delta.claim(key.clone(), owner, claim.clone());
+                }
             }
             gateway.claimed = new;
         }

@@ -92,7 +92,9 @@ impl LearnedRoutes {
     pub fn forget_all(&mut self) {
         let wanted: Vec<IpNet> =
             self.slots.iter().filter(|(_, slot)| slot.wanted != 0).map(|(prefix, _)| *prefix).collect();
-        wanted.into_iter().for_each(|prefix| self.offer(prefix, None));
+        for prefix in wanted {
+            self.offer(prefix, None);
+        }
         self.list_gateways(Vec::new());
     }
 
@@ -274,7 +276,9 @@ impl LearnedRoutes {
         };
         let gone = self.slots.iter().filter(|(prefix, slot)| slot.installed.group != 0 && is_gone(**prefix));
         let gone: Vec<(IpNet, Binding)> = gone.map(|(prefix, _)| (*prefix, Binding::default())).collect();
-        gone.into_iter().chain(all).for_each(|(prefix, installed)| _ = self.found(prefix, installed));
+        for (prefix, installed) in gone.into_iter().chain(all) {
+            self.found(prefix, installed);
+        }
     }
 
     /// A group has just been made. If routes led to an earlier one of that ID, they went with it.
@@ -282,7 +286,9 @@ impl LearnedRoutes {
         let lost = self.installed.contains_key(&group).then(|| self.slots.iter()).into_iter().flatten();
         let lost: Vec<IpNet> =
             lost.filter(|(_, slot)| slot.installed.group == group).map(|(prefix, _)| *prefix).collect();
-        lost.into_iter().for_each(|prefix| _ = self.note(prefix, Binding::default()));
+        for prefix in lost {
+            self.note(prefix, Binding::default());
+        }
         self.reconsider_where(|slot| slot.wanted == group);
     }
 

@@ -195,7 +195,9 @@ impl Entry {
             self.has_failed = Some(has_failed);
         }
         if self.session.state != before {
-            self.users.values().for_each(|(_, listener)| listener(peer, has_failed));
+            for (_, listener) in self.users.values() {
+                listener(peer, has_failed);
+            }
         }
         while let Some(packet) = self.session.send(fastrand::f32(), now) {
             self.send(peer, packet);

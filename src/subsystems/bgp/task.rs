@@ -151,7 +151,9 @@ impl Running {
     }
 
     pub fn advertise(&mut self, prefix: Ipv4Net, advertised: Option<Advertised>) {
-        self.health_checks.remove(&prefix).into_iter().for_each(|old| old.abort());
+        if let Some(old) = self.health_checks.remove(&prefix) {
+            old.abort();
+        }
         let check = advertised
             .as_ref()
             .and_then(|own| own.health_check.map(|(port, period)| ((own.mapping.ipv6.addr(), port).into(), period)));
@@ -181,7 +183,9 @@ impl Running {
 impl Drop for Running {
     fn drop(&mut self) {
         self.shared.with(|inner, _| inner.bfd.stop());
-        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
     }
 }
 

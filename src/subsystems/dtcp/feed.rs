@@ -116,7 +116,9 @@ impl Feed {
     pub fn leave(&mut self) {
         self.sequence = self.sequence.wrapping_add(1);
         // Nothing acknowledges it, so one lost packet must not lose it.
-        (0..3).for_each(|_| self.announce(true));
+        for _ in 0..3 {
+            self.announce(true);
+        }
     }
 
     /// Runs the timers, and says when to do so again.

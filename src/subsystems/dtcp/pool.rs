@@ -122,7 +122,9 @@ impl Pool {
     pub fn expire(&mut self, now: Instant) {
         let over: Vec<MacAddress> =
             self.leases().filter(|(_, until)| *until <= now).map(|(receiver, _)| receiver.mac).collect();
-        over.into_iter().for_each(|mac| self.release(mac));
+        for mac in over {
+            self.release(mac);
+        }
     }
 
     pub fn leases(&self) -> impl ExactSizeIterator<Item = (LeasedReceiver, Instant)> {

@@ -170,7 +170,9 @@ impl Receiver {
     /// Gives back every lease.
     pub fn give_up(&mut self, now: Instant) {
         let leases: Vec<Lease> = self.feeds.iter_mut().filter_map(|feed| feed.lease.take()).collect();
-        leases.into_iter().for_each(|lease| self.release(lease.feed.tunnel_address, now));
+        for lease in leases {
+            self.release(lease.feed.tunnel_address, now);
+        }
     }
 
     pub fn leave(&mut self, now: Instant) {
@@ -185,8 +187,12 @@ impl Receiver {
     /// Runs the timers, and says when to do so again.
     pub fn tick(&mut self, now: Instant) -> Instant {
         let silent: Vec<HeardFeed> = self.feeds.extract_if(.., |feed| feed.deadline() <= now).collect();
-        silent.into_iter().filter(|feed| feed.lease.is_some()).for_each(|feed| self.release(feed.tunnel_address, now));
-        self.feeds.iter_mut().for_each(|feed| _ = feed.lease.take_if(|lease| lease.until <= now));
+        for feed in silent.into_iter().filter(|feed| feed.lease.is_some()) {
+            self.release(feed.tunnel_address, now);
+        }
+        for feed in &mut self.feeds {
+            feed.lease.take_if(|lease| lease.until <= now);
+        }
 
         let (preference, address) = match (self.settings.fixed_address, self.held()) {
             (Some(fixed), _) => (AddressPreference::Fixed, Some(fixed)),
@@ -203,7 +209,9 @@ impl Receiver {
             }
         }
         let exchanges = self.feeds.iter_mut().filter_map(|feed| feed.exchange.as_mut());
-        exchanges.chain(&mut self.releases).for_each(|exchange| exchange.send_if_due(&mut self.outbox, now));
+        for exchange in exchanges.chain(&mut self.releases) {
+            exchange.send_if_due(&mut self.outbox, now);
+        }
         self.releases.retain(|release| release.sent < MAX_RELEASES);
 
         let timers = self.feeds.iter().flat_map(|feed| {
@@ -220,9 +228,10 @@ impl Receiver {
         }
         if message.kind == Kind::Challenge {
             let exchanges = self.feeds.iter_mut().filter_map(|feed| feed.exchange.as_mut()).chain(&mut self.releases);
-            return exchanges
-                .filter(|exchange| is_answered(exchange))
-                .for_each(|exchange| exchange.take_cookie(message, now));
+            for exchange in exchanges.filter(|exchange| is_answered(exchange)) {
+                exchange.take_cookie(message, now);
+            }
+            return;
         }
         // A forger can pass our question on to the real feed, but then the answer names the real addresses.
         let asked = self.feeds.iter().position(|feed| {
@@ -265,7 +274,9 @@ impl Receiver {
         if denial == Denial::Taken {
             self.give_up(now);
             self.address = None;
-            self.feeds.iter_mut().for_each(|feed| (feed.exchange, feed.next_question) = (None, later));
+            for feed in &mut self.feeds {
+                (feed.exchange, feed.next_question) = (None, later);
+            }
         }
         if let Some(feed) = self.feeds.get_mut(at) {
             (feed.exchange, feed.lease, feed.denial, feed.next_question) = (None, None, Some(denial), later);

@@ -148,7 +148,9 @@ impl End {
             Self::Feed(feed) => (feed.tick(now), &mut feed.outbox),
             Self::Receiver(receiver) => (receiver.tick(now), &mut receiver.outbox),
         };
-        outbox.drain(..).for_each(|output| sockets.send(&output, key));
+        for output in outbox.drain(..) {
+            sockets.send(&output, key);
+        }
         next
     }
 
@@ -209,7 +211,9 @@ impl Running {
         let work = move || {
             run(&shared, &sockets, key.as_ref(), &theirs, on_change);
             if let End::Feed(feed) = &mut *lock(&shared) {
-                feed.outbox.iter().for_each(|output| sockets.send(output, None));
+                for output in &feed.outbox {
+                    sockets.send(output, None);
+                }
             }
         };
         let thread = std::thread::Builder::new().name("dtcp".to_owned()).spawn(work)?;

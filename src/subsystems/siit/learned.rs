@@ -100,7 +100,9 @@ impl LearnedMappings {
         let Some((owner, role)) = &self.claimant else { return };
         for mapping in newly_used {
             self.used.insert(mapping.ipv4, mapping.ipv6);
-            intent::mapping_claims(mapping, *role).into_iter().for_each(|(key, claim)| delta.claim(key, owner, claim));
+            for (key, claim) in intent::mapping_claims(mapping, *role) {
+                delta.claim(key, owner, claim);
+            }
         }
     }
 
@@ -124,7 +126,9 @@ impl LearnedMappings {
 
     fn release(&self, mapping: Mapping, delta: &mut Delta) {
         if let Some((owner, role)) = &self.claimant {
-            intent::mapping_claims(mapping, *role).iter().for_each(|(key, _)| delta.release(key, owner));
+            for (key, _) in &intent::mapping_claims(mapping, *role) {
+                delta.release(key, owner);
+            }
         }
     }
 
@@ -166,7 +170,9 @@ impl LearnedMappings {
         if wanted == self.used.get(&ipv4).copied() {
             return None;
         }
-        self.used.remove(&ipv4).into_iter().for_each(|ipv6| self.release(Mapping { ipv4, ipv6 }, delta));
+        if let Some(ipv6) = self.used.remove(&ipv4) {
+            self.release(Mapping { ipv4, ipv6 }, delta);
+        }
         wanted.map(|ipv6| Mapping { ipv4, ipv6 })
     }
 

@@ -139,7 +139,9 @@ impl Requester {
             self.upstream = (!self.upstream.0, now);
         }
         let with_sessions = self.candidates.values_mut().filter(|candidate| candidate.has_session());
-        with_sessions.for_each(|candidate| candidate.follow(own, request, sessions, now));
+        for candidate in with_sessions {
+            candidate.follow(own, request, sessions, now);
+        }
         if let Some(next) = self.next_phase(request, sessions, now) {
             self.enter(next, now);
         }
@@ -185,7 +187,9 @@ impl Requester {
         offers.sort_by_key(|one| rank(one));
         let (best, rest) = offers.split_first_mut()?;
         best.state = CandidateState::Chosen;
-        rest.iter_mut().for_each(|other| other.state = CandidateState::Closed);
+        for other in rest.iter_mut() {
+            other.state = CandidateState::Closed;
+        }
         Some(())
     }
 

@@ -20,7 +20,9 @@ impl Speaker {
         let is_new_identity = config.identity != self.config.identity;
         // What goes must go under the old identity, which says what is a mapping.
         let own: Vec<Ipv4Net> = self.own.keys().copied().filter(|_| is_new_identity).collect();
-        own.iter().for_each(|ipv4| self.set_own_mapping(*ipv4, None));
+        for ipv4 in &own {
+            self.set_own_mapping(*ipv4, None);
+        }
         for (address, old) in
             self.peers.iter().map(|(address, peer)| (*address, peer.settings.clone())).collect::<Vec<_>>()
         {
@@ -42,7 +44,9 @@ impl Speaker {
             self.peers.entry(settings.addresses.addr()).or_insert_with(|| Peer::new(settings.clone(), now));
         }
         self.range_errors.retain(|name, _| self.config.peers.iter().any(|peer| peer.name == *name));
-        own.into_iter().for_each(|ipv4| self.originate(ipv4));
+        for ipv4 in own {
+            self.originate(ipv4);
+        }
         self.revision += 1;
         self.tick(now);
     }
@@ -69,7 +73,9 @@ impl Speaker {
             match session {
                 Some((id, _, Some(families))) if let Some(session) = self.sessions.get_mut(&id) => {
                     let families = Family::BOTH.into_iter().filter(|family| families[*family as usize]);
-                    families.for_each(|family| wire::write_route_refresh(&mut session.queued, family));
+                    for family in families {
+                        wire::write_route_refresh(&mut session.queued, family);
+                    }
                     self.actions.push(Action::Wake(id));
                 }
                 Some(_) => self.reset(address, &Notification::CONFIGURATION_CHANGED, now),
@@ -133,6 +139,8 @@ impl Speaker {
     /// Starts or stops announcing each of some routes. Each session gives them its own next hop.
     pub fn announce(&mut self, routes: Vec<(IpNet, bool)>) {
         let path = self.own_path(Ipv4Addr::UNSPECIFIED.into(), false, Attributes::default());
-        routes.into_iter().for_each(|(prefix, is_wanted)| self.set_path(prefix, None, is_wanted.then(|| path.clone())));
+        for (prefix, is_wanted) in routes {
+            self.set_path(prefix, None, is_wanted.then(|| path.clone()));
+        }
     }
 }

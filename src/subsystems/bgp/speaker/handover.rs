@@ -56,7 +56,9 @@ impl Speaker {
     /// A path counts only once its next hop has a cost, which is the metric of the route there.
     pub fn set_costs(&mut self, cost_of: impl Fn(IpAddr) -> Option<u32>) {
         self.looked_up_gateways = self.told_gateways;
-        self.rib.set_costs(cost_of).into_iter().for_each(|prefix| self.best_path_changed(prefix));
+        for prefix in self.rib.set_costs(cost_of) {
+            self.best_path_changed(prefix);
+        }
     }
 
     /// Each route that covers `about` or lies within it, with its place among its prefix's paths. One whose next hop

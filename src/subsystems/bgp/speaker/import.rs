@@ -47,7 +47,9 @@ fn adopt(mut attributes: Attributes, identity: Identity, peer: &config::Peer) ->
         // The world sees no more than our own AS number, so the origin is what lets a normal route win there.
         Relation::Guest => {
             let mut as_path = AsPath::default();
-            identity.confederation.into_iter().for_each(|_| as_path.prepend_member(peer.link.asn));
+            if identity.confederation.is_some() {
+                as_path.prepend_member(peer.link.asn);
+            }
             let communities =
                 attributes.communities.into_iter().filter(|one| *one == community::GRACEFUL_SHUTDOWN).collect();
             attributes = Attributes { as_path, communities, origin: Attributes::INCOMPLETE, ..Attributes::default() };
@@ -114,7 +116,9 @@ impl Speaker {
             }
             return Ok(());
         }
-        update.withdrawn.into_iter().for_each(|prefix| self.take(address, prefix, Ok(None)));
+        for prefix in update.withdrawn {
+            self.take(address, prefix, Ok(None));
+        }
         for (next_hop, prefixes) in update.announced {
             let sender = Some(Sender { address, relation: settings.link.relation, session });
             let mut shared: [Option<Arc<Path>>; 2] = Default::default();
@@ -168,7 +172,9 @@ impl Speaker {
         let sender = |prefix: IpNet| self.rib.path(prefix, address)?.sender;
         let dropped: Vec<IpNet> =
             received.copied().filter(|prefix| sender(*prefix).is_some_and(|sender| must_go(*prefix, sender))).collect();
-        dropped.into_iter().for_each(|prefix| self.set_path(prefix, Some(address), None));
+        for prefix in dropped {
+            self.set_path(prefix, Some(address), None);
+        }
     }
 
     /// Removes some of what a peer's earlier session left.

@@ -133,7 +133,9 @@ impl Speaker {
             }
             expired.extend(peer.stale_until.take_if(|until| *until <= now).map(|_| *address));
         }
-        expired.into_iter().for_each(|address| self.drop_stale(address, |_| true));
+        for address in expired {
+            self.drop_stale(address, |_| true);
+        }
         self.peers.retain(|_, peer| !peer.is_forgettable(now));
         self.finish_starting(now);
     }

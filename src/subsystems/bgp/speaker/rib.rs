@@ -124,7 +124,9 @@ impl Rib {
 
     /// Sets or removes one peer's path, and says whether the best path is now a different one.
     pub fn set(&mut self, prefix: IpNet, peer: Option<IpAddr>, path: Option<Arc<Path>>) -> bool {
-        path.iter().for_each(|new| self.count(new, 1));
+        if let Some(new) = &path {
+            self.count(new, 1);
+        }
         let mut entry = match self.table.entry(prefix) {
             Entry::Occupied(entry) => entry,
             Entry::Vacant(entry) => {
@@ -142,7 +144,9 @@ impl Rib {
         if paths.is_empty() {
             entry.remove();
         }
-        old.iter().for_each(|old| self.count(old, -1));
+        if let Some(old) = &old {
+            self.count(old, -1);
+        }
         has_changed
     }
 
@@ -194,11 +198,9 @@ impl Rib {
     pub fn watch(&mut self, asn: Option<u32>) {
         if std::mem::replace(&mut self.watched_asn, asn) != asn {
             let mut upstream_paths = HashMap::new();
-            self.table
-                .values()
-                .flatten()
-                .filter_map(|path| self.upstream_path(path))
-                .for_each(|key| *upstream_paths.entry(key).or_default() += 1);
+            for key in self.table.values().flatten().filter_map(|path| self.upstream_path(path)) {
+                *upstream_paths.entry(key).or_default() += 1;
+            }
             self.upstream_paths = upstream_paths;
         }
     }

@@ -92,7 +92,9 @@ impl Speaker {
             queued,
         };
         self.sessions.insert(id, session);
-        superseded.into_iter().for_each(|old| self.close(old, End::Sent(Notification::COLLISION), now));
+        if let Some(old) = superseded {
+            self.close(old, End::Sent(Notification::COLLISION), now);
+        }
         Some(id)
     }
 
@@ -310,7 +312,9 @@ impl Speaker {
     /// Ends every connection with a peer, and forgets its routes at once.
     pub(super) fn reset(&mut self, address: IpAddr, why: &Notification, now: Instant) {
         let sessions = self.peers.get(&address).map(|peer| peer.sessions.clone()).unwrap_or_default();
-        sessions.into_iter().for_each(|id| self.close(id, End::Sent(why.clone()), now));
+        for id in sessions {
+            self.close(id, End::Sent(why.clone()), now);
+        }
         self.drop_routes(address, |_, _| true);
     }
 

@@ -28,7 +28,9 @@ struct Open {
 
 impl Drop for Open {
     fn drop(&mut self) {
-        self.accepting.iter().for_each(AbortHandle::abort);
+        if let Some(task) = &self.accepting {
+            task.abort();
+        }
     }
 }
 

@@ -120,7 +120,9 @@ impl AsPath {
     }
 
     pub fn replace(&mut self, old: u32, new: u32) {
-        self.0.iter_mut().flat_map(|segment| &mut segment.asns).filter(|asn| **asn == old).for_each(|asn| *asn = new);
+        for asn in self.0.iter_mut().flat_map(|segment| &mut segment.asns).filter(|asn| **asn == old) {
+            *asn = new;
+        }
     }
 
     /// The AS that the route came from, unless it started in ours.

@@ -133,7 +133,9 @@ impl Decoder {
         // An old speaker that aggregated the route has made the four-byte attributes out of date.
         if self.as4_aggregator.is_none() || attributes.aggregator.is_none_or(|(asn, _)| asn == u32::from(AS_TRANS)) {
             attributes.aggregator = self.as4_aggregator.or(attributes.aggregator);
-            self.as4_path.into_iter().for_each(|tail| attributes.as_path.merge(tail));
+            if let Some(tail) = self.as4_path {
+                attributes.as_path.merge(tail);
+            }
         }
         attributes.opaque.sort();
         attributes
@@ -170,7 +172,9 @@ impl Attributes {
         let mut all: Vec<_> = known.chain(self.opaque.iter().cloned()).collect();
         all.sort_by_key(|(kind, ..)| *kind);
         let mut bytes = Vec::new();
-        all.iter().for_each(|(kind, flags, value)| write(&mut bytes, *flags, *kind, &[value]));
+        for (kind, flags, value) in &all {
+            write(&mut bytes, *flags, *kind, &[value]);
+        }
         bytes
     }
 }
@@ -181,5 +185,7 @@ pub(super) fn write(out: &mut Vec<u8>, flags: u8, kind: u8, parts: &[&[u8]]) {
         Ok(length) => out.extend([flags, kind, length]),
         Err(_) => out.extend([[flags | EXTENDED_LENGTH, kind], (length as u16).to_be_bytes()].as_flattened()),
     }
-    parts.iter().for_each(|part| out.extend(*part));
+    for part in parts {
+        out.extend(*part);
+    }
 }

@@ -106,7 +106,9 @@ fn write_message(out: &mut Vec<u8>, kind: u8, parts: &[&[u8]]) {
     out.extend(MARKER);
     out.extend((length as u16).to_be_bytes());
     out.push(kind);
-    parts.iter().for_each(|part| out.extend(*part));
+    for part in parts {
+        out.extend(*part);
+    }
 }
 
 pub fn write_keepalive(out: &mut Vec<u8>) {

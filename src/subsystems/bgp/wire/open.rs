@@ -89,9 +89,9 @@ impl Open {
         match code {
             MULTIPROTOCOL => {
                 let [high, low, _, unicast] = value.try_into().ok()?;
-                family_with_code([high, low, unicast])
-                    .into_iter()
-                    .for_each(|family| self.families[family as usize] = true);
+                if let Some(family) = family_with_code([high, low, unicast]) {
+                    self.families[family as usize] = true;
+                }
             }
             EXTENDED_NEXT_HOP => self.has_extended_next_hop |= value.as_chunks().0.contains(&IPV4_VIA_IPV6),
             ROUTE_REFRESH => self.has_route_refresh = true,

@@ -59,9 +59,13 @@ impl Drawing {
         let mut links: Vec<DrawnLink> = network.links(topology).into_iter().enumerate().map(drawn).collect();
         for path in own.chain(network.others().flat_map(|report| &report.paths)) {
             let crossed = path.links.iter().filter_map(|sid| topology.link_with(sid));
-            crossed.for_each(|link| links[link].routes.push(path.route.clone()));
+            for link in crossed {
+                links[link].routes.push(path.route.clone());
+            }
         }
-        links.iter_mut().for_each(|link| link.routes.sort());
+        for link in &mut links {
+            link.routes.sort();
+        }
         Self { nodes: (0..topology.routers.len()).map(name).collect(), links }
     }
 

@@ -20,7 +20,9 @@ impl Graph {
     /// Each link's ends must be below `nodes`. Of equally good paths, searches prefer the earlier links.
     pub fn new(nodes: usize, ends: Vec<(usize, usize)>) -> Self {
         let mut outgoing = vec![Vec::new(); nodes];
-        ends.iter().enumerate().for_each(|(link, (from, _))| outgoing[*from].push(link));
+        for (link, (from, _)) in ends.iter().enumerate() {
+            outgoing[*from].push(link);
+        }
         Self { ends, outgoing }
     }
 

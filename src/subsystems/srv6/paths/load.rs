@@ -46,7 +46,9 @@ impl<'a> Load<'a> {
         let mut load = Self { states, background: Vec::new(), booked: vec![0; states.len()] };
         let mut sent = vec![0_u64; states.len()];
         for flow in flows {
-            flow.links.iter().for_each(|link| sent[*link] = sent[*link].saturating_add(flow.rate));
+            for link in flow.links {
+                sent[*link] = sent[*link].saturating_add(flow.rate);
+            }
             load.book(flow.links, flow.bandwidth.max(flow.rate).into());
         }
         history.retain(|(time, _)| now - *time <= REPORT_LAG);
@@ -59,7 +61,9 @@ impl<'a> Load<'a> {
 
     /// A negative amount gives a booking back.
     pub fn book(&mut self, links: &[usize], amount: i128) {
-        links.iter().for_each(|link| self.booked[*link] += amount);
+        for link in links {
+            self.booked[*link] += amount;
+        }
     }
 
     /// In bit/s, and negative if it is overbooked. None if it cannot be used.

@@ -109,7 +109,9 @@ impl Network {
             NetworkUpdate::Heartbeats(Seen::All(all)) => {
                 cluster.heartbeats.get_or_insert_default();
                 cluster.heard_self.get_or_insert(now);
-                all.into_iter().flatten().for_each(|heartbeat| cluster.beat(heartbeat, &self.node_name, now));
+                for heartbeat in all.into_iter().flatten() {
+                    cluster.beat(heartbeat, &self.node_name, now);
+                }
             }
             NetworkUpdate::Heartbeats(Seen::Put(Some(heartbeat))) => cluster.beat(heartbeat, &self.node_name, now),
             NetworkUpdate::Heartbeats(Seen::Put(None) | Seen::Deleted(_)) => {}
@@ -178,7 +180,9 @@ impl Cluster {
             && let Some(before) = self.heard_self.replace(now).filter(|before| now - *before > heartbeat.lasts / 2)
         {
             // Nobody could be heard meanwhile, so that time counts against nobody.
-            heartbeats.values_mut().for_each(|(_, expiry)| *expiry += now - before);
+            for (_, expiry) in heartbeats.values_mut() {
+                *expiry += now - before;
+            }
         }
         let expiry = (now + heartbeat.lasts).checked_sub(age).unwrap_or(now);
         heartbeats.insert(heartbeat.node, (heartbeat.renewed, expiry));

@@ -32,7 +32,9 @@ impl Topology {
     pub fn new<'a>(objects: impl Iterator<Item = (&'a str, &'a SRv6NodeSpec)>) -> Self {
         let mut by_node: BTreeMap<&str, Vec<(&str, &SRv6NodeSpec)>> = BTreeMap::new();
         for (name, spec) in objects {
-            spec.node_name.iter().for_each(|node| by_node.entry(node).or_default().push((name, spec)));
+            if let Some(node) = &spec.node_name {
+                by_node.entry(node).or_default().push((name, spec));
+            }
         }
         let mut topology = Self::default();
         for (router, (node, objects)) in by_node.iter().enumerate() {
