@@ -2,9 +2,10 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, PoisonError, RwLock};
+use std::time::{Duration, Instant};
 
 use aya::maps::{Map, MapData, MapError};
-use aya::programs::{ProgramFd, SchedClassifier};
+use aya::programs::{ProgramError, ProgramFd, SchedClassifier};
 use aya::{Ebpf, EbpfLoader};
 use ipnet::Ipv4Net;
 
@@ -16,6 +17,7 @@ use crate::support::stable_hash;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("bpf/siit.bpf.o");
 pub(super) const PROGRAM: &str = "fibula_siit";
+const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 pub enum DatapathError {
@@ -43,6 +45,15 @@ fn with_causes(error: &dyn std::error::Error) -> String {
 
 fn load_error(error: impl std::error::Error) -> DatapathError {
     DatapathError::Load(with_causes(&error))
+}
+
+/// The verifier's log runs to thousands of lines, and only the last before its statistics says what is wrong.
+fn verifier_error(error: ProgramError) -> DatapathError {
+    let ProgramError::LoadError { io_error, verifier_log } = error else { return load_error(error) };
+    let log = verifier_log.to_string();
+    let steps =
+        log.lines().take_while(|line| !line.starts_with("verification time") && !line.starts_with("processed "));
+    DatapathError::Load(steps.last().map_or_else(|| io_error.to_string(), |why| format!("{io_error}: {why}")))
 }
 
 /// The maps, shared with the slow path's thread. Empty until a translator is needed.
@@ -76,6 +87,8 @@ pub struct Datapath {
     capacity: u32,
     count: usize,
     program: Option<(ProgramFd, u32)>,
+    /// Why loading last failed, and when. Each mapping would otherwise try again.
+    load_failure: Option<(String, Instant)>,
     maps: SharedMaps,
 }
 
@@ -90,7 +103,7 @@ pub(super) fn load(capacity: u32, link_header: u32) -> Result<(Ebpf, Maps), Data
         .map_max_entries("by_ipv6", entries)
         .load(OBJECT)
         .map_err(load_error)?;
-    classifier(&mut ebpf)?.load().map_err(load_error)?;
+    classifier(&mut ebpf)?.load().map_err(verifier_error)?;
     let maps = Maps::new(|name| ebpf.take_map(name))?;
     Ok((ebpf, maps))
 }
@@ -104,7 +117,7 @@ pub(super) fn classifier(ebpf: &mut Ebpf) -> Result<&mut SchedClassifier, Datapa
 
 impl Datapath {
     pub fn new(capacity: u32) -> Self {
-        Self { capacity, count: 0, program: None, maps: SharedMaps::default() }
+        Self { capacity, count: 0, program: None, load_failure: None, maps: SharedMaps::default() }
     }
 
     fn try_adopt(&mut self, id: u32) -> Option<()> {
@@ -126,20 +139,23 @@ impl Datapath {
     }
 
     fn loaded(&mut self) -> Result<&ProgramFd, DatapathError> {
-        let program = match self.program.take() {
-            Some(program) => program,
-            None => {
-                let (mut ebpf, maps) = load(self.capacity, 0)?;
-                let program = classifier(&mut ebpf)?;
-                let handle = (
-                    program.fd().map_err(load_error)?.try_clone().map_err(load_error)?,
-                    program.info().map_err(load_error)?.id(),
-                );
-                self.maps.set(maps);
-                handle
-            }
-        };
-        Ok(&self.program.insert(program).0)
+        if let Some((why, _)) = self.load_failure.as_ref().filter(|(_, when)| when.elapsed() < RELOAD_INTERVAL) {
+            return Err(DatapathError::Load(why.clone()));
+        }
+        let program = self.program.take().map_or_else(|| self.load_program(), Ok);
+        if let Err(DatapathError::Load(why)) = &program {
+            self.load_failure = Some((why.clone(), Instant::now()));
+        }
+        Ok(&self.program.insert(program?).0)
+    }
+
+    fn load_program(&self) -> Result<(ProgramFd, u32), DatapathError> {
+        let (mut ebpf, maps) = load(self.capacity, 0)?;
+        let program = classifier(&mut ebpf)?;
+        let fd = program.fd().map_err(load_error)?.try_clone().map_err(load_error)?;
+        let id = program.info().map_err(load_error)?.id();
+        self.maps.set(maps);
+        Ok((fd, id))
     }
 
     pub(super) fn maps(&self) -> SharedMaps {

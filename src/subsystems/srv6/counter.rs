@@ -47,3 +47,22 @@ impl TagCounter {
         self.bytes.get(&tag.into(), 0).ok()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+
+    /// Without CAP_PERFMON the verifier is stricter.
+    #[test]
+    fn it_loads_with_only_the_charts_capabilities() {
+        if std::env::var_os("IS_CONFINED").is_some() {
+            return assert_eq!(TagCounter::load().unwrap().bytes(1), Some(0));
+        }
+        let mut confined = Command::new("setpriv");
+        confined.args(["--bounding-set", "-all,+net_admin,+net_raw,+bpf"]).arg(std::env::current_exe().unwrap());
+        let ran = confined.arg("counter::tests::it_loads").env("IS_CONFINED", "1").output().unwrap();
+        assert!(String::from_utf8_lossy(&ran.stdout).contains("ok. 1 passed"), "{ran:?}");
+    }
+}

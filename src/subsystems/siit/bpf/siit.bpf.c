@@ -90,7 +90,8 @@ static __always_inline bool read_transport(struct __sk_buff *skb, __u32 offset, 
 					   struct transport *transport)
 {
 	__u32 length = skb->len - offset, header_length = 8;
-	__u8 header[20];
+	// Without CAP_PERFMON, Linux 7.3 does not count what a helper fills in as written, so each buffer starts as zeros.
+	__u8 header[20] = {};
 
 	switch (protocol) {
 	case IPPROTO_TCP:
@@ -161,7 +162,7 @@ static __always_inline int hand_back(struct __sk_buff *skb, bool failed, enum co
 
 static __always_inline int from_ipv4(struct __sk_buff *skb, const struct config *config)
 {
-	struct ipv4_header ipv4;
+	struct ipv4_header ipv4 = {};
 	struct transport transport = {};
 	__u32 start = LINK_HEADER;
 
@@ -215,7 +216,7 @@ static __always_inline int hairpin(struct __sk_buff *skb, const struct config *c
 
 static __always_inline int from_ipv6(struct __sk_buff *skb, const struct config *config)
 {
-	struct ipv6_header ipv6;
+	struct ipv6_header ipv6 = {};
 	struct ipv4_header ipv4 = { .version_and_length = 0x45 };
 	struct transport transport = {};
 	__u32 start = LINK_HEADER;

@@ -35,7 +35,8 @@ struct {
 SEC("socket")
 int count(struct __sk_buff *skb)
 {
-	struct headers headers;
+	// Without CAP_PERFMON, Linux 7.3 does not count what a helper fills in as written.
+	struct headers headers = {};
 
 	if (skb->pkt_type != PACKET_OUTGOING || skb->protocol != bpf_htons(ETH_P_IPV6))
 		return 0;
