@@ -38,27 +38,6 @@ fn bad_input_names_the_place_and_the_remedy_and_changes_nothing() {
 }
 
 #[test]
-fn plan_shows_what_apply_would_do_and_does_none_of_it() {
-    let (node, _far) = two_uplinks();
-    node.apply(&(route("edited", DROP) + &route("deleted", "destinations: [203.0.113.0/24], type: Blackhole")));
-    let manifest = route("edited", "destinations: [198.51.100.0/24], nextHops: [{via: 192.0.2.2}]")
-        + &route("added", "destinations: ['2001:db8:9::/48'], type: Prohibit");
-    let monitor = Monitor::start(&node);
-    let expected = "+ route 2001:db8:9::/48 metric 10 prohibit  [StaticRoute/added]
-~ route 198.51.100.0/24 metric 10 via 192.0.2.2 dev eth0 (was blackhole)  [StaticRoute/edited]
-- route 203.0.113.0/24 metric 10 blackhole
-3 changes to make.\n";
-    assert_eq!(node.fibula("plan -f -", &manifest).exits(0), expected);
-    assert_eq!(node.fibula("plan -f - --exit-code", &manifest).exits(1), expected);
-    assert_eq!(node.fibula("plan -f - -o json", &manifest).json()["changes"][2]["action"], "remove");
-    node.fibula("plan -f - --exit-code", &Relay::manifest("")).exits(1);
-    monitor.assert_silent();
-
-    node.apply(&manifest);
-    node.fibula("plan -f - --exit-code", &manifest).exits(0);
-}
-
-#[test]
 fn names_and_labels_choose_the_objects() {
     let node = Host::new("node");
     let drop = |name: &str, last: u8, placement: &str| {
@@ -189,27 +168,6 @@ fn doctor_names_what_is_wrong_and_changes_nothing() {
 
     let has_mpls = node.try_run("ip route add 192.0.2.0/24 encap mpls 100 dev lo").code == Some(0);
     assert_eq!(check("mpls")["result"] == "ok", has_mpls);
-}
-
-#[test]
-fn explain_names_the_rule_the_route_and_their_objects() {
-    let (node, _far) = two_uplinks();
-    let web = "destinations: [198.51.100.0/24], nextHops: [{via: 192.0.2.2}], match: {protocol: TCP, destinationPorts: [443]}";
-    let _agent = node.agent(&(route("drop", DROP) + &route("web", web)));
-    let explain = |packet: &str| node.fibula(&format!("explain {packet}"), "").exits(0);
-    assert_eq!(
-        explain("192.0.2.1 198.51.100.7"),
-        "route 198.51.100.0/24 metric 10 blackhole  [StaticRoute/drop]\ndropped by a route of type blackhole\n"
-    );
-    let steered = explain("192.0.2.1 198.51.100.7 --protocol tcp --destination-port 443");
-    assert_eq!(steered.matches("[StaticRoute/web]").count(), 2, "{steered}");
-    ["ipproto 6 dport 443 lookup", "via 192.0.2.2 dev eth0", "\nsent on eth0"]
-        .into_iter()
-        .for_each(|part| assert_contains(&steered, part));
-    assert_contains(&explain("192.0.2.1 192.0.2.2"), "src 192.0.2.1  [not Fibula's]");
-    assert_eq!(explain("192.0.2.2 192.0.2.1"), "delivered to this node\n");
-    assert_contains(&explain("192.0.2.2 198.51.100.7"), "does not forward");
-    assert_contains(&explain("2001:db8:77::1 2001:db8:77::2 --input-device lo"), "dropped");
 }
 
 #[test]

@@ -20,6 +20,7 @@ mod missing_features;
 mod next_hops;
 mod no_agent;
 mod other_users;
+mod output;
 mod packaging;
 mod prefixes;
 mod probes;

@@ -2,25 +2,7 @@
 
 use crate::backups::backup;
 use crate::lab::*;
-use crate::routes::{BOTH, route, two_uplinks};
-
-#[test]
-fn status_compares_the_files_with_the_kernel_and_writes_nothing() {
-    let (node, _far) = two_uplinks();
-    let manifest = backup("");
-    let status = |manifest: &str| node.fibula("status -f -", manifest);
-    assert_contains(
-        &status(&manifest).exits(1),
-        "NotApplied  the kernel does not have route 198.51.100.0/24 metric 20",
-    );
-    assert_eq!(node.our_routes(), "");
-    node.apply(&manifest);
-    assert_contains(&status(&manifest).exits(0), "1 of 1 objects ready");
-    assert_contains(&status(NOTHING).exits(1), "`fibula apply` would remove it");
-    node.ip("route add 198.51.100.0/24 via 192.0.2.2 metric 5");
-    assert_contains(&status(&manifest).exits(1), "Shadowed");
-    assert_contains(&node.fibula("show peers -f -", &manifest).exits(2), "only an agent knows this");
-}
+use crate::routes::{route, two_uplinks};
 
 #[test]
 fn explain_and_show_routes_say_the_same_with_an_agent_and_with_none() {
@@ -38,30 +20,6 @@ fn explain_and_show_routes_say_the_same_with_an_agent_and_with_none() {
     agent.daemon.stop();
     let from_files = commands.map(|command| net.relay.fibula(&command.replace("{}", "-f -"), &manifest).exits(0));
     assert_eq!(from_files, from_agent);
-}
-
-#[test]
-fn show_routes_tells_which_static_route_is_in_use() {
-    let (node, far) = two_uplinks();
-    let primary = route("primary", &format!("{BOTH}, nextHops: [{{via: '2001:db8:a::2'}}]"));
-    let lost = route("lost", "destinations: [198.51.100.0/25], nextHops: [{device: none}]");
-    let agent = node.start_agent(&(primary + &backup("") + &lost), "");
-    agent.until_object("backup", "Ready");
-    let expected = "\
-PREFIX           STATE         TABLE  METRIC  OBJECT               ROUTE
-198.51.100.0/24  Installed     main   10      StaticRoute/primary  via 2001:db8:a::2 dev eth0
-198.51.100.0/24  Backup        main   20      StaticRoute/backup   via 2001:db8:b::2 dev eth1
-198.51.100.0/25  NotInstalled  main   10      StaticRoute/lost
-";
-    assert_eq!(node.fibula("show routes 198.51.100.1", "").exits(0), expected);
-    far.ip("link set eth0 down");
-    agent.until_object("primary", "DeviceDown");
-    let rows = node.fibula("show routes 2001:db8:5::1 -o json", "").json();
-    let summary = |row: &serde_json::Value| format!("{} {} {}", row["object"], row["state"], row["best"]);
-    assert_eq!(
-        [&rows[0], &rows[1]].map(summary),
-        [r#""StaticRoute/backup" "Installed" true"#, r#""StaticRoute/primary" "Dead" false"#]
-    );
 }
 
 #[test]
