@@ -10,6 +10,7 @@ IMAGE ?= fibula:$(VERSION)
 IMAGE_FILE ?= $(FIBULA_CACHE)/fibula-image.tar
 PROFILE ?= release
 FUZZ_SECONDS ?= 60
+SUITE ?= native
 # These take half a minute or more each under emulation, so they wait for test-full.
 SLOW := random_objects_of_every_kind a_path_is_computed over_ipip_a_receiver whole_way::
 DEMO := tests/setup/on-full-kernel examples/demo/run $(FIBULA)
@@ -18,7 +19,7 @@ BPF := src/subsystems/siit/bpf/siit.bpf src/subsystems/srv6/bpf/count.bpf
 compile_bpf = (cd $(dir $(1)) && clang-14 -target bpf -mcpu=v2 -O2 -g -Wall -Werror -fdebug-compilation-dir=. \
 	-I/usr/include/$$(gcc -print-multiarch) -c $(notdir $(1)).c -o $(2) && llvm-strip-14 --strip-debug $(2))
 
-.PHONY: demo test test-on-full-kernel test-natively test-full test-emulated test-experiments bench fuzz lint setup generate bpf image
+.PHONY: demo test test-one test-on-full-kernel test-natively test-full test-emulated test-experiments bench fuzz lint setup generate bpf image
 
 demo: ## Send traffic through SIIT-DC, SRv6, MPLS and a one-way link, with no cluster
 	tests/setup/packages demo
@@ -37,6 +38,9 @@ test-on-full-kernel:
 
 test-natively:
 	cargo test --locked --no-fail-fast --lib --test native --test cluster -- $(SLOW:%=--skip %)
+
+test-one: ## Run the tests that have NAME in their names, in one SUITE
+	cargo test --locked $(if $(filter lib,$(SUITE)),--lib,--test $(SUITE)) -- $(NAME)
 
 test-full: test ## Also a real kubelet, today's CRD server, the experiments, the oldest kernel, cargo install and upgrades
 	tests/setup/packages full

@@ -60,7 +60,7 @@ pub fn documents(yaml: &str) -> Vec<serde_json::Value> {
 /// Every fenced block of the README and the manual, as its opening words and its text.
 pub fn doc_blocks() -> Vec<(String, String)> {
     let pages = std::fs::read_dir(repository("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let pages = pages.chain([repository("README.md").into()]);
+    let pages = pages.chain(["README.md", "CONTRIBUTING.md"].map(|page| repository(page).into()));
     let text: String = pages.map(|page| std::fs::read_to_string(page).unwrap()).collect();
     let fenced = text.split("\n```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap());
     fenced.map(|(words, text)| (words.to_owned(), text.to_owned())).collect()

@@ -15,6 +15,7 @@ mod drift;
 mod emergency;
 mod files;
 mod input;
+mod layers;
 mod matches;
 mod missing_features;
 mod next_hops;
