@@ -107,8 +107,9 @@ impl Dataplane {
 
     fn collect(&mut self, now: Instant) {
         self.waker.reset();
+        self.reconciler.context(now).objects.select();
+        self.update_retained();
         let mut cx = self.reconciler.context(now);
-        cx.objects.select();
         for subsystem in &mut self.subsystems {
             subsystem.collect(&mut cx);
         }

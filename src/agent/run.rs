@@ -136,8 +136,9 @@ impl Agent {
             reconciler.notice(event, now);
         }
         timers.fire(now, reconciler);
-        let revision = reconciler.revision();
-        if !state.is_synced() || !state.dataplane().has_work(now) {
+        let (revision, is_backing_off) =
+            (reconciler.revision(), reconciler.read_error().is_some() && timers.again.is_some());
+        if is_backing_off || !state.is_synced() || !state.dataplane().has_work(now) {
             return Ok(());
         }
         let could_read = state.converge(now);
@@ -256,7 +257,7 @@ impl Timers {
     }
 
     fn fire(&mut self, now: Instant, reconciler: &mut Reconciler) {
-        self.again = None;
+        self.again.take_if(|due| *due <= now);
         if self.resync <= now {
             self.resync = now + self.resync_interval;
             reconciler.invalidate_all();

@@ -5,6 +5,7 @@ mod peering;
 mod report;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
 
 use ipnet::{Ipv4Net, Ipv6Net};
 
@@ -25,6 +26,7 @@ use crate::support::metrics::Metrics;
 const KINDS: &[Kind] = &[Kind::BGPSpeaker, Kind::OnDemandPeering, Kind::ExplicitAddressMapping, Kind::Translator];
 /// A full table is taken in parts, so that the agent stays responsive.
 const ROUTES_PER_PASS: usize = 16_384;
+const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Bgp {
@@ -44,6 +46,8 @@ pub struct Bgp {
     peering: Option<Result<Settings, Problem>>,
     /// The revisions of the objects and of the keyring, as last followed.
     followed: Option<[u64; 2]>,
+    /// The speaker could not be started, and is tried again then.
+    retry_at: Option<Instant>,
 }
 
 fn advertised_mappings(objects: &SelectedObjects) -> impl Iterator<Item = &ExplicitAddressMappingSpec> {
@@ -121,6 +125,10 @@ impl Subsystem for Bgp {
         }
     }
 
+    fn deadline(&self) -> Option<Instant> {
+        self.retry_at
+    }
+
     /// Any mapping or learned route that an earlier run left may be one that a peer has yet to send again.
     fn catching_up(&self, objects: &SelectedObjects) -> Option<CatchingUp> {
         (!self.has_caught_up && objects.singleton(Kind::BGPSpeaker).is_some()).then(|| CatchingUp {
@@ -175,12 +183,16 @@ impl Bgp {
     fn follow_objects(&mut self, cx: &mut Context<'_>, keyring: &Keyring) {
         let (peering, objects) = (peering::settings(cx, keyring), &*cx.objects);
         let revisions = [objects.revision_of(KINDS), keyring.revision()];
-        if self.followed.replace(revisions) == Some(revisions) && peering == self.peering {
+        let is_retry = self.retry_at.take_if(|due| *due <= cx.now).is_some();
+        if self.followed.replace(revisions) == Some(revisions) && peering == self.peering && !is_retry {
             return;
         }
         self.peering = peering;
         match self.config(objects, keyring) {
-            Some(config) => self.problem = self.configure(config).err().or(self.problem.take()),
+            Some(config) => {
+                self.problem = self.configure(config).err().or(self.problem.take());
+                self.retry_at = self.running.is_none().then_some(cx.now + RETRY_INTERVAL);
+            }
             None => {
                 if let Some(running) = self.running.take() {
                     running.shut_down();

@@ -66,7 +66,8 @@ impl Subsystem for Tracking {
         let started = |check: HopCheck| (check, self.running.get(&check).copied().unwrap_or(cx.now));
         self.running = wanted.into_iter().map(started).collect();
         let lacks_session = self.running.keys().filter_map(bfd_peer).any(|peer| self.bfd.status(peer).is_none());
-        self.retry_at = (lacks_session || self.bfd.error.is_some()).then_some(cx.now + RETRY_INTERVAL);
+        let has_failed = lacks_session || self.bfd.error.is_some() || self.probers.values().any(Result::is_err);
+        self.retry_at = has_failed.then_some(cx.now + RETRY_INTERVAL);
         self.waker.wake();
     }
 
