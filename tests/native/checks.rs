@@ -207,3 +207,25 @@ fn nothing_leaks_while_a_new_check_has_no_result() {
     agent.until_object("primary", "Verifying");
     until_leaves_by(&node, "eth0");
 }
+
+#[test]
+fn a_probe_and_a_speaker_that_could_not_start_are_tried_again() {
+    let probed = route("probed", "destinations: [198.51.100.0/24], nextHops: [{via: 192.0.2.2, probe: {}}]");
+    let speaker = object("BGPSpeaker", "speaker", "asn: 64500, peers: []");
+    for (manifest, name, failure) in [(probed, "probed", "cannot send probes"), (speaker, "speaker", "cannot start")] {
+        let (node, _far) = two_uplinks();
+        let agent = node.start_agent(NOTHING, "--metrics-address 127.0.0.1:9213");
+        agent.until_ready();
+        until("the last query has ended", || !node.run("ss -xH").contains("@fibula"));
+        // Idle connections take all descriptors but one, which is enough to read a file but not to start a task.
+        let open = || std::fs::read_dir(format!("/proc/{}/fd", agent.daemon.pid())).unwrap().count();
+        let limit = open() + 21;
+        node.run(&format!("prlimit --pid {} --nofile={limit}", agent.daemon.pid()));
+        let idle = node.enter(|| [(); 20].map(|()| std::net::TcpStream::connect("127.0.0.1:9213").unwrap()));
+        until("they are accepted", || open() == limit - 1);
+        agent.edit(&manifest);
+        until_contains(&format!("{name} is not ready: {failure}"), || agent.daemon.log());
+        drop(idle);
+        agent.until_ready();
+    }
+}
