@@ -1713,8 +1713,9 @@ spec:
                     pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                     type: string
                   restart:
-                    description: The longest that routes and learned mappings outlive
-                      a restart. The default is 2m.
+                    description: |-
+                      The longest that routes and learned mappings outlive a restart, unless an invalid object holds up all removals.
+                      The default is 2m.
                     maxLength: 24
                     pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                     type: string

@@ -100,7 +100,7 @@ impl Dataplane {
         self.collect(now);
         let outcome = self.reconciler.converge(now, made);
         if self.reconciler.objects().has_agent() {
-            self.follow(now);
+            self.sync(now);
         }
         outcome
     }
@@ -116,11 +116,11 @@ impl Dataplane {
         self.update_retained();
     }
 
-    fn follow(&mut self, now: Instant) {
+    fn sync(&mut self, now: Instant) {
         let mut cx = self.reconciler.context(now);
-        self.keyring.follow(cx.objects);
+        self.keyring.sync(cx.objects);
         for subsystem in &mut self.subsystems {
-            subsystem.follow(&mut cx, &self.keyring);
+            subsystem.sync(&mut cx, &self.keyring);
         }
         self.update_retained();
     }
@@ -149,12 +149,13 @@ impl Dataplane {
         self.subsystems.iter().flat_map(|subsystem| subsystem.warnings()).chain(self.read_warning())
     }
 
-    /// Less the warnings. `overrule` lets the caller add what it knows about an object.
-    pub fn report(&mut self, overrule: impl Fn(&Object) -> Option<Problem>) -> Report {
+    /// It has no warnings yet. `extra_problem` lets the caller add what it knows about an object.
+    pub fn report(&mut self, extra_problem: impl Fn(&Object) -> Option<Problem>) -> Report {
         let mut cx = self.reconciler.context(Instant::now());
         let of_subsystems =
             |object: &Object| self.subsystems.iter().find_map(|subsystem| subsystem.problem(object, &cx));
-        let mut report = Report::new(cx.objects, cx.delta, |object| overrule(object).or_else(|| of_subsystems(object)));
+        let mut report =
+            Report::new(cx.objects, cx.delta, |object| extra_problem(object).or_else(|| of_subsystems(object)));
         for (feature, is_there) in cx.kernel.features() {
             report.features.extend(feature.parts().options.split(", ").map(|option| (option.to_owned(), *is_there)));
         }

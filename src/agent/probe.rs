@@ -11,13 +11,13 @@ const TIMEOUT: Duration = Duration::from_millis(1200);
 const CONNECTION_ATTEMPTS: usize = 2;
 
 #[derive(Clone)]
-pub struct Probe {
+pub struct ServerProbe {
     client: Client,
     host: String,
     port: u16,
 }
 
-impl Probe {
+impl ServerProbe {
     pub fn new(client: Client, config: &Config) -> Self {
         let first_hop = config.proxy_url.as_ref().unwrap_or(&config.cluster_url);
         let port = first_hop.port_u16().unwrap_or(if first_hop.scheme_str() == Some("http") { 80 } else { 443 });

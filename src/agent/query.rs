@@ -10,17 +10,17 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::lock::{self, WriterLock};
 use crate::subsystems::Query;
-use crate::support::http::{Answer, Page};
+use crate::support::http::{Page, PageText};
 
 const MAX_QUERY_BYTES: u64 = 4096;
 pub const NOTHING_TO_CONFIRM: &str = "nothing waits to be confirmed: an earlier change has been confirmed or undone";
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A query, and where to send its answer: a `Result` in JSON.
-pub type Asked = (Query, oneshot::Sender<Vec<u8>>);
+pub type PendingQuery = (Query, oneshot::Sender<Vec<u8>>);
 
 /// Passes on queries from root and from our own user.
-pub async fn serve(lock: WriterLock, queries: mpsc::Sender<Asked>) -> io::Result<()> {
+pub async fn serve(lock: WriterLock, queries: mpsc::Sender<PendingQuery>) -> io::Result<()> {
     let listener = tokio::net::UnixListener::from_std(lock.into_listener())?;
     loop {
         match listener.accept().await {
@@ -43,20 +43,20 @@ pub fn accept(lock: &WriterLock) -> Option<(Query, UnixStream)> {
     Some((serde_json::from_str(&line).ok()?, stream))
 }
 
-async fn answer(mut stream: tokio::net::UnixStream, queries: mpsc::Sender<Asked>) -> Option<()> {
+async fn answer(mut stream: tokio::net::UnixStream, queries: mpsc::Sender<PendingQuery>) -> Option<()> {
     let mut line = String::new();
     BufReader::new((&mut stream).take(MAX_QUERY_BYTES)).read_line(&mut line).await.ok()?;
     stream.write_all(&pass_on(serde_json::from_str(&line).ok()?, &queries).await?).await.ok()
 }
 
-async fn pass_on(query: Query, queries: &mpsc::Sender<Asked>) -> Option<Vec<u8>> {
+async fn pass_on(query: Query, queries: &mpsc::Sender<PendingQuery>) -> Option<Vec<u8>> {
     let (reply, answered) = oneshot::channel();
     queries.send((query, reply)).await.ok()?;
     answered.await.ok()
 }
 
 /// Even liveness is asked of the loop that owns the kernel, so an agent that is stuck fails it.
-pub async fn page(page: Page, queries: mpsc::Sender<Asked>) -> Answer {
+pub async fn page(page: Page, queries: mpsc::Sender<PendingQuery>) -> PageText {
     let query = match page {
         Page::Metrics => Query::Metrics,
         Page::Liveness => Query::Liveness,

@@ -73,15 +73,16 @@ impl ObjectReport {
 }
 
 impl Report {
-    /// `overrule` lets the caller add what it knows about an object.
-    pub fn new(objects: &SelectedObjects, delta: &Delta, overrule: impl Fn(&Object) -> Option<Problem>) -> Self {
+    /// `extra_problem` lets the caller add what it knows about an object.
+    pub fn new(objects: &SelectedObjects, delta: &Delta, extra_problem: impl Fn(&Object) -> Option<Problem>) -> Self {
         let mut problems = delta.problems();
         let mut translator_problem = None;
         let mut reports = Vec::new();
         // Translators come before mappings, which are only as ready as the translator.
         for ObjectState { object, mut problem, needs_agent } in objects.states() {
             let inherited = translator_problem.clone().filter(|_| object.is_static_mapping());
-            for other in [problems.by_object.remove(&object.id), overrule(object), inherited].into_iter().flatten() {
+            for other in [problems.by_object.remove(&object.id), extra_problem(object), inherited].into_iter().flatten()
+            {
                 Problem::keep_worse(&mut problem, other);
             }
             if objects.singleton(Kind::Translator).is_some_and(|translator| translator.id == object.id) {
@@ -145,7 +146,7 @@ impl Report {
             peers.sort_by_key(|peer| peer.established > 0);
             peers.truncate(MAX_LISTED_PEERS);
         }
-        fitted(FibulaNodeStatus {
+        truncated_to_fit(FibulaNodeStatus {
             bgp,
             exchange: self.sections.exchange.clone(),
             translator: self.sections.table.clone(),
@@ -173,7 +174,7 @@ impl Report {
 }
 
 /// Each list has a limit of its own, but all of them at once would be too much.
-fn fitted(mut status: FibulaNodeStatus) -> FibulaNodeStatus {
+fn truncated_to_fit(mut status: FibulaNodeStatus) -> FibulaNodeStatus {
     while serde_json::to_vec(&status).is_ok_and(|json| json.len() > MAX_BYTES) {
         match (&mut status.translator, &mut status.srv6) {
             _ if status.failures.len() > 10 => status.failures.truncate(status.failures.len() / 2),

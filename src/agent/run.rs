@@ -10,9 +10,9 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::sleep_until;
 
-use super::probe::Probe;
+use super::probe::ServerProbe;
 use super::publish::Publisher;
-use super::query::{self, Asked};
+use super::query::{self, PendingQuery};
 use super::reconciler::Reconciler;
 use super::state::State;
 use super::{Dataplane, Report, WriterLock};
@@ -76,7 +76,7 @@ pub async fn run(options: Options, lock: WriterLock, mut dataplane: Dataplane) -
 
     dataplane.context().objects.set_node(options.node);
     let waker = dataplane.waker();
-    let state = State::new(dataplane, probe.as_ref().map(Probe::client));
+    let state = State::new(dataplane, probe.as_ref().map(ServerProbe::client));
     let mut agent = Agent { state, watcher, timers: Timers::new(options.resync), status, logged: BTreeMap::new() };
     let mut probes = JoinSet::new();
     loop {
@@ -137,7 +137,7 @@ impl Agent {
         }
         timers.fire(now, reconciler);
         let (revision, is_backing_off) =
-            (reconciler.revision(), reconciler.read_error().is_some() && timers.again.is_some());
+            (reconciler.revision(), reconciler.read_error().is_some() && timers.retry.is_some());
         if is_backing_off || !state.is_synced() || !state.dataplane().has_work(now) {
             return Ok(());
         }
@@ -146,13 +146,13 @@ impl Agent {
         if !could_read || revision != reconciler.revision() {
             timers.report_soon();
         }
-        if watcher.hear_foreign_routes_up_to(reconciler.relevant_metrics(), reconciler.kernel())? {
+        if watcher.set_metric_filter(reconciler.relevant_metrics(), reconciler.kernel())? {
             // What the narrower filter dropped meanwhile may matter now.
             reconciler.invalidate_all();
         }
         timers.carriers.get_or_insert(now + CARRIER_POLL);
         let pause = if could_read { RETRY_UNFINISHED } else { RETRY_UNREADABLE_KERNEL };
-        timers.again = state.dataplane().has_work(now).then_some(now + pause);
+        timers.retry = state.dataplane().has_work(now).then_some(now + pause);
         Ok(())
     }
 
@@ -171,7 +171,7 @@ impl Agent {
 }
 
 /// Routing matters more than metrics, so a port that is taken is only a warning, until it is free.
-async fn serve_metrics(address: SocketAddr, queries: mpsc::Sender<Asked>, updates: source::Sender) {
+async fn serve_metrics(address: SocketAddr, queries: mpsc::Sender<PendingQuery>, updates: source::Sender) {
     let try_to_start = move || {
         let (queries, updates) = (queries.clone(), updates.clone());
         async move {
@@ -203,7 +203,7 @@ async fn follow_cluster(
     node: Node,
     updates: source::Sender,
     subscriptions: Subscriptions,
-) -> Result<Probe, String> {
+) -> Result<ServerProbe, String> {
     let (client, config) = client::connect(namespace).await?;
     tracing::info!("following {} as node {}", config.cluster_url, node.name);
     let (uid_sender, node_uid) = watch::channel(None);
@@ -216,7 +216,7 @@ async fn follow_cluster(
     let publisher =
         Publisher { client: client.clone(), node_name: node.name, node_uid, wanted: subscriptions.status, updates };
     tokio::spawn(publisher.run(heartbeat));
-    Ok(Probe::new(client, &config))
+    Ok(ServerProbe::new(client, &config))
 }
 
 struct Timers {
@@ -227,7 +227,7 @@ struct Timers {
     carriers: Option<Instant>,
     report: Option<Instant>,
     /// There is unfinished work.
-    again: Option<Instant>,
+    retry: Option<Instant>,
 }
 
 impl Timers {
@@ -239,13 +239,13 @@ impl Timers {
             settings: now + SETTINGS_POLL,
             carriers: None,
             report: None,
-            again: None,
+            retry: None,
         }
     }
 
     fn next(&self, dataplane: &mut Dataplane) -> Instant {
         // While the kernel cannot be read, a deadline may stay overdue.
-        let work = self.again.or(dataplane.deadline());
+        let work = self.retry.or(dataplane.deadline());
         [self.report, self.carriers, work, dataplane.reconciler().delta().next_retry()]
             .into_iter()
             .flatten()
@@ -257,7 +257,7 @@ impl Timers {
     }
 
     fn fire(&mut self, now: Instant, reconciler: &mut Reconciler) {
-        self.again.take_if(|due| *due <= now);
+        self.retry.take_if(|due| *due <= now);
         if self.resync <= now {
             self.resync = now + self.resync_interval;
             reconciler.invalidate_all();

@@ -137,7 +137,7 @@ impl State {
         let made = |mut changes: Vec<Change>, trigger: Trigger| {
             log(&changes);
             if self.client.is_some() && trigger == Trigger::Edit {
-                changes.retain(|change| !change.cause.as_deref().is_some_and(Object::is_protocol));
+                changes.retain(|change| !change.cause.as_deref().is_some_and(Object::is_learned_owner));
                 self.rollback.track(changes);
             }
         };
@@ -198,7 +198,7 @@ impl State {
                            add a route to it, then restart the agent";
             report.warn(warning.to_owned());
         }
-        let possible_owner = cx.objects.unreadable().or(self.rolled_back_before.keys().next());
+        let possible_owner = cx.objects.never_valid().or(self.rolled_back_before.keys().next());
         if let (Some(id), orphans @ 1..) = (possible_owner, cx.delta.orphans()) {
             report.warn(format!(
                 "{orphans} things from an earlier run are kept, because they may be the last good state of {id}: \
@@ -229,12 +229,12 @@ fn log(changes: &[Change]) {
     for change in changes.iter().take(MAX_LOGGED) {
         match &change.cause {
             // A busy network's routes and mappings would drown everything else.
-            Some(cause) if cause.is_protocol() => tracing::debug!("{change} [{}]", cause.id),
+            Some(cause) if cause.is_learned_owner() => tracing::debug!("{change} [{}]", cause.id),
             Some(cause) => tracing::info!("{change} [{}]", cause.id),
             None => tracing::info!("{change}"),
         }
     }
-    if changes.iter().skip(MAX_LOGGED).any(|change| !change.cause.as_deref().is_some_and(Object::is_protocol)) {
+    if changes.iter().skip(MAX_LOGGED).any(|change| !change.cause.as_deref().is_some_and(Object::is_learned_owner)) {
         tracing::info!("and {} more changes", changes.len() - MAX_LOGGED);
     }
 }

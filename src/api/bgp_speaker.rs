@@ -117,7 +117,8 @@ pub struct Timers {
     /// How long to wait before connecting again. The default is 5s.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub connect_retry: Option<Duration>,
-    /// The longest that routes and learned mappings outlive a restart. The default is 2m.
+    /// The longest that routes and learned mappings outlive a restart, unless an invalid object holds up all removals.
+    /// The default is 2m.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restart: Option<Duration>,
 }

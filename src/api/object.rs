@@ -79,11 +79,11 @@ impl Object {
     }
 
     /// A speaker as the owner of what it has learned, which gives way to every object.
-    pub fn as_protocol(&self) -> Self {
+    pub fn as_learned_owner(&self) -> Self {
         Self { created: i64::MAX, ..self.clone() }
     }
 
-    pub fn is_protocol(&self) -> bool {
+    pub fn is_learned_owner(&self) -> bool {
         self.created == i64::MAX
     }
 

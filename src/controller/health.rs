@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::view::View;
-use crate::support::http::{Answer, Page};
+use crate::support::http::{Page, PageText};
 use crate::support::metrics::Metrics;
 
 /// Far longer than any one request may take.
@@ -23,7 +23,7 @@ impl Health {
         self.last_progress = Some(now);
     }
 
-    pub fn page(&self, page: Page, view: &View, now: Instant) -> Answer {
+    pub fn page(&self, page: Page, view: &View, now: Instant) -> PageText {
         match page {
             Page::Liveness if self.last_progress.is_some_and(|last| now - last > STUCK_AFTER) => {
                 Err("the loop that writes statuses is stuck".to_owned())

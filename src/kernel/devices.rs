@@ -100,7 +100,7 @@ impl Kernel {
         let known = *self.devices.get(name).filter(|device| device.has_carrier)?;
         let group = self.link_group();
         let now = self.socket.get(&link::get(known.name), |payload| link::decode(payload, group)).ok()?;
-        (!now.has_carrier).then_some(Event::Device { index: known.index, took_away: false })
+        (!now.has_carrier).then_some(Event::Device { index: known.index, flushes_routes: false })
     }
 
     pub fn packets_dropped_on_send(&mut self, device: DeviceName) -> Option<u64> {

@@ -63,7 +63,7 @@ impl Kernel {
     pub(super) fn read_no_arp(&self, interest: &dyn Interest) -> Reading {
         let without = self.devices.all().filter(|device| !device.has_arp);
         let ours = without.filter(|device| {
-            self.journal.entries.no_arp.contains(&device.index) || interest.minds(&Key::NoArp(device.name))
+            self.journal.entries.no_arp.contains(&device.index) || interest.is_in_the_way(&Key::NoArp(device.name))
         });
         Reading { ours: ours.map(|device| (Key::NoArp(device.name), Value::Present)).collect(), ..Reading::default() }
     }

@@ -16,7 +16,7 @@ impl Reading {
     pub(super) fn add(&mut self, key: Key, ours: Option<Value>, interest: &dyn Interest) {
         match ours {
             Some(value) => self.ours.push((key, value)),
-            None if interest.minds(&key) => self.foreign.push((key.clone(), key.to_string())),
+            None if interest.is_in_the_way(&key) => self.foreign.push((key.clone(), key.to_string())),
             None => {}
         }
     }

@@ -42,7 +42,8 @@ impl Kernel {
                     .map(|(_, value)| value)
                     .filter(|value| matches!(value, Value::Route(last) if **last == route));
                 reading.ours.push((message.key, shared.cloned().unwrap_or_else(|| Value::Route(Arc::new(route)))));
-            } else if interest.minds(&message.key) && (!message.is_dead() || interest.is_claimed(&message.key)) {
+            } else if interest.is_in_the_way(&message.key) && (!message.is_dead() || interest.is_claimed(&message.key))
+            {
                 let description =
                     format!("{} {} of protocol {}", message.key, message.route(devices), message.protocol);
                 reading.foreign.push((message.key, description));

@@ -16,7 +16,7 @@ impl Kernel {
         self.journal
             .entries
             .sysctls
-            .retain(|(setting, _)| sysctl::is_met(*setting) || interest.minds(&Key::Sysctl(*setting)));
+            .retain(|(setting, _)| sysctl::is_met(*setting) || interest.is_in_the_way(&Key::Sysctl(*setting)));
         let changed = self.journal.entries.sysctls.iter().map(|(setting, _)| Key::Sysctl(*setting));
         let candidates = interest.claimed(Class::Sysctl).cloned().chain(changed);
         let met = candidates.filter(|key| matches!(key, Key::Sysctl(setting) if sysctl::is_met(*setting)));
@@ -73,7 +73,7 @@ impl Kernel {
     pub(super) fn read_tunnel_source(&mut self, interest: &dyn Interest) -> Result<Reading, Error> {
         let mut reading = Reading::default();
         let ours = &self.journal.entries.tunnel_sources;
-        if ours.is_empty() && !interest.minds(&Key::TunnelSource) {
+        if ours.is_empty() && !interest.is_in_the_way(&Key::TunnelSource) {
             return Ok(reading);
         }
         match seg6::tunnel_source() {

@@ -42,10 +42,10 @@ const MIN_INTERVAL: Duration = Duration::from_millis(2);
 pub enum Event {
     /// Some events were lost, so nothing that was read before can be trusted.
     Overrun,
-    /// A link or an address changed. If it `took_away` anything, routes may have gone with no event of their own.
+    /// A link or an address changed. With `flushes_routes`, some may have gone with no event of their own.
     Device {
         index: u32,
-        took_away: bool,
+        flushes_routes: bool,
     },
     /// One of our routes or labels was deleted. For IPv6 it may have been only one of its next hops.
     RouteDeleted(Key),
@@ -69,7 +69,7 @@ pub struct Watcher {
 impl Watcher {
     pub fn open(kernel: &Kernel) -> Result<Self, Error> {
         let mut watcher = Self { socket: Socket::open(netlink_sys::protocols::NETLINK_ROUTE)?, metrics: None };
-        watcher.hear_foreign_routes_up_to([u32::MAX; 2], kernel)?;
+        watcher.set_metric_filter([u32::MAX; 2], kernel)?;
         watcher.socket.subscribe(&GROUPS, BUFFER_BYTES)?;
         Ok(watcher)
     }
@@ -77,7 +77,7 @@ impl Watcher {
     /// Has the kernel drop the events that cannot matter: those of our own writes, and those of foreign
     /// routes above the given IPv4 and IPv6 metrics. A routing daemon's churn then costs the agent nothing.
     /// Says whether it now hears more than before.
-    pub fn hear_foreign_routes_up_to(&mut self, metrics: [u32; 2], kernel: &Kernel) -> Result<bool, Error> {
+    pub fn set_metric_filter(&mut self, metrics: [u32; 2], kernel: &Kernel) -> Result<bool, Error> {
         let before = self.metrics.replace(metrics);
         if before != Some(metrics) {
             let program = event_filter(kernel.socket.port(), kernel.protocol, metrics)
@@ -122,10 +122,10 @@ fn decode(message: Message<'_>, kernel: &Kernel) -> Option<Event> {
             let is_intact = now
                 .zip(kernel.devices.with_index(index))
                 .is_some_and(|(now, known)| now.link.up && Device { has_carrier: known.has_carrier, ..now } == *known);
-            Event::Device { index, took_away: kind == libc::RTM_DELLINK || !is_intact }
+            Event::Device { index, flushes_routes: kind == libc::RTM_DELLINK || !is_intact }
         }
         libc::RTM_NEWADDR | libc::RTM_DELADDR => {
-            Event::Device { index: address::decode(payload)?.index, took_away: kind == libc::RTM_DELADDR }
+            Event::Device { index: address::decode(payload)?.index, flushes_routes: kind == libc::RTM_DELADDR }
         }
         libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
             let route = FoundRoute::decode(payload)?;

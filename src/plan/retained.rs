@@ -9,15 +9,15 @@ pub enum Retained {
     Class(Class),
     RoutesThrough(DeviceName),
     LearnedRoutes,
-    /// An eBPF program whose maps could not be taken over, until this has happened.
+    /// An eBPF program whose maps could not be taken over. The text says in status what it waits for.
     Program {
-        until: &'static str,
+        waits_for: &'static str,
     },
 }
 
 impl Retained {
-    pub fn program_until(&self) -> Option<&'static str> {
-        if let Self::Program { until } = self { Some(until) } else { None }
+    pub fn program_waits_for(&self) -> Option<&'static str> {
+        if let Self::Program { waits_for } = self { Some(waits_for) } else { None }
     }
 
     pub fn covers(self, key: &Key, found: Option<&Value>) -> bool {

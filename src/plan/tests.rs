@@ -36,7 +36,7 @@ impl Planner {
     fn converge(&mut self) -> Vec<String> {
         let mut changes = self.additions();
         changes.extend(self.delta.removals(|_, _| false, self.now));
-        changes.iter().for_each(|change| self.delta.note(change.key.clone(), change.after.clone(), self.now));
+        changes.iter().for_each(|change| self.delta.set_observed(change.key.clone(), change.after.clone(), self.now));
         assert!(self.additions().is_empty());
         changes.iter().map(Change::to_string).collect()
     }
@@ -114,7 +114,7 @@ fn a_contested_key_backs_off_and_recovers_when_left_alone() {
     let key = Key::Route(crate::kernel::model::RouteKey::new(254, "192.0.2.0/24".parse().unwrap(), 10));
     let mut waits = Vec::new();
     for _ in 0..14 {
-        planner.delta.note(key.clone(), None, planner.now);
+        planner.delta.set_observed(key.clone(), None, planner.now);
         let retry = planner.delta.next_retry().unwrap_or(planner.now);
         waits.push((retry - planner.now).as_millis());
         planner.now = retry;

@@ -13,14 +13,15 @@ use crate::kernel::{Error, Kernel};
 use crate::plan::{Delta, LearnedRoutes, Retained, SelectedObjects};
 use crate::support::metrics::Metrics;
 
-/// Each pass calls [`Self::collect`], then writes to the kernel, and then calls [`Self::follow`]. A subsystem
-/// implements only the methods that it needs, and none of them may block.
+/// Each pass calls [`Self::collect`], then writes to the kernel, and then calls [`Self::sync`]. A subsystem
+/// implements only the methods that it needs, and none of them may wait for the network.
 pub trait Subsystem {
-    /// Hands the planner what has been learned: inputs for intents, claims or learned routes.
+    /// Hands the planner what has been learned: inputs for intents, claims or learned routes. Commands that run with
+    /// no agent call this too.
     fn collect(&mut self, _: &mut Context<'_>) {}
 
     /// Starts, changes and stops its tasks to match the objects and the node. Only an agent calls this.
-    fn follow(&mut self, _: &mut Context<'_>, _: &Keyring) {}
+    fn sync(&mut self, _: &mut Context<'_>, _: &Keyring) {}
 
     /// When it needs a pass, even if its [`Waker`] stays quiet.
     fn deadline(&self) -> Option<Instant> {
@@ -30,7 +31,7 @@ pub trait Subsystem {
     /// In a cluster, this comes before the first pass, with what the last run reported.
     fn resume(&mut self, _: &Client, _: &FibulaNodeStatus) {}
 
-    /// Something for as long as it may still lack what the last run knew.
+    /// After a restart, returns what must stay in the kernel until it has learned again what the last run knew.
     fn catching_up(&self, _: &SelectedObjects) -> Option<CatchingUp> {
         None
     }

@@ -16,8 +16,8 @@ pub struct Keyring {
     wanted: watch::Sender<BTreeSet<String>>,
     waker: Waker,
     revision: u64,
-    /// The revision of the objects as last followed.
-    followed: Option<u64>,
+    /// The revision of the objects as last synced.
+    synced: Option<u64>,
 }
 
 impl Keyring {
@@ -41,9 +41,9 @@ impl Keyring {
         self.waker.wake();
     }
 
-    pub fn follow(&mut self, objects: &SelectedObjects) {
+    pub fn sync(&mut self, objects: &SelectedObjects) {
         let revision = objects.revision_of(Kind::WITH_SECRETS);
-        if self.followed.replace(revision) == Some(revision) {
+        if self.synced.replace(revision) == Some(revision) {
             return;
         }
         let active = Kind::WITH_SECRETS.iter().flat_map(|kind| objects.active(*kind));

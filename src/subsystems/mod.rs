@@ -1,4 +1,5 @@
-//! Whatever needs a running agent, one folder each. All meet it through [`Subsystem`], in their `subsystem.rs`.
+//! Whatever needs a running agent, one folder each. Each meets it through [`Subsystem`], in its `subsystem.rs`,
+//! except for `bfd`, which only serves `bgp` and `tracking`.
 
 pub mod bfd;
 pub mod bgp;
@@ -34,6 +35,7 @@ pub fn all(
     let subsystems: Subsystems = vec![
         Box::new(tracking::Tracking::new(&bfd, waker)),
         Box::new(bgp::Bgp::new(&bfd, &learned_mappings, waker)),
+        // After BGP, so that it claims the mappings in the pass in which BGP offers them.
         Box::new(siit::Siit::new(&datapath, &learned_mappings)),
         Box::new(dtcp::Dtcp::open(state_folder, waker)?),
         Box::new(srv6::Srv6::new(waker)),

@@ -26,10 +26,10 @@ pub enum Page {
 }
 
 /// A page's text, or why the answer is no.
-pub type Answer = Result<String, String>;
+pub type PageText = Result<String, String>;
 
 /// Serves on another task for as long as the runtime lasts.
-pub async fn start<Reply: Future<Output = Answer> + Send + 'static>(
+pub async fn start<Reply: Future<Output = PageText> + Send + 'static>(
     address: SocketAddr,
     answer: impl Fn(Page) -> Reply + Clone + Send + Sync + 'static,
 ) -> Result<(), String> {
@@ -54,14 +54,17 @@ pub async fn start<Reply: Future<Output = Answer> + Send + 'static>(
     Ok(())
 }
 
-async fn serve<Reply: Future<Output = Answer>>(stream: TcpStream, answer: impl Fn(Page) -> Reply) -> hyper::Result<()> {
+async fn serve<Reply: Future<Output = PageText>>(
+    stream: TcpStream,
+    answer: impl Fn(Page) -> Reply,
+) -> hyper::Result<()> {
     let service = service_fn(|request| respond(request, &answer));
     let mut server = http1::Builder::new();
     server.keep_alive(false).half_close(true).title_case_headers(true).max_buf_size(MAX_REQUEST_BYTES);
     server.serve_connection(TokioIo::new(stream), service).await
 }
 
-async fn respond<Reply: Future<Output = Answer>>(
+async fn respond<Reply: Future<Output = PageText>>(
     request: Request<Incoming>,
     answer: &impl Fn(Page) -> Reply,
 ) -> hyper::http::Result<Response<String>> {

@@ -108,8 +108,9 @@ fn explain() {
 fn a_plan_changes_nothing() {
     let (node, _far) = two_uplinks();
     node.apply(&(route("edited", DROP) + &route("deleted", "destinations: [203.0.113.0/24], type: Blackhole")));
-    let manifest = route("edited", "destinations: [198.51.100.0/24], nextHops: [{via: 192.0.2.2}]")
-        + &route("added", "destinations: ['2001:db8:9::/48'], type: Prohibit");
+    let manifest =
+        route("edited", "destinations: [198.51.100.0/24], nextHops: [{via: 192.0.2.2, device: eth0, onLink: true}]")
+            + &route("added", "destinations: ['2001:db8:9::/48'], type: Prohibit");
     let monitor = Monitor::start(&node);
     assert_snapshot!(transcript(&node, &["plan -f -", "plan -f - --exit-code", "plan -f - -o json"], &manifest));
     node.fibula("plan -f - --exit-code", &Relay::manifest("")).exits(1);

@@ -7,7 +7,7 @@ use super::stale::Stale;
 use crate::api::DeviceName;
 use crate::intent::{DEFAULT_METRIC, Question};
 use crate::kernel::Event;
-use crate::kernel::model::{Binding, Class, Family, Key, Value};
+use crate::kernel::model::{Class, Family, Key, LearnedTarget, Value};
 
 const MAX_POLLED_DEVICES: usize = 32;
 
@@ -58,11 +58,11 @@ impl Reconciler {
     pub fn notice(&mut self, event: Event, now: Instant) {
         match event {
             Event::Overrun => self.invalidate_all(),
-            Event::Device { index, took_away } => {
+            Event::Device { index, flushes_routes } => {
                 self.stale.devices = true;
-                self.changed_devices.extend(took_away.then_some(index));
+                self.changed_devices.extend(flushes_routes.then_some(index));
                 // Another program's route there may just have started or stopped shadowing ours.
-                if !took_away && self.kernel.skips_dead_routes_of(index) {
+                if !flushes_routes && self.kernel.skips_dead_routes_of(index) {
                     self.invalidate(Class::Route);
                 }
             }
@@ -77,7 +77,7 @@ impl Reconciler {
                 }
             }
             Event::RouteDeleted(Key::Route(key))
-                if key.is_learned() && self.routes.found(key.destination, Binding::default()) =>
+                if key.is_learned() && self.routes.observe_one(key.destination, LearnedTarget::default()) =>
             {
                 self.notice_route(&Key::Route(key));
             }
@@ -88,12 +88,12 @@ impl Reconciler {
                     matches!(self.delta.observed(&key), Some(Value::Route(route)) if route.hops.len() > 1);
                 match &key {
                     Key::Route(route) if is_multipath && route.family() == Family::Ipv6 => self.stale.add_key(&key),
-                    _ => self.delta.note(key, None, now),
+                    _ => self.delta.set_observed(key, None, now),
                 }
             }
             Event::Touched { key, is_ours } => {
                 self.notice_route(&key);
-                for claimed in self.delta.claims_behind(&key) {
+                for claimed in self.delta.claims_obstructed_by(&key) {
                     self.stale.add_key(claimed);
                 }
                 let may_be_learned =

@@ -41,7 +41,7 @@ pub struct Reconciler {
     stale: Stale,
     /// Indexes of devices that may have taken routes with them.
     changed_devices: BTreeSet<u32>,
-    /// An edit that the objects no longer tell of has yet to be written.
+    /// The next pass counts as an edit, although no object has changed since the last.
     has_unwritten_edit: bool,
     /// How the last pass ended.
     read_error: Option<Error>,
@@ -93,7 +93,7 @@ impl Reconciler {
     /// Sets what must stay of an earlier run's things. The next pass removes what is let go.
     pub fn retain(&mut self, retained: Vec<Retained>) {
         for released in self.retained.iter().filter(|held| !retained.contains(held)) {
-            // These removals are what deleting objects has led to, only later.
+            // Those things may belong to deleted objects, so removing them must be covered by a rollback.
             self.has_unwritten_edit |= *released == Retained::Everything;
             self.delta.retry_refused();
             self.stale.add_class(Class::Translator);
@@ -103,7 +103,7 @@ impl Reconciler {
 
     /// What an earlier run left may also be the last good state of an object that is invalid now.
     fn retains_everything(&self) -> bool {
-        self.retained.contains(&Retained::Everything) || self.objects.unreadable().is_some()
+        self.retained.contains(&Retained::Everything) || self.objects.never_valid().is_some()
     }
 
     /// Changes whenever a report might.

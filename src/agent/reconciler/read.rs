@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use super::Reconciler;
-use crate::kernel::model::{Binding, Class, Key, Scope};
+use crate::kernel::model::{Class, Key, LearnedTarget, Scope};
 use crate::kernel::{Error, Kernel};
 use crate::plan::Retained;
 
@@ -23,8 +23,8 @@ impl Reconciler {
             self.objects.update(&mut self.kernel, &mut self.delta);
             // Only what is claimed is remembered of others' things, so a new claim needs a look. Routes and
             // labels get none: the kernel refuses to overwrite one, and they are read once they are written.
-            let needs_look = |class: &Class| !matches!(class, Class::Route | Class::Label | Class::Mapping);
-            for class in self.delta.touched_classes().into_iter().filter(needs_look) {
+            let must_be_read = |class: &Class| !matches!(class, Class::Route | Class::Label | Class::Mapping);
+            for class in self.delta.touched_classes().into_iter().filter(must_be_read) {
                 self.stale.add_class(class);
             }
         }
@@ -76,7 +76,7 @@ impl Reconciler {
             if let Key::Route(route) = key
                 && route.is_learned()
             {
-                self.routes.found(route.destination, Binding::default());
+                self.routes.observe_one(route.destination, LearnedTarget::default());
             }
             self.delta.observe(&Scope::One(key), reading, now);
         }

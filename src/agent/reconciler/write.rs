@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::Reconciler;
 use crate::api::{Problem, Reason};
 use crate::kernel::Error;
-use crate::kernel::model::{Binding, Change, Key, Value};
+use crate::kernel::model::{Change, Key, LearnedTarget, Value};
 use crate::plan::Retained;
 
 /// A write can change an answer that an intent depends on, which can call for another write.
@@ -47,7 +47,7 @@ impl Reconciler {
         self.routes.reconsider(self.delta.touched_destinations());
         let mut changes = self.delta.additions(now);
         // The earlier program's maps hold what has yet to be learned again, so it stays until the new one has that too.
-        if let Some(until) = self.retained.iter().find_map(Retained::program_until)
+        if let Some(until) = self.retained.iter().find_map(Retained::program_waits_for)
             && changes.iter().any(|change| change.key == Key::Translator)
             && self.kernel.runs_earlier_program()
         {
@@ -80,8 +80,10 @@ impl Reconciler {
                 let Key::Route(key) = change.key else { return };
                 match (refusal, &change.after) {
                     (Some(problem), _) => return reconciler.routes.refused(key.destination, problem),
-                    (None, Some(Value::Route(route))) => reconciler.routes.note(key.destination, Binding::of(route)),
-                    (None, _) => reconciler.routes.note(key.destination, Binding::default()),
+                    (None, Some(Value::Route(route))) => {
+                        reconciler.routes.set_installed(key.destination, LearnedTarget::of(route))
+                    }
+                    (None, _) => reconciler.routes.set_installed(key.destination, LearnedTarget::default()),
                 };
                 reconciler.notice_route(&change.key);
             }));
@@ -119,11 +121,15 @@ impl Reconciler {
                 if change.before.is_none() && refusal.is_some_and(|problem| problem.reason != Reason::Conflict) => {}
             // Reading back a deletion or a fallback would take a dump, and the acknowledgement says as much.
             Key::Route(route) if was_accepted && (change.after.is_none() || route.is_fallback()) => {
-                self.delta.note(change.key.clone(), change.after.clone(), now)
+                self.delta.set_observed(change.key.clone(), change.after.clone(), now)
             }
             Key::Mapping(_) => {
                 let reading = self.kernel.read_cheaply(&change.key).unwrap_or_default();
-                self.delta.note(change.key.clone(), reading.ours.into_iter().next().map(|(_, value)| value), now);
+                self.delta.set_observed(
+                    change.key.clone(),
+                    reading.ours.into_iter().next().map(|(_, value)| value),
+                    now,
+                );
             }
             _ => self.stale.add_key(&change.key),
         }

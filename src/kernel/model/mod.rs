@@ -27,7 +27,8 @@ pub use host::{Host, LocalAddress, Path};
 pub use link::{Device, Link, LinkKind, is_reserved};
 pub use packet::Packet;
 pub use route::{
-    Binding, Encap, FALLBACK_METRIC, LocalSid, MAIN_TABLE, NextHop, Resolution, Route, RouteKey, RouteKind, demoted,
+    Encap, FALLBACK_METRIC, LearnedTarget, LocalSid, MAIN_TABLE, NextHop, Resolution, Route, RouteKey, RouteKind,
+    demoted,
 };
 pub use rule::{Mark, Rule};
 pub use sysctl::Sysctl;
@@ -239,13 +240,13 @@ pub struct Reading {
     /// What others have put where Fibula wants to be, each with a description.
     pub foreign: Vec<(Key, String)>,
     /// Our routes from BGP, which are too many to keep in the form of the rest.
-    pub learned: Vec<(IpNet, Binding)>,
+    pub learned: Vec<(IpNet, LearnedTarget)>,
 }
 
 /// What a reader needs to know of the desired state, so that it can drop everything else unseen.
 pub trait Interest {
     /// Whether something foreign at `key` would be in Fibula's way.
-    fn minds(&self, key: &Key) -> bool;
+    fn is_in_the_way(&self, key: &Key) -> bool;
     fn is_claimed(&self, key: &Key) -> bool;
     fn claimed(&self, class: Class) -> Box<dyn Iterator<Item = &Key> + '_>;
 }

@@ -70,12 +70,12 @@ pub struct Route {
 
 /// All that a learned route says. Zero means none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Binding {
+pub struct LearnedTarget {
     pub group: u32,
     pub mtu: u16,
 }
 
-impl Binding {
+impl LearnedTarget {
     pub fn of(route: &Route) -> Self {
         Self { group: route.group.unwrap_or_default(), mtu: route.mtu.unwrap_or_default() as u16 }
     }
@@ -194,6 +194,7 @@ impl fmt::Display for Route {
             words.extend((self.hops.len() > 1).then(|| format!("nexthop weight {}", hop.weight)));
             words.extend(hop.via.map(|via| format!("via {via}")));
             words.extend(hop.device.map(|device| format!("dev {device}")));
+            words.extend(hop.on_link.then(|| "onlink".to_owned()));
         }
         formatter.write_str(&words.join(" "))?;
         option(formatter, "src", self.preferred_source)?;

@@ -35,7 +35,7 @@ impl Delta {
         };
         route.is_fallback()
             && !self.pins.contains_key(key)
-            && self.claims_behind(&Key::Route(RouteKey { metric: 0, ..*route })).any(is_kept_for_owner)
+            && self.claims_obstructed_by(&Key::Route(RouteKey { metric: 0, ..*route })).any(is_kept_for_owner)
     }
 
     fn compare(&mut self, key: Key, now: Instant) -> Option<Change> {

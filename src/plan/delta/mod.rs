@@ -117,7 +117,7 @@ impl Delta {
         self.touch(key);
     }
 
-    /// `cause` is the object whose change was undone. The key is its doing if it now has to go.
+    /// `cause` is the object whose change was undone. If nobody claims the key, its removal is put down to that object.
     pub fn unpin(&mut self, key: Key, cause: Option<Arc<Object>>) {
         self.pins.remove(&key);
         self.unwanted.remove(&key);
@@ -127,7 +127,7 @@ impl Delta {
     }
 
     /// The claimed keys that something at `place` would block or shadow.
-    pub fn claims_behind(&self, place: &Key) -> impl Iterator<Item = &Key> + use<'_> {
+    pub fn claims_obstructed_by(&self, place: &Key) -> impl Iterator<Item = &Key> + use<'_> {
         let last = match place {
             Key::Route(route) => Key::Route(RouteKey { metric: u32::MAX, ..*route }),
             other => other.clone(),
@@ -138,7 +138,8 @@ impl Delta {
 
     /// Whether an object's working route to this very prefix is in the main table, or needs the place of a learned one.
     pub fn has_route_to(&self, destination: IpNet) -> bool {
-        let mut claimed = self.claims_behind(&Key::Route(RouteKey { table: MAIN_TABLE, destination, metric: 0 }));
+        let mut claimed =
+            self.claims_obstructed_by(&Key::Route(RouteKey { table: MAIN_TABLE, destination, metric: 0 }));
         claimed.any(|key| match key {
             Key::Route(route) => route.is_learned() || (self.observed(key).is_some() && !route.is_fallback()),
             _ => false,
@@ -246,8 +247,8 @@ impl Delta {
 }
 
 impl Interest for Delta {
-    fn minds(&self, key: &Key) -> bool {
-        self.claims_behind(key).next().is_some()
+    fn is_in_the_way(&self, key: &Key) -> bool {
+        self.claims_obstructed_by(key).next().is_some()
     }
 
     fn is_claimed(&self, key: &Key) -> bool {

@@ -28,15 +28,15 @@ impl Delta {
         let gone: Vec<Key> =
             known.filter(|(key, entry)| entry.observed.is_some() && is_gone(key)).map(|(key, _)| key.clone()).collect();
         for key in gone {
-            self.note(key, None, now);
+            self.set_observed(key, None, now);
         }
         for (key, value) in ours {
-            self.note(key, Some(value), now);
+            self.set_observed(key, Some(value), now);
         }
 
         self.dirty.extend(self.obstacles.extract_if(.., |key, _| scope.contains(key)).map(|(key, _)| key));
         for (place, description) in foreign {
-            for key in self.claims_behind(&place).cloned().collect::<Vec<_>>() {
+            for key in self.claims_obstructed_by(&place).cloned().collect::<Vec<_>>() {
                 let is_meant_to_yield = key != place && matches!(key, Key::Route(route) if route.is_fallback());
                 if !is_meant_to_yield && self.obstacles.get(&key).is_none_or(|other| !other.occupies) {
                     self.dirty.push(key.clone());
@@ -48,7 +48,7 @@ impl Delta {
     }
 
     /// Records what the kernel has at one key.
-    pub fn note(&mut self, key: Key, found: Option<Value>, now: Instant) {
+    pub fn set_observed(&mut self, key: Key, found: Option<Value>, now: Instant) {
         let entry = self.entry(&key);
         if entry.and_then(|entry| entry.observed.as_ref()) == found.as_ref() {
             return;

@@ -12,8 +12,8 @@ use crate::kernel::model::{Change, Class, Family, Interest, Key, RouteKind, Valu
 
 impl Delta {
     /// What to remove, in the order to do it. Call it once the additions have been made.
-    /// `may_be_owned` picks what to keep of an earlier run's things, because their owner may still exist.
-    pub fn removals(&self, may_be_owned: impl Fn(&Key, Option<&Value>) -> bool, now: Instant) -> Vec<Change> {
+    /// `must_stay` picks what to keep of an earlier run's things, because their owner may still exist.
+    pub fn removals(&self, must_stay: impl Fn(&Key, Option<&Value>) -> bool, now: Instant) -> Vec<Change> {
         let stalled = self.stalled_moves();
         let waits_for_successor = |key: &Key, owner: &Object| match key {
             // Without its exceptions, a route that is being kept would take more than it did.
@@ -29,7 +29,7 @@ impl Delta {
             _ if self.backoff.must_wait(key, now) => false,
             _ if self.pins.contains_key(key) => true,
             Some(owner) => !waits_for_successor(key, owner),
-            None => !may_be_owned(key, self.observed(key)),
+            None => !must_stay(key, self.observed(key)),
         });
         let change = |(key, owner): (&Key, &Option<Arc<Object>>)| {
             Some(Change {

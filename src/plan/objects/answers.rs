@@ -10,14 +10,14 @@ use crate::intent::Question;
 use crate::kernel::model::{Family, Host};
 
 /// A question, and the digest of its answer.
-pub(super) type Answer = (Question, u64);
+pub(super) type RecordedAnswer = (Question, u64);
 
 #[derive(Default)]
-pub struct Answers(BTreeMap<Answer, HashSet<ObjectId>>);
+pub struct Answers(BTreeMap<RecordedAnswer, HashSet<ObjectId>>);
 
 impl Answers {
     /// Both lists are sorted.
-    pub(super) fn replace(&mut self, id: &ObjectId, old: &[Answer], new: &[Answer]) {
+    pub(super) fn replace(&mut self, id: &ObjectId, old: &[RecordedAnswer], new: &[RecordedAnswer]) {
         for answer in new {
             self.0.entry(*answer).or_default().insert(id.clone());
         }

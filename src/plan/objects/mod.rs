@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use self::answers::{Answer, Answers};
+use self::answers::{Answers, RecordedAnswer};
 use self::inputs::InputTable;
 use self::reservations::Reservations;
 use crate::api::{Kind, Node, Object, ObjectId, Problem, Reason};
@@ -34,20 +34,20 @@ struct Installed {
     /// Sorted.
     keys: Box<[Key]>,
     /// None if the object has nothing to say but its claims, as is so for most.
-    notes: Option<Box<Notes>>,
+    details: Option<Box<Details>>,
 }
 
 #[derive(Default, PartialEq)]
-struct Notes {
+struct Details {
     /// Sorted.
-    asked: Box<[Answer]>,
-    /// Less its claims.
+    asked: Box<[RecordedAnswer]>,
+    /// Its claims have moved into the delta.
     intent: Intent,
 }
 
 impl Installed {
-    fn asked(&self) -> &[Answer] {
-        self.notes.as_ref().map_or(&[], |notes| &notes.asked)
+    fn asked(&self) -> &[RecordedAnswer] {
+        self.details.as_ref().map_or(&[], |details| &details.asked)
     }
 
     fn inputs(&self) -> &[InputKey] {
@@ -55,7 +55,7 @@ impl Installed {
     }
 
     fn intent(&self) -> Option<&Intent> {
-        Some(&self.notes.as_ref()?.intent)
+        Some(&self.details.as_ref()?.intent)
     }
 }
 
@@ -84,7 +84,7 @@ pub struct SelectedObjects {
     /// As of the last asking.
     local_addresses: BTreeSet<IpAddr>,
     /// Invalid, with no good version known.
-    unreadable: BTreeSet<ObjectId>,
+    never_valid: BTreeSet<ObjectId>,
     to_select: BTreeSet<ObjectId>,
     to_describe: BTreeSet<ObjectId>,
     is_edited: bool,
@@ -195,8 +195,8 @@ impl SelectedObjects {
     }
 
     /// An object that is invalid and has no good version here. What an earlier run left may be its last good state.
-    pub fn unreadable(&self) -> Option<&ObjectId> {
-        self.unreadable.first()
+    pub fn never_valid(&self) -> Option<&ObjectId> {
+        self.never_valid.first()
     }
 
     /// The object that has won here, of a kind that a node has only one of.
@@ -209,12 +209,12 @@ impl SelectedObjects {
     }
 
     /// The objects of a kind that apply here and hold all their reservations.
-    pub fn active(&self, kind: Kind) -> impl Iterator<Item = &Object> {
-        let selected = self.of_kind(kind).filter_map(|(_, versions)| versions.selected.as_deref());
+    pub fn active(&self, kind: Kind) -> impl Iterator<Item = &Arc<Object>> {
+        let selected = self.of_kind(kind).filter_map(|(_, versions)| versions.selected.as_ref());
         selected.filter(|object| self.lost_reservation(object).is_none())
     }
 
-    /// Less its claims. None if it has nothing else.
+    /// The object's intent without its claims. None if claims are all that it has.
     pub fn intent(&self, id: &ObjectId) -> Option<&Intent> {
         self.by_id.get(id)?.installed.as_ref()?.intent()
     }

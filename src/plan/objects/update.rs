@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Installed, Notes, SelectedObjects};
+use super::{Details, Installed, SelectedObjects};
 use crate::api::{Kind, Object, ObjectId};
 use crate::intent::{self, Claim, Facts, Intent, Recorder, Reservation};
 use crate::kernel::model::{Host, Key};
@@ -57,9 +57,9 @@ impl SelectedObjects {
         let translator = self.singleton(Kind::Translator).cloned();
         let Some(versions) = self.by_id.get_mut(&id) else { return };
         if versions.latest.is_some() && versions.good.is_none() {
-            self.unreadable.insert(id.clone());
+            self.never_valid.insert(id.clone());
         } else {
-            self.unreadable.remove(&id);
+            self.never_valid.remove(&id);
         }
         let applies = versions.good.clone().filter(|object| object.applies_to(&self.node, translator.as_deref()));
         let leaving = std::mem::replace(&mut versions.selected, applies.clone());
@@ -142,14 +142,14 @@ impl SelectedObjects {
         for (key, claim) in claims {
             delta.claim(key, &object, claim);
         }
-        // A mapping asks only whether it is an address of this node. A no would take more memory than the mapping, so
-        // `ask_again` goes from each new address to its mapping instead.
+        // A mapping asks only whether it is an address of this node. Recording the usual answer, no, would take more
+        // memory than the mapping itself. So `ask_again` looks up the mapping of each new address instead.
         if object.is_static_mapping() && intent.problem.is_none() {
             recorder.asked.clear();
         }
         let asked = sorted_set(recorder.asked);
-        let notes = Some(Notes { asked, intent }).filter(|notes| *notes != Notes::default());
-        Installed { object, keys, notes: notes.map(Box::new) }
+        let details = Some(Details { asked, intent }).filter(|details| *details != Details::default());
+        Installed { object, keys, details: details.map(Box::new) }
     }
 }
 

@@ -18,7 +18,7 @@ const FIRST_ID: u32 = 1 << 31;
 pub(super) struct Gateway {
     pub address: IpAddr,
     /// None while it cannot be reached.
-    pub reach: Option<Reach>,
+    pub reach: Option<Reachability>,
     /// How many routes should lead to it.
     pub routes: usize,
     /// The speaker has a path with it.
@@ -30,7 +30,7 @@ pub(super) struct Gateway {
 type Claims = Vec<(Key, Claim)>;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Reach {
+pub(super) struct Reachability {
     pub cost: u32,
     /// Of the route that leads to it.
     pub prefix_length: u8,
@@ -95,14 +95,14 @@ impl Gateways {
         mut look_up: impl FnMut(IpAddr) -> Option<Resolution>,
         objects: &SelectedObjects,
         delta: &Delta,
-    ) -> Vec<(u32, Option<Reach>)> {
+    ) -> Vec<(u32, Option<Reachability>)> {
         self.has_unresolved = false;
         let mut changed = Vec::new();
         for (group, gateway) in &mut self.by_group {
             let found = look_up(gateway.address.to_canonical()).and_then(|Resolution { route, mtu, paths }| {
                 let standby =
                     delta.winner(&Key::Route(route)).and_then(|owner| objects.intent(&owner.id)?.standby.as_deref());
-                let reach = Reach {
+                let reach = Reachability {
                     cost: route.metric,
                     prefix_length: route.destination.prefix_len(),
                     mtu: mtu.unwrap_or_default() as u16,

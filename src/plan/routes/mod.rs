@@ -16,14 +16,14 @@ use self::gateways::Gateways;
 use super::{Delta, SelectedObjects};
 use crate::api::{Object, Problem};
 use crate::intent::IDS_PER_GATEWAY;
-use crate::kernel::model::{Binding, Change, Family, Key, Resolution, RouteKey, Scope, Value};
+use crate::kernel::model::{Change, Family, Key, LearnedTarget, Resolution, RouteKey, Scope, Value};
 
 #[derive(Clone, Copy, Default)]
 struct Slot {
     /// The group that it should lead to. Zero for none.
     wanted: u32,
     /// Its group is zero if the kernel has none.
-    installed: Binding,
+    installed: LearnedTarget,
     /// An earlier run left it, and BGP has said nothing of it yet.
     is_orphan: bool,
 }
@@ -161,7 +161,7 @@ impl LearnedRoutes {
     /// The object in whose name the routes are claimed.
     pub fn set_owner(&mut self, object: &Object) {
         if self.owner.as_ref().is_none_or(|owner| owner.id != object.id) {
-            (self.owner, self.has_new_uses) = (Some(Arc::new(object.as_protocol())), true);
+            (self.owner, self.has_new_uses) = (Some(Arc::new(object.as_learned_owner())), true);
         }
     }
 
@@ -204,10 +204,10 @@ impl LearnedRoutes {
         }
     }
 
-    /// The next changes, at most `most` of them. Each must then be [noted](Self::note) or [refused](Self::refused).
+    /// The next changes, at most `most` of them. Each must then be passed to [`Self::set_installed`] or [`Self::refused`].
     pub fn changes(&mut self, most: usize, delta: &Delta) -> Vec<Change> {
         let (mut changes, mut values) = (Vec::new(), HashMap::new());
-        let mut value = |binding: Binding| {
+        let mut value = |binding: LearnedTarget| {
             (binding.group != 0)
                 .then(|| values.entry(binding).or_insert_with(|| Value::Route(Arc::new(binding.route()))).clone())
         };
@@ -234,16 +234,16 @@ impl LearnedRoutes {
     }
 
     /// None leaves it as it is.
-    fn target(&self, prefix: IpNet, slot: Slot, delta: &Delta) -> Option<Binding> {
+    fn target(&self, prefix: IpNet, slot: Slot, delta: &Delta) -> Option<LearnedTarget> {
         if self.withheld(prefix, delta).is_some() || slot.wanted == 0 {
-            return (!(slot.is_orphan && self.kept_orphans)).then(Binding::default);
+            return (!(slot.is_orphan && self.kept_orphans)).then(LearnedTarget::default);
         }
         delta.observed(&Key::NextHop(slot.wanted))?;
-        Some(Binding { group: slot.wanted, mtu: self.gateways.by_group.get(&slot.wanted)?.reach?.mtu })
+        Some(LearnedTarget { group: slot.wanted, mtu: self.gateways.by_group.get(&slot.wanted)?.reach?.mtu })
     }
 
     /// Records what the kernel has at one prefix, and says whether that is a change.
-    pub fn note(&mut self, prefix: IpNet, installed: Binding) -> bool {
+    pub fn set_installed(&mut self, prefix: IpNet, installed: LearnedTarget) -> bool {
         let mut entry = match self.slots.entry(prefix) {
             Entry::Occupied(entry) => entry,
             Entry::Vacant(_) if installed.group == 0 => return false,
@@ -261,23 +261,23 @@ impl LearnedRoutes {
     }
 
     /// Something else has changed a route. Says whether it was one of these.
-    pub fn found(&mut self, prefix: IpNet, installed: Binding) -> bool {
-        let has_changed = self.note(prefix, installed);
+    pub fn observe_one(&mut self, prefix: IpNet, installed: LearnedTarget) -> bool {
+        let has_changed = self.set_installed(prefix, installed);
         self.dirty.extend(has_changed.then_some(prefix));
         has_changed
     }
 
     /// Takes in all that the kernel has in `scope`.
-    pub fn observe(&mut self, scope: &Scope, mut all: Vec<(IpNet, Binding)>) {
+    pub fn observe(&mut self, scope: &Scope, mut all: Vec<(IpNet, LearnedTarget)>) {
         all.sort_unstable_by_key(|(prefix, _)| *prefix);
         let is_gone = |prefix: IpNet| {
             scope.contains(&Key::Route(RouteKey::learned(prefix)))
                 && all.binary_search_by_key(&prefix, |(found, _)| *found).is_err()
         };
         let gone = self.slots.iter().filter(|(prefix, slot)| slot.installed.group != 0 && is_gone(**prefix));
-        let gone: Vec<(IpNet, Binding)> = gone.map(|(prefix, _)| (*prefix, Binding::default())).collect();
+        let gone: Vec<(IpNet, LearnedTarget)> = gone.map(|(prefix, _)| (*prefix, LearnedTarget::default())).collect();
         for (prefix, installed) in gone.into_iter().chain(all) {
-            self.found(prefix, installed);
+            self.observe_one(prefix, installed);
         }
     }
 
@@ -287,7 +287,7 @@ impl LearnedRoutes {
         let lost: Vec<IpNet> =
             lost.filter(|(_, slot)| slot.installed.group == group).map(|(prefix, _)| *prefix).collect();
         for prefix in lost {
-            self.note(prefix, Binding::default());
+            self.set_installed(prefix, LearnedTarget::default());
         }
         self.reconsider_where(|slot| slot.wanted == group);
     }

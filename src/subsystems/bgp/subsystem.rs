@@ -44,8 +44,8 @@ pub struct Bgp {
     problem: Option<Problem>,
     /// The OnDemandPeering as the speaker has it, or why it has not.
     peering: Option<Result<Settings, Problem>>,
-    /// The revisions of the objects and of the keyring, as last followed.
-    followed: Option<[u64; 2]>,
+    /// The revisions of the objects and of the keyring, as last synced.
+    synced: Option<[u64; 2]>,
     /// The speaker could not be started, and is tried again then.
     retry_at: Option<Instant>,
 }
@@ -102,7 +102,7 @@ impl Subsystem for Bgp {
         }
     }
 
-    fn follow(&mut self, cx: &mut Context<'_>, keyring: &Keyring) {
+    fn sync(&mut self, cx: &mut Context<'_>, keyring: &Keyring) {
         self.follow_objects(cx, keyring);
         let (Some(running), Some(speaker)) = (&self.running, cx.objects.singleton(Kind::BGPSpeaker).cloned()) else {
             return;
@@ -136,7 +136,7 @@ impl Subsystem for Bgp {
                 Retained::LearnedRoutes,
                 Retained::Class(Class::Mapping),
                 Retained::RoutesThrough(TRANSLATOR_DEVICE),
-                Retained::Program { until: "BGP has caught up" },
+                Retained::Program { waits_for: "BGP has caught up" },
             ],
             not_ready: Some("BGP has not caught up yet"),
         })
@@ -184,7 +184,7 @@ impl Bgp {
         let (peering, objects) = (peering::settings(cx, keyring), &*cx.objects);
         let revisions = [objects.revision_of(KINDS), keyring.revision()];
         let is_retry = self.retry_at.take_if(|due| *due <= cx.now).is_some();
-        if self.followed.replace(revisions) == Some(revisions) && peering == self.peering && !is_retry {
+        if self.synced.replace(revisions) == Some(revisions) && peering == self.peering && !is_retry {
             return;
         }
         self.peering = peering;

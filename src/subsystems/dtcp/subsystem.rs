@@ -46,8 +46,8 @@ pub struct Dtcp {
     /// A link's thread has something that the planner has not.
     has_changes: Arc<AtomicBool>,
     waker: Waker,
-    /// The revisions of the objects and the keyring as last followed.
-    followed: Option<[u64; 2]>,
+    /// The revisions of the objects and the keyring as last synced.
+    synced: Option<[u64; 2]>,
     /// A port that was taken may be free by then.
     retry_at: Option<Instant>,
 }
@@ -82,10 +82,10 @@ impl Subsystem for Dtcp {
     }
 
     /// Starts, changes or stops each link's protocol, if its object, its device or its key has changed.
-    fn follow(&mut self, cx: &mut Context<'_>, keyring: &Keyring) {
+    fn sync(&mut self, cx: &mut Context<'_>, keyring: &Keyring) {
         let is_retry = self.retry_at.take_if(|due| *due <= cx.now).is_some();
         let revisions = [cx.objects.revision(), keyring.revision()];
-        if self.followed.replace(revisions) == Some(revisions) && !is_retry {
+        if self.synced.replace(revisions) == Some(revisions) && !is_retry {
             return;
         }
         let (mut old, node_name) = (std::mem::take(&mut self.links), &cx.objects.node().name);
@@ -168,7 +168,7 @@ impl Dtcp {
             // The planner must have the stored leases before its first write, or it would remove what they stand for.
             has_changes: Arc::new(true.into()),
             waker: waker.clone(),
-            followed: None,
+            synced: None,
             retry_at: None,
         })
     }
@@ -197,7 +197,7 @@ impl Dtcp {
     /// Passes what each link has agreed to the planner, and stores it.
     fn supply_leases(&mut self, cx: &mut Context<'_>) {
         let mut all = self.stored.entries.clone();
-        if self.followed.is_some() && !cx.retains_everything {
+        if self.synced.is_some() && !cx.retains_everything {
             all.links.retain(|device, _| self.links.contains_key(device));
         }
         for (device, (id, link)) in &mut self.links {

@@ -49,8 +49,8 @@ pub struct LearnedMappings {
     /// Who claims them, and for which kind of translator. None while the node has no speaker or no translator.
     claimant: Option<(Arc<Object>, Role)>,
     static_sides: JointPrefixSet<IpNet>,
-    /// The revision of the objects as last followed.
-    followed: Option<u64>,
+    /// The revision of the objects as last synced.
+    synced: Option<u64>,
 }
 
 /// Both sides of each static mapping on this node.
@@ -87,7 +87,7 @@ impl LearnedMappings {
 
     pub fn update(&mut self, objects: &SelectedObjects, delta: &mut Delta) {
         let revision = objects.revision_of(&[Kind::Translator, Kind::BGPSpeaker, Kind::ExplicitAddressMapping]);
-        if self.followed.replace(revision) != Some(revision) {
+        if self.synced.replace(revision) != Some(revision) {
             self.follow_objects(objects, delta);
         }
         let mut dirty = std::mem::take(&mut self.dirty);
@@ -111,7 +111,8 @@ impl LearnedMappings {
             Ok(Spec::Translator(spec)) => Some(spec.role.unwrap_or_default()),
             _ => None,
         });
-        let claimant = objects.singleton(Kind::BGPSpeaker).map(|speaker| Arc::new(speaker.as_protocol())).zip(role);
+        let claimant =
+            objects.singleton(Kind::BGPSpeaker).map(|speaker| Arc::new(speaker.as_learned_owner())).zip(role);
         let identity =
             |claimant: &Option<(Arc<Object>, Role)>| claimant.as_ref().map(|(owner, role)| (owner.id.clone(), *role));
         if identity(&claimant) != identity(&self.claimant) {
@@ -231,7 +232,7 @@ mod tests {
             let mut changes = delta.additions(now);
             changes.extend(delta.removals(|_, _| false, now));
             for change in changes {
-                delta.note(change.key, change.after, now);
+                delta.set_observed(change.key, change.after, now);
             }
         }
         let installed = delta.all_observed().map(|(key, value)| format!("{key} {value}"));

@@ -29,7 +29,7 @@ impl Subsystem for Siit {
         self.learned.borrow_mut().update(cx.objects, cx.delta);
     }
 
-    fn follow(&mut self, cx: &mut Context<'_>, _: &Keyring) {
+    fn sync(&mut self, cx: &mut Context<'_>, _: &Keyring) {
         let device = cx.kernel.device(TRANSLATOR_DEVICE).filter(|_| cx.delta.observed(&Key::Translator).is_some());
         self.slow_path_error = device.and_then(|device| self.slow_path.serve(device.index, &self.maps).err());
     }

@@ -25,7 +25,7 @@ type Exits = HashSet<Ipv6Addr>;
 pub struct Relay {
     exits: Arc<Mutex<Exits>>,
     /// The revision of the objects that the exits are from.
-    followed: Option<u64>,
+    synced: Option<u64>,
     is_running: bool,
 }
 
@@ -36,7 +36,7 @@ fn lock(exits: &Mutex<Exits>) -> MutexGuard<'_, Exits> {
 impl Relay {
     /// Starts the thread, once there is a route to serve.
     pub fn serve(&mut self, objects: &SelectedObjects) -> io::Result<()> {
-        if self.followed.replace(objects.revision()) != Some(objects.revision()) {
+        if self.synced.replace(objects.revision()) != Some(objects.revision()) {
             *lock(&self.exits) =
                 objects.intents(Kind::SRv6Route).filter_map(|(_, intent)| intent.tunnel_exit).collect();
         }

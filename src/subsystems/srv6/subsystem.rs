@@ -38,8 +38,8 @@ pub struct Srv6 {
     /// What each route sends, by its tag.
     rates: HashMap<u16, u64>,
     has_chosen: bool,
-    /// The revision of the objects as last followed.
-    followed: Option<u64>,
+    /// The revision of the objects as last synced.
+    synced: Option<u64>,
     next_tick: Option<Instant>,
     relay: Relay,
     relay_error: Option<std::io::Error>,
@@ -63,16 +63,16 @@ impl Subsystem for Srv6 {
             watch.drain_into(&mut self.network);
         }
         // An edited route must not be written with its old segments.
-        let is_edited = self.followed.is_some_and(|followed| followed != cx.objects.revision_anywhere_of(KINDS));
+        let is_edited = self.synced.is_some_and(|synced| synced != cx.objects.revision_anywhere_of(KINDS));
         if is_edited || !cx.objects.has_agent() {
             self.update(cx);
         }
     }
 
-    fn follow(&mut self, cx: &mut Context<'_>, _: &Keyring) {
+    fn sync(&mut self, cx: &mut Context<'_>, _: &Keyring) {
         self.relay_error = self.relay.serve(cx.objects).err();
         // Paths also depend on this node's own SIDs and routes, which may only just have been written.
-        let is_due = self.followed.is_none() || self.next_tick.is_some_and(|tick| tick <= cx.now);
+        let is_due = self.synced.is_none() || self.next_tick.is_some_and(|tick| tick <= cx.now);
         if is_due && cx.has_read_kernel {
             self.update(cx);
         }
@@ -132,7 +132,7 @@ impl Srv6 {
     fn update(&mut self, cx: &mut Context<'_>) {
         let (Context { kernel, objects, delta, .. }, now) = (cx, Instant::now());
         let revision = objects.revision_anywhere_of(KINDS);
-        if self.followed.replace(revision) != Some(revision) {
+        if self.synced.replace(revision) != Some(revision) {
             self.follow_objects(objects);
         }
         let own = self.topology.on_node(&self.network.node_name).map(|router| &self.topology.routers[router]);

@@ -19,8 +19,8 @@ pub struct Tracking {
     probers: HashMap<u32, Result<Prober, Problem>>,
     bfd: bfd::Client,
     waker: Waker,
-    /// The revision of the objects as last followed.
-    followed: Option<u64>,
+    /// The revision of the objects as last synced.
+    synced: Option<u64>,
     /// When the next BFD session that is still starting counts as down.
     start_deadline: Option<Instant>,
     /// A port that was taken may be free by then, and an address that was tentative may be ready.
@@ -52,9 +52,9 @@ impl Subsystem for Tracking {
         cx.objects.set_inputs(|key| hop_check(key).is_some(), outcomes);
     }
 
-    fn follow(&mut self, cx: &mut Context<'_>, _: &Keyring) {
+    fn sync(&mut self, cx: &mut Context<'_>, _: &Keyring) {
         let is_retry = self.retry_at.take_if(|due| *due <= cx.now).is_some();
-        if self.followed.replace(cx.objects.revision()) == Some(cx.objects.revision()) && !is_retry {
+        if self.synced.replace(cx.objects.revision()) == Some(cx.objects.revision()) && !is_retry {
             return;
         }
         let wanted: BTreeSet<HopCheck> = cx.objects.wanted_inputs().filter_map(hop_check).collect();
@@ -80,8 +80,8 @@ impl Tracking {
     pub fn new(bfd: &bfd::Service, waker: &Waker) -> Self {
         let (for_bfd, waker) = (waker.clone(), waker.clone());
         let bfd = bfd.client(move |_, _| for_bfd.wake());
-        let (running, probers, followed, start_deadline, retry_at) = Default::default();
-        Self { running, probers, bfd, waker, followed, start_deadline, retry_at }
+        let (running, probers, synced, start_deadline, retry_at) = Default::default();
+        Self { running, probers, bfd, waker, synced, start_deadline, retry_at }
     }
 
     fn follow_probes(&mut self, wanted: &BTreeSet<HopCheck>) {

@@ -9,7 +9,7 @@ use netlink_packet_route::route::RouteNextHopFlags;
 
 use super::KINDS;
 use crate::kernel::devices::Devices;
-use crate::kernel::model::{Binding, Encap, Family, Key, NextHop, Route, RouteKey, RouteKind};
+use crate::kernel::model::{Encap, Family, Key, LearnedTarget, NextHop, Route, RouteKey, RouteKind};
 use crate::kernel::netlink::attribute::{Attributes, address_from, u16_at, u32_at};
 use crate::kernel::netlink::{encap, family_from_number, value_of};
 
@@ -85,12 +85,12 @@ impl<'a> FoundRoute<'a> {
     }
 
     /// None unless it is one of our routes from BGP.
-    pub fn learned(&self, our_protocol: u8) -> Option<(IpNet, Binding)> {
+    pub fn learned(&self, our_protocol: u8) -> Option<(IpNet, LearnedTarget)> {
         let attributes = Attributes::after(HEADER, self.payload);
         match self.key {
             Key::Route(key) if key.is_learned() && self.protocol == our_protocol => {
                 let mtu = attributes.nested(RTA_METRICS).u32(RTAX_MTU).unwrap_or_default() as u16;
-                Some((key.destination, Binding { group: attributes.u32(RTA_NH_ID)?, mtu }))
+                Some((key.destination, LearnedTarget { group: attributes.u32(RTA_NH_ID)?, mtu }))
             }
             _ => None,
         }

@@ -35,12 +35,12 @@ impl Siit {
     fn mapping_row(&self, mapping: Mapping, cx: &Context<'_>) -> MappingRow {
         let mappings = self.learned.borrow();
         let owner = cx.delta.winner(&Key::Mapping(mapping.ipv4));
-        let learned = mappings.get(mapping.ipv4).filter(|_| owner.is_some_and(Object::is_protocol));
+        let learned = mappings.get(mapping.ipv4).filter(|_| owner.is_some_and(Object::is_learned_owner));
         MappingRow {
             ipv4: short(mapping.ipv4),
             ipv6: short(mapping.ipv6),
-            source: owner.map_or("stale", |owner| if owner.is_protocol() { "bgp" } else { "static" }).to_owned(),
-            name: owner.filter(|owner| !owner.is_protocol()).map(|owner| owner.id.name.to_string()),
+            source: owner.map_or("stale", |owner| if owner.is_learned_owner() { "bgp" } else { "static" }).to_owned(),
+            name: owner.filter(|owner| !owner.is_learned_owner()).map(|owner| owner.id.name.to_string()),
             originator: learned.map(|learned| learned.originator),
             local_preference: learned.map(|learned| learned.local_preference),
         }
