@@ -194,7 +194,10 @@ impl Host {
 
     pub fn cluster_agent_of(&self, program: &str, flags: &str) -> Agent<'_> {
         let config = Kubectl(self).config("fibula-agent");
-        let daemon = self.start(&format!("env KUBECONFIG={} {CAPABILITIES} {program} agent {flags}", config.display()));
+        // On Linux 7.3 the release cannot load its translator without this.
+        let extra = if program == FIBULA { "" } else { ",+perfmon" };
+        let daemon =
+            self.start(&format!("env KUBECONFIG={} {CAPABILITIES}{extra} {program} agent {flags}", config.display()));
         Agent { program: program.to_owned(), ..Agent::running(self, daemon) }
     }
 }
