@@ -5,6 +5,7 @@ mod gateway;
 mod input;
 mod leases;
 mod liveness;
+mod on_demand_peering;
 mod questions;
 mod reservation;
 mod srv6_node;
@@ -91,7 +92,7 @@ pub fn of(object: &Object, facts: Facts<'_>) -> Intent {
         Ok(Spec::StaticMapping(ipv4, ipv6)) => {
             explicit_address_mapping::describe(Mapping { ipv4: ipv4.0, ipv6: ipv6.0 }, translator, &mut draft)
         }
-        Ok(Spec::OnDemandPeering(spec)) => _ = draft.device(spec.device),
+        Ok(Spec::OnDemandPeering(spec)) => on_demand_peering::describe(spec, &mut draft),
         Ok(Spec::SRv6Node(spec)) => srv6_node::describe(spec, &mut draft),
         Ok(Spec::SRv6Route(spec)) => srv6_route::describe(&object.id, spec, &mut draft),
         Ok(Spec::StaticLSP(spec)) => static_lsp::describe(spec, node_name, &mut draft),

@@ -95,7 +95,8 @@ impl Internet {
         wire(&routers[0], "lan 203.0.113.1/25 2001:db8:200::1/64", &office, "eth0 203.0.113.2/25 2001:db8:200::2/64");
         office.ip("route add default via 203.0.113.1; route add default via 2001:db8:200::1");
         routers[place("as300")].ip(&SERVER.map(|address| format!("address add {address} dev lo")).join(";"));
-        routers.iter().for_each(Host::forward);
+        // The providers' agents turn forwarding on themselves.
+        routers.iter().filter(|router| !["near", "far"].contains(&router.name.as_str())).for_each(Host::forward);
         switch.ip("link add exchange up type bridge mcast_snooping 0");
         let birds = [3, 4, 5, 6].map(|at| routers[at].bird(&bird_config(ROUTERS[at].0, has_bfd)));
         let net = Self { birds, routers, office, switch };

@@ -21,6 +21,10 @@ impl PrefixRange {
         (self.shortest..=self.longest).contains(&prefix.prefix_len()) && self.within.contains(&prefix)
     }
 
+    pub(crate) fn within(self) -> IpNet {
+        self.within
+    }
+
     /// Every prefix of both families.
     pub(crate) fn everything() -> Vec<Self> {
         [IpNet::V4(Default::default()), IpNet::V6(Default::default())].map(Self::from).into()
