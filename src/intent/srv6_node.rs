@@ -58,6 +58,9 @@ fn sid_route(sid: &Sid, draft: &mut Draft<'_>) -> Option<Route> {
     if matches!(sid.behavior, Behavior::EndDX4 | Behavior::EndDT4 | Behavior::EndDT46) {
         draft.forward([Family::Ipv4]);
     }
+    if sid.behavior == Behavior::EndB6Encaps {
+        draft.sysctl(Sysctl::HashFlowLabels);
+    }
     let (table, vrf_table) = tables(sid, draft)?;
     let device = match sid.device {
         Some(name) => draft.device(name).filter(|device| device.link.up)?.name,

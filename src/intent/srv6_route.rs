@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{DEFAULT_METRIC, Draft, Input, InputKey, families, metric_of};
 use crate::api::{DeviceName, ObjectId, Problem, Reason, SRv6Mode, SRv6RouteSpec};
-use crate::kernel::model::{Encap, Family, Feature, Key, MAIN_TABLE, Route, RouteKey, RouteKind, Value};
+use crate::kernel::model::{Encap, Family, Feature, Key, MAIN_TABLE, Route, RouteKey, RouteKind, Sysctl, Value};
 
 /// The kernel lowers any higher one to this.
 const MAX_MTU: u32 = 65_520;
@@ -58,6 +58,7 @@ pub(super) fn describe(id: &ObjectId, spec: &SRv6RouteSpec, draft: &mut Draft<'_
     // With one segment EncapReduced has no header, and so no tag.
     let mode = spec.mode.filter(|_| tag == 0 || segments.len() > 1).unwrap_or_default();
     if mode != SRv6Mode::Inline {
+        draft.sysctl(Sysctl::HashFlowLabels);
         draft.intent.tunnel_exit = segments.last().copied();
         draft.intent.needs_agent =
             Some("only an agent tells the senders of forwarded packets when those are too big once encapsulated");

@@ -1,3 +1,5 @@
+use std::collections::HashSet;
+
 use crate::lab::*;
 
 const B4: &str = "198.51.100.2";
@@ -365,4 +367,18 @@ fn explain_names_the_segments_the_sid_and_their_objects() {
         let explained = router.fibula(&format!("explain {packet}"), "").exits(0);
         parts.into_iter().for_each(|part| assert_contains(&explained, part));
     }
+}
+
+#[test]
+fn each_flow_gets_a_flow_label_of_its_own_for_the_core_to_spread() {
+    let net = Core::with_endpoints();
+    net.steer("'2001:db8:f:2::1', '2001:db8:f:3::d'");
+    let wire = Capture::start(&net.r2, "eth0 dst 2001:db8:f:2::1");
+    for _ in 0..10 {
+        udp(&net.a, &net.b, B4, 100);
+    }
+    udp(&net.a, &net.b, B4, 777);
+    let seen = wire.until("length 777");
+    let labels = HashSet::<&str>::from_iter(seen.split("flowlabel ").skip(1).filter_map(|rest| rest.split(',').next()));
+    assert!(labels.len() >= 8, "{seen}");
 }

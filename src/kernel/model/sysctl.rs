@@ -14,6 +14,8 @@ pub enum Sysctl {
     MplsInput(DeviceName),
     /// Accept segment routing headers: needed once for the node (no device), and again for each device.
     AcceptSegments(Option<DeviceName>),
+    /// Give an SRv6 outer header a flow label from a hash of the inner packet (RFC 8754, section 5.5).
+    HashFlowLabels,
     VrfStrictMode,
     /// Anything but strict reverse-path filtering, which drops packets that reappear on another device.
     NoStrictReversePath(DeviceName),
@@ -36,6 +38,7 @@ impl Sysctl {
             Self::MplsInput(device) => format!("net/mpls/conf/{device}/input"),
             Self::AcceptSegments(None) => "net/ipv6/conf/all/seg6_enabled".to_owned(),
             Self::AcceptSegments(Some(device)) => format!("net/ipv6/conf/{device}/seg6_enabled"),
+            Self::HashFlowLabels => "net/ipv6/seg6_flowlabel".to_owned(),
             Self::VrfStrictMode => "net/vrf/strict_mode".to_owned(),
             Self::NoStrictReversePath(device) => format!("net/ipv4/conf/{device}/rp_filter"),
             Self::AcceptLocal(device) => format!("net/ipv4/conf/{device}/accept_local"),
@@ -70,7 +73,7 @@ impl Sysctl {
 
     pub fn device(self) -> Option<DeviceName> {
         match self {
-            Self::Forwarding(_) | Self::LabelTable(_) | Self::VrfStrictMode => None,
+            Self::Forwarding(_) | Self::LabelTable(_) | Self::HashFlowLabels | Self::VrfStrictMode => None,
             Self::AcceptSegments(device) => device,
             Self::MplsInput(device)
             | Self::NoStrictReversePath(device)
