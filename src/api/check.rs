@@ -7,6 +7,7 @@ use std::hash::Hash;
 use serde::Deserializer;
 use serde::de::DeserializeOwned;
 
+use super::Address;
 use super::Prefix;
 
 /// The most destinations that one object may hold. The API server's schema stops sooner.
@@ -128,4 +129,9 @@ pub fn closest<'a>(given: &str, known: impl IntoIterator<Item = &'a str>) -> Opt
         .filter(|(distance, word)| *distance <= tolerance(word))
         .min()
         .map(|(_, word)| word)
+}
+
+pub fn preferred_source(source: Option<Address>, destinations: &[Prefix]) -> Checked {
+    let is_used = |source: Address| destinations.iter().any(|prefix| prefix.0.addr().is_ipv4() == source.0.is_ipv4());
+    require(source.is_none_or(is_used), "preferredSource", "no destination is of its family: change it or remove it")
 }

@@ -8,7 +8,7 @@ use super::check::{self, Checked, at_most, require};
 use super::placement::{PLACEMENT_RULE, Placement};
 use super::schema::rules;
 use super::static_route::{LOCAL_TABLE_RULE, TABLE_RULE};
-use super::{DeviceName, Ipv6Address, LabelSelector, Match, Prefix, Rate, SRv6RouteStatus};
+use super::{Address, DeviceName, Ipv6Address, LabelSelector, Match, Prefix, Rate, SRv6RouteStatus};
 
 const INLINE_RULE: &str = "Inline inserts a header into IPv6 packets only: use Encap for IPv4 destinations";
 const PATH_RULE: &str = "set segments to list the SIDs or path to have them computed, not both";
@@ -68,6 +68,9 @@ pub struct SRv6RouteSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 68, max = 65520))]
     pub mtu: Option<u32>,
+    /// The source address for local traffic to the destinations of its family. The node must have it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub preferred_source: Option<Address>,
     /// Steer only this traffic. Fibula allocates the table and the rules.
     #[serde(rename = "match", skip_serializing_if = "Option::is_none")]
     pub traffic: Option<Match>,
@@ -128,6 +131,7 @@ impl SRv6RouteSpec {
             path.check().map_err(|error| error.within("path"))?;
         }
         check_segments(&self.segments)?;
+        check::preferred_source(self.preferred_source, &self.destinations)?;
         let has_ipv4 = self.destinations.iter().any(|prefix| prefix.0.addr().is_ipv4());
         require(!(has_ipv4 && self.mode == Some(SRv6Mode::Inline)), "mode", INLINE_RULE)
     }

@@ -193,10 +193,12 @@ impl StaticRouteSpec {
             "lists one next hop twice: use weight instead",
         )?;
 
-        let Some(source) = self.preferred_source else { return Ok(()) };
-        let used = self.destinations.iter().any(|prefix| prefix.0.addr().is_ipv4() == source.0.is_ipv4());
-        require(used, "preferredSource", "no destination is of its family: change it or remove it")?;
-        require(forwards, "preferredSource", "only a Unicast route has a source: remove it")
+        check::preferred_source(self.preferred_source, &self.destinations)?;
+        require(
+            forwards || self.preferred_source.is_none(),
+            "preferredSource",
+            "only a Unicast route has a source: remove it",
+        )
     }
 
     fn check_except(&self) -> Checked {

@@ -21,7 +21,7 @@ use std::sync::Arc;
 
 use ipnet::{IpNet, Ipv4Net};
 
-use crate::api::{DeviceName, Object, Problem, Reason, Spec};
+use crate::api::{Address, DeviceName, Object, Problem, Reason, Spec};
 use crate::kernel::model::{
     Action, Device, Family, Feature, Filter, FilterKey, Host, Key, Link, LinkKind, Mapping, Route, RouteKey, Selector,
     Sysctl, Value, demoted,
@@ -148,6 +148,13 @@ impl Draft<'_> {
         for destination in destinations {
             self.claim(Key::Route(RouteKey::new(table, destination, metric.unwrap_or(DEFAULT_METRIC))), value.clone());
         }
+    }
+
+    fn preferred_source(&mut self, given: Option<Address>, family: Family) -> Option<IpAddr> {
+        let source = given.map(Address::get).filter(|source| Family::of(*source) == family)?;
+        // Asking makes the route come back as soon as the address does.
+        self.host.local_address(source);
+        Some(source)
     }
 
     fn fail(&mut self, reason: Reason, message: impl std::fmt::Display) {

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
-use super::{DEFAULT_METRIC, Draft, Input, InputKey, families, metric_of};
+use super::{DEFAULT_METRIC, Draft, Input, InputKey, families, metric_of, of_family};
 use crate::api::{DeviceName, ObjectId, Problem, Reason, SRv6Mode, SRv6RouteSpec};
 use crate::kernel::model::{Encap, Family, Feature, Key, MAIN_TABLE, Route, RouteKey, RouteKind, Sysctl, Value};
 
@@ -82,7 +82,11 @@ pub(super) fn describe(id: &ObjectId, spec: &SRv6RouteSpec, draft: &mut Draft<'_
     // The packet leaves by the route to its first segment, whichever device this route names.
     let way_out = draft.host.path_to(first).and_then(|path| draft.host.device(path.device));
     let is_alive = route.is_none() || way_out.is_none_or(|device| device.has_carrier);
-    draft.routes(destinations, table, metric_of(spec.metric, is_alive), route);
+    for family in families(&spec.destinations) {
+        let preferred_source = draft.preferred_source(spec.preferred_source, family);
+        let route = route.clone().map(|route| Route { preferred_source, ..route });
+        draft.routes(of_family(&spec.destinations, family), table, metric_of(spec.metric, is_alive), route);
+    }
 }
 
 fn choose_device(

@@ -2,7 +2,7 @@
 
 use super::{Draft, families, metric_of, of_family};
 use crate::api::{self, Address, Reason, RouteType, StaticRouteSpec};
-use crate::kernel::model::{Family, MAIN_TABLE, NextHop, Route, RouteKind};
+use crate::kernel::model::{MAIN_TABLE, NextHop, Route, RouteKind};
 
 pub(super) fn describe(spec: &StaticRouteSpec, draft: &mut Draft<'_>) {
     let named_table = match spec.vrf.map(|vrf| draft.vrf_table(vrf)) {
@@ -21,11 +21,8 @@ pub(super) fn describe(spec: &StaticRouteSpec, draft: &mut Draft<'_>) {
         RouteType::Prohibit => RouteKind::Prohibit,
     };
     let (health, hops) = best_hops(spec, named_table.unwrap_or(MAIN_TABLE), draft);
-    let source = spec.preferred_source.map(Address::get);
-    // Asking makes the route come back as soon as the address does.
-    source.map(|source| draft.host.local_address(source));
     for family in families(&spec.destinations) {
-        let preferred_source = source.filter(|source| Family::of(*source) == family);
+        let preferred_source = draft.preferred_source(spec.preferred_source, family);
         let route = Route { kind, hops: hops.clone(), mtu: spec.mtu, preferred_source, ..Route::default() };
         let mut claim = |is_alive: bool, route: Option<Route>| {
             draft.routes(of_family(&spec.destinations, family), table, metric_of(spec.metric, is_alive), route)

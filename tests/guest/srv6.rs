@@ -382,3 +382,17 @@ fn each_flow_gets_a_flow_label_of_its_own_for_the_core_to_spread() {
     let labels = HashSet::<&str>::from_iter(seen.split("flowlabel ").skip(1).filter_map(|rest| rest.split(',').next()));
     assert!(labels.len() >= 8, "{seen}");
 }
+
+#[test]
+fn the_nodes_own_traffic_has_the_preferred_source() {
+    let net = Core::with_endpoints();
+    net.r1.ip("address add 192.0.2.9/24 dev eth0; address add 2001:db8:a::9/64 dev eth0 nodad");
+    for (source, address) in [("192.0.2.9", B4), ("2001:db8:a::9", B6)] {
+        let both = "destinations: [198.51.100.0/24, '2001:db8:b::/64']";
+        net.r1.try_apply(&route(&format!("{both}, {THROUGH_R2}, preferredSource: '{source}'"))).exits(0);
+        assert_eq!(udp(&net.r1, &net.b, address, 100), source);
+        net.assert_both_families_arrive();
+    }
+    let unused = route(&format!("destinations: [198.51.100.0/24], {THROUGH_R2}, preferredSource: '2001:db8:a::9'"));
+    assert_contains(&net.r1.try_apply(&unused).exits(2), "spec.preferredSource: no destination is of its family");
+}
