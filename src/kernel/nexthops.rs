@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::model::{Change, Encap, Interest, Key, Packet, Reading, Resolution, Route, RouteKind, Value};
+use super::model::{Change, Encap, Interest, Key, NextHop, Packet, Reading, Resolution, Route, RouteKind, Value};
 use super::netlink::nexthop;
 use super::netlink::route::{self, FoundRoute};
 use super::write::Refusal;
@@ -28,6 +28,31 @@ impl Kernel {
         Ok(self.socket.send(&if change.before.is_some() { request.replace() } else { request.create(false) })?)
     }
 
+    fn next_hop(&mut self, id: u32) -> Option<Value> {
+        self.socket
+            .get(&nexthop::get(id), |payload| nexthop::decode(payload, &self.devices))
+            .ok()
+            .map(|(_, value)| value)
+    }
+
+    /// With `nexthop_compat_mode` off, a route names only its nexthop object. This gives each of that one's hops as a
+    /// route, and nothing for a route that lists its hops itself.
+    pub(super) fn unlisted_paths(&mut self, route: &Route) -> Option<Vec<Route>> {
+        let id = route.group.filter(|_| route.hops.iter().all(|hop| hop.device.is_none()))?;
+        let members = match self.next_hop(id)? {
+            Value::Group(members) => members.to_vec(),
+            _ => vec![(id, 1)],
+        };
+        let path = |(id, weight): (u32, u16)| {
+            let Value::NextHop(path) = self.next_hop(id)? else { return None };
+            Some(Route {
+                hops: path.hops.iter().map(|hop| NextHop { weight, ..*hop }).collect(),
+                ..Route::clone(&path)
+            })
+        };
+        Some(members.into_iter().filter_map(path).collect())
+    }
+
     /// A default route does not count, and neither does a learned one, which could come to depend on itself.
     pub fn resolve(&mut self, address: IpAddr) -> Option<Resolution> {
         let request = route::look_up(&Packet::to(address), &self.devices).ok()?;
@@ -37,9 +62,10 @@ impl Kernel {
             let counts = route.kind == RouteKind::Unicast
                 && key.destination.prefix_len() > 0
                 && message.learned(self.protocol).is_none();
-            counts.then(|| Resolution { route: *key, mtu: route.mtu, paths: message.paths(&self.devices) })
+            counts.then(|| (Resolution { route: *key, mtu: route.mtu, paths: message.paths(&self.devices) }, route))
         });
-        let mut found = found.ok()?;
+        let (mut found, route) = found.ok()?;
+        found.paths = self.unlisted_paths(&route).unwrap_or(found.paths);
         let has_carrier = |path: &Route| {
             path.hops
                 .iter()

@@ -80,11 +80,16 @@ impl Kernel {
     pub fn route_for(&mut self, packet: &Packet) -> Result<(RouteKey, Route, bool), Error> {
         let request = route::look_up(packet, &self.devices)
             .map_err(|NoDevice(name)| Error::new(libc::ENODEV, format_args!("there is no device {name}")))?;
-        self.socket.get(&request, |payload| {
+        let (key, mut route, is_ours) = self.socket.get(&request, |payload| {
             let message = FoundRoute::decode_answer(payload)?;
             let Key::Route(key) = message.key else { return None };
             Some((key, message.route(&self.devices), message.protocol == self.protocol))
-        })
+        })?;
+        if let Some(paths) = self.unlisted_paths(&route) {
+            route.encap = paths.first().and_then(|path| path.encap.clone());
+            route.hops = paths.into_iter().flat_map(|path| path.hops).collect();
+        }
+        Ok((key, route, is_ours))
     }
 
     pub(super) fn look_up(&mut self, address: IpAddr) -> Option<(RouteKey, Route, bool)> {

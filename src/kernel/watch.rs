@@ -53,6 +53,8 @@ pub enum Event {
         key: Key,
         is_ours: bool,
     },
+    /// Another program's nexthop object changed. The routes that use it may have moved with no event of their own.
+    ForeignNextHop,
     /// Something in this class changed.
     Changed {
         class: Class,
@@ -150,6 +152,7 @@ fn decode(message: Message<'_>, kernel: &Kernel) -> Option<Event> {
         nexthop::NEW | nexthop::DELETE if nexthop::has_protocol(payload, kernel.protocol) => {
             Event::Changed { class: Class::NextHop, is_ours: true }
         }
+        nexthop::NEW | nexthop::DELETE => Event::ForeignNextHop,
         libc::RTM_NEWNETCONF => Event::Changed { class: Class::Sysctl, is_ours: false },
         _ => return None,
     })

@@ -396,3 +396,18 @@ fn the_nodes_own_traffic_has_the_preferred_source() {
     let unused = route(&format!("destinations: [198.51.100.0/24], {THROUGH_R2}, preferredSource: '2001:db8:a::9'"));
     assert_contains(&net.r1.try_apply(&unused).exits(2), "spec.preferredSource: no destination is of its family");
 }
+
+#[test]
+fn the_way_to_the_first_segment_may_be_a_nexthop_object_that_no_route_spells_out() {
+    let net = Core::with_endpoints();
+    wire(&net.r1, "eth2 2001:db8:21::1/64", &net.r2, "eth3 2001:db8:21::2/64");
+    net.r1.set("ipv4/nexthop_compat_mode", 0);
+    net.r1.ip("nexthop add id 1 via 2001:db8:12::2 dev eth1; nexthop add id 2 via 2001:db8:21::2 dev eth2;
+         nexthop add id 9 group 1; route add 2001:db8:f:2::/64 nhid 9 metric 20 proto isis");
+    let agent = net.r1.agent(&route(&format!("destinations: [198.51.100.0/24, '2001:db8:b::/64'], {THROUGH_R2}")));
+    net.assert_both_families_arrive();
+    net.r1.ip("nexthop replace id 9 group 2");
+    net.r1.until_routes_contain("dev eth2");
+    assert_contains(&agent.ask("explain 192.0.2.2 198.51.100.2").exits(0), "sent on eth2");
+    net.assert_both_families_arrive();
+}

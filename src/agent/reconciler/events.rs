@@ -58,6 +58,7 @@ impl Reconciler {
     pub fn notice(&mut self, event: Event, now: Instant) {
         match event {
             Event::Overrun => self.invalidate_all(),
+            Event::ForeignNextHop => self.stale.answers = true,
             Event::Device { index, flushes_routes } => {
                 self.stale.devices = true;
                 self.changed_devices.extend(flushes_routes.then_some(index));

@@ -41,6 +41,10 @@ pub fn dump() -> Request {
     request(GET, AddressFamily::Unspec, 0, 0, &[])
 }
 
+pub fn get(id: u32) -> Request {
+    request(GET, AddressFamily::Unspec, 0, 0, &[raw(ID, id.to_ne_bytes())])
+}
+
 pub fn put(id: u32, path: &Route, protocol: u8, devices: &Devices) -> Result<Request, NoDevice> {
     let hop = path.hops.first().copied().unwrap_or(NextHop::new(None, None));
     let mut attributes = vec![raw(ID, id.to_ne_bytes())];
