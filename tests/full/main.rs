@@ -7,6 +7,7 @@ mod admission;
 mod install;
 mod kubelet;
 mod ldp;
+mod no_ipv6;
 mod paths;
 mod released;
 mod satellite;

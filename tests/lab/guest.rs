@@ -1,5 +1,7 @@
 //! Running part of a test in a freshly booted guest.
 
+use std::process::Command;
+
 use super::{Host, repository, run};
 
 const INSIDE: &str = "FIBULA_INSIDE_OWN_GUEST";
@@ -35,4 +37,14 @@ pub fn run_self_in_guest(host: &Host, arguments: &[&str], message: &str) -> Stri
     let mut command = host.command(&repository("tests/setup/guest"));
     command.arg(std::env::current_exe().unwrap()).args(arguments).env(INSIDE, message).env("FIBULA_GUEST_TAP", "tap0");
     host.enter(|| run(&mut command, "")).exits(0)
+}
+
+/// For a test that needs the kernel to have been booted with some argument. It gets the guest's first namespace.
+pub fn in_guest_booted_with(argument: &str, inside: impl FnOnce(Host)) {
+    if is_in_own_guest() {
+        return inside(Host::of_own_guest("node"));
+    }
+    let mut command = Command::new(repository("tests/setup/guest"));
+    command.arg(std::env::current_exe().unwrap()).args(["--exact", std::thread::current().name().unwrap()]);
+    super::assert_contains(&run(command.env(INSIDE, "").env("FIBULA_GUEST_BOOT", argument), "").exits(0), "1 passed");
 }

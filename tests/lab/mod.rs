@@ -29,7 +29,7 @@ pub use agent::{Agent, CAPABILITIES, FIBULA, NOTHING, object, secret};
 pub use bad_objects::BAD_OBJECTS;
 pub use capture::{Capture, Monitor};
 pub use cluster::{Cluster, Kubectl, program};
-pub use guest::{in_own_guest, in_plain_guest, is_in_own_guest, run_self_in_guest};
+pub use guest::{in_guest_booted_with, in_own_guest, in_plain_guest, is_in_own_guest, run_self_in_guest};
 pub use host::{Host, wire};
 pub use process::{Daemon, Ran, run};
 pub use relay::Relay;

@@ -143,7 +143,9 @@ pub fn look_up(packet: &Packet, devices: &Devices) -> Result<Request, NoDevice> 
 
 /// A request that can only fail. `EOPNOTSUPP` says that the kernel lacks this type of encapsulation.
 pub fn probe(encap: &Encap) -> Request {
-    let mut message = question(AddressFamily::Inet6, [Some(RouteAttribute::EncapType(encap::kind(encap)))]);
+    // MPLS must not seem to be missing just because IPv6 is.
+    let family = if matches!(encap, Encap::Mpls { .. }) { AddressFamily::Inet } else { AddressFamily::Inet6 };
+    let mut message = question(family, [Some(RouteAttribute::EncapType(encap::kind(encap)))]);
     message.header.destination_prefix_length = 255;
     Request::typed(libc::RTM_NEWROUTE, &message)
 }
