@@ -216,16 +216,13 @@ impl Draft<'_> {
         table
     }
 
-    /// Turns a setting on for the named devices, or else for every device that has it, and returns them.
-    fn on_devices(&mut self, named: &[DeviceName], setting: impl Fn(DeviceName) -> Sysctl) -> Vec<Device> {
-        let mut devices: Vec<Device> = named.iter().filter_map(|name| self.device(*name)).collect();
-        if named.is_empty() {
-            devices = self.host.foreign_devices();
-            devices.retain(|device| device.name != DeviceName::LOOPBACK && self.host.has_sysctl(setting(device.name)));
+    /// The named devices, or else every device that has a setting.
+    fn named_or_all(&mut self, named: &[DeviceName], setting: impl Fn(DeviceName) -> Sysctl) -> Vec<Device> {
+        if !named.is_empty() {
+            return named.iter().filter_map(|name| self.device(*name)).collect();
         }
-        for device in &devices {
-            self.sysctl(setting(device.name));
-        }
+        let mut devices = self.host.foreign_devices();
+        devices.retain(|device| device.name != DeviceName::LOOPBACK && self.host.has_sysctl(setting(device.name)));
         devices
     }
 

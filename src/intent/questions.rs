@@ -15,6 +15,7 @@ pub enum Question {
     /// These sort first.
     Device(DeviceName),
     ForeignDevices,
+    FacesPods(DeviceName),
     LocalAddress(IpAddr),
     SourceAddress(DeviceName, IpAddr),
     IsOnlyWayTo(DeviceName, IpAddr),
@@ -38,6 +39,7 @@ impl Question {
         match self {
             Self::Device(name) => digest(&host.device(name)),
             Self::ForeignDevices => digest(&host.foreign_devices()),
+            Self::FacesPods(device) => digest(&host.faces_pods(device)),
             Self::LocalAddress(address) => digest(&host.local_address(address)),
             Self::SourceAddress(device, target) => digest(&host.source_address(device, target)),
             Self::IsOnlyWayTo(device, neighbor) => digest(&host.is_only_way_to(device, neighbor)),
@@ -78,6 +80,10 @@ impl Host for Recorder<'_> {
 
     fn foreign_devices(&mut self) -> Vec<Device> {
         self.note(Question::ForeignDevices, |host| host.foreign_devices())
+    }
+
+    fn faces_pods(&mut self, device: DeviceName) -> bool {
+        self.note(Question::FacesPods(device), |host| host.faces_pods(device))
     }
 
     fn local_address(&mut self, address: IpAddr) -> Option<LocalAddress> {
@@ -151,6 +157,10 @@ impl Host for IdealHost {
 
     fn foreign_devices(&mut self) -> Vec<Device> {
         Vec::new()
+    }
+
+    fn faces_pods(&mut self, _: DeviceName) -> bool {
+        false
     }
 
     fn local_address(&mut self, _: IpAddr) -> Option<LocalAddress> {

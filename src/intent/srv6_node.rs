@@ -15,7 +15,10 @@ pub(super) fn describe(spec: &SRv6NodeSpec, draft: &mut Draft<'_>) {
     }
     draft.forward([Family::Ipv6]);
     draft.sysctl(Sysctl::AcceptSegments(None));
-    let in_devices = draft.on_devices(&spec.in_devices, |name| Sysctl::AcceptSegments(Some(name)));
+    let in_devices = draft.named_or_all(&spec.in_devices, |name| Sysctl::AcceptSegments(Some(name)));
+    for device in &in_devices {
+        draft.sysctl(Sysctl::AcceptSegments(Some(device.name)));
+    }
     if let Some(source) = spec.tunnel_source {
         draft.share(Key::TunnelSource, Value::TunnelSource(source.0));
     }

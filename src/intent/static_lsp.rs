@@ -179,6 +179,27 @@ pub fn arrival_filter(device: DeviceName, label: u32) -> FilterKey {
     FilterKey { device, hook: Hook::Ingress, priority: FILTER_PRIORITY, entry: label }
 }
 
+/// Turns MPLS input on for the hop's devices, and returns them. A pod must not be able to inject labels.
+fn take_labels(hop: &Hop, draft: &mut Draft<'_>) -> Vec<DeviceName> {
+    let mut devices = draft.named_or_all(&hop.in_devices, Sysctl::MplsInput);
+    if hop.in_devices.is_empty() {
+        let any_is_up = |devices: &[Device]| devices.iter().any(|device| device.link.up);
+        let had_any = any_is_up(&devices);
+        devices.retain(|device| !device.is_port() && !draft.host.faces_pods(device.name));
+        if had_any && !any_is_up(&devices) {
+            draft.fail(
+                Reason::Mismatch,
+                "all of this node's devices seem to lead to pods, so none takes labels: set inDevices",
+            );
+        }
+    }
+    for device in &devices {
+        draft.refuse_port(device);
+        draft.sysctl(Sysctl::MplsInput(device.name));
+    }
+    devices.iter().map(|device| device.name).collect()
+}
+
 /// Linux has one label space, so every device that takes any label gets a filter for this one. It counts on the hop's
 /// own devices, and drops on the rest. Others' labels, such as LDP's, meet no filter. Returns both lists.
 fn filter_arrivals(
@@ -187,10 +208,10 @@ fn filter_arrivals(
     follows_own_pop: bool,
     draft: &mut Draft<'_>,
 ) -> (Vec<FilterKey>, Vec<FilterKey>) {
-    let allowed: Vec<DeviceName> =
-        draft.on_devices(&hop.in_devices, Sysctl::MplsInput).iter().map(|device| device.name).collect();
+    let allowed = take_labels(hop, draft);
     let (mut counters, mut drops) = (Vec::new(), Vec::new());
-    for name in draft.host.foreign_devices().into_iter().map(|device| device.name) {
+    // A port passes its packets on to its bond or bridge, whose filter decides.
+    for name in draft.host.foreign_devices().into_iter().filter(|device| !device.is_port()).map(|device| device.name) {
         // A label that was under another arrives on `lo`, and that must be no way round the filter.
         let is_allowed =
             allowed.contains(&name) || (name == DeviceName::LOOPBACK && (follows_own_pop || hop.in_devices.is_empty()));

@@ -23,6 +23,18 @@ impl Host for Kernel {
         self.devices.all().filter(|device| !device.is_ours).copied().collect()
     }
 
+    fn faces_pods(&mut self, device: DeviceName) -> bool {
+        let Some(device) = self.devices.get(device) else { return false };
+        let mut ports = self.devices.all().filter(|port| port.master == Some(device.index));
+        let mut addresses = self.devices.addresses.iter().filter(|found| found.index == device.index);
+        match device.link.kind {
+            LinkKind::Bridge => ports.all(|port| port.link.kind == LinkKind::Veth),
+            LinkKind::Veth => addresses
+                .all(|found| found.subnet == found.address.addr().into() || is_link_local(found.address.addr())),
+            _ => false,
+        }
+    }
+
     fn local_address(&mut self, address: IpAddr) -> Option<LocalAddress> {
         let found = self.devices.addresses.iter().find(|found| found.address.addr() == address)?;
         Some(LocalAddress {

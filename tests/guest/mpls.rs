@@ -174,3 +174,34 @@ fn labels_and_their_sysctls_are_repaired() {
     core.set("mpls/conf/eth0/input", 0);
     until("input is on again", || core.get("mpls/conf/eth0/input") == 1);
 }
+
+#[test]
+fn by_default_pods_cannot_inject_labels_and_their_veths_are_left_alone() {
+    let (net, pod) = (Backbone::new(), Host::new("pod"));
+    wire(&net.core, "routed 203.0.113.129/32", &pod, "eth0");
+    wire(&net.core, "bridged", &pod, "eth1");
+    net.core.ip("link add cni0 up type bridge; link set bridged master cni0; address add 203.0.113.193/26 dev cni0");
+    net.apply(&SWAP.replace("inDevices: [eth0], ", ""));
+    net.assert_carries_everything();
+    for device in ["routed", "bridged", "cni0"] {
+        assert_eq!(net.core.get(&format!("mpls/conf/{device}/input")), 0, "{device}");
+        // As the CNI's bandwidth plugin does.
+        net.core.run(&format!("tc qdisc add dev {device} ingress"));
+    }
+    assert_contains(
+        &pod.try_apply(&object("StaticLSP", "path", "hops: [{nodeName: pod, inLabel: 100}]")).exits(1),
+        "set inDevices",
+    );
+}
+
+#[test]
+fn a_bond_takes_labels_whatever_its_members_are_set_to() {
+    let net = Backbone::new();
+    net.core.ip("link add bond0 up type bond mode active-backup; address flush dev eth0; link set eth0 down;
+         link set eth0 master bond0; address add 203.0.113.2/30 dev bond0");
+    net.core.set("mpls/conf/eth0/input", 1);
+    net.apply(&SWAP.replace("100, inDevices: [eth0]", "100, inDevices: [bond0]"));
+    net.assert_carries_everything();
+    let on_member = object("StaticLSP", "path", "hops: [{nodeName: core, inLabel: 100, inDevices: [eth0]}]");
+    assert_contains(&net.core.try_apply(&on_member).exits(1), "eth0 is a port of bond0");
+}

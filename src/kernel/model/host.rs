@@ -17,6 +17,8 @@ pub trait Host {
         }
     }
     fn foreign_devices(&mut self) -> Vec<Device>;
+    /// Whether only pods or containers seem to be behind a device: it is a veth with no subnet, or a bridge of veths.
+    fn faces_pods(&mut self, device: DeviceName) -> bool;
     fn local_address(&mut self, address: IpAddr) -> Option<LocalAddress>;
     /// For the planner, and not for intents: it is not recorded.
     fn local_addresses(&mut self) -> BTreeSet<IpAddr> {

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::net::Ipv4Addr;
 
-use super::{Feature, option};
+use super::{Feature, MAIN_TABLE, option};
 use crate::api::{DeviceName, MacAddress};
 
 /// Whether this is a name that Fibula gives to its own devices.
@@ -23,6 +23,8 @@ pub struct Link {
 pub enum LinkKind {
     Tun,
     Dummy,
+    Veth,
+    Bridge,
     Vrf {
         table: u32,
     },
@@ -61,7 +63,7 @@ impl LinkKind {
             Self::Vrf { .. } => Some(Feature::Vrf),
             Self::Ipip { .. } => Some(Feature::Ipip),
             Self::Gretap { .. } => Some(Feature::Gre),
-            Self::Other => None,
+            Self::Veth | Self::Bridge | Self::Other => None,
         }
     }
 }
@@ -82,6 +84,13 @@ pub struct Device {
     pub table: u32,
 }
 
+impl Device {
+    /// Routing sees a bridge or a bond, and never one of its ports.
+    pub fn is_port(&self) -> bool {
+        self.master.is_some() && self.table == MAIN_TABLE
+    }
+}
+
 impl fmt::Display for Link {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.kind {
@@ -93,7 +102,7 @@ impl fmt::Display for Link {
                 option(formatter, "nopmtudisc over device", fragments_over)
             }
             LinkKind::Gretap { local, remote, .. } => write!(formatter, "type gretap local {local} remote {remote}"),
-            LinkKind::Other => write!(formatter, "of another type"),
+            LinkKind::Veth | LinkKind::Bridge | LinkKind::Other => write!(formatter, "of another type"),
         }?;
         option(formatter, "mtu", (self.mtu != 0).then_some(self.mtu))?;
         option(formatter, "state", (!self.up).then_some("down"))

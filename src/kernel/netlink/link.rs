@@ -52,7 +52,7 @@ pub fn put(name: DeviceName, kind: LinkKind, group: u32) -> Request {
             let tunnel = LinkGre::new_gretap(name).set_info_data(InfoData::GreTap(settings));
             if let Some(mac) = mac { tunnel.address(mac.0.into()) } else { tunnel }.build()
         }
-        LinkKind::Tun | LinkKind::Other => LinkUnspec::new_with_name(name).build(),
+        LinkKind::Tun | LinkKind::Veth | LinkKind::Bridge | LinkKind::Other => LinkUnspec::new_with_name(name).build(),
     };
     message.attributes.push(LinkAttribute::Group(group));
     Request::typed(libc::RTM_NEWLINK, &message)
@@ -94,6 +94,8 @@ pub fn decode(payload: &[u8], our_group: u32) -> Option<Device> {
     let kind = match info.text(libc::IFLA_INFO_KIND).unwrap_or_default() {
         b"tun" => LinkKind::Tun,
         b"dummy" => LinkKind::Dummy,
+        b"veth" => LinkKind::Veth,
+        b"bridge" => LinkKind::Bridge,
         b"vrf" => LinkKind::Vrf { table: data.u32(IFLA_VRF_TABLE)? },
         b"ipip" => LinkKind::Ipip {
             local: endpoint(IFLA_IPTUN_LOCAL),
