@@ -1,6 +1,6 @@
 //! Remembers the few changes that cannot carry a mark in the kernel, so that they can be undone.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::DirBuilderExt;
@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Error;
 use super::model::Sysctl;
+use crate::api::DeviceName;
 
 const FORMAT: u32 = 1;
 const SO_NETNS_COOKIE: libc::c_int = 71;
@@ -22,6 +23,8 @@ const SO_NETNS_COOKIE: libc::c_int = 71;
 pub struct Entries {
     /// Each sysctl that we changed, with the value that we found.
     pub sysctls: Vec<(Sysctl, i64)>,
+    /// The index of each device that those name, by which it is found again after a rename.
+    pub sysctl_devices: BTreeMap<DeviceName, u32>,
     /// The indexes of the devices that we gave a clsact qdisc.
     pub qdiscs: BTreeSet<u32>,
     /// The SRv6 tunnel sources that are ours: two, while one is replacing the other.
@@ -30,6 +33,14 @@ pub struct Entries {
     pub no_arp: BTreeSet<u32>,
     /// Whether there may be gates to read.
     pub has_gates: bool,
+}
+
+impl Entries {
+    pub fn retain_sysctls(&mut self, keeps: impl Fn(Sysctl) -> bool) {
+        self.sysctls.retain(|(setting, _)| keeps(*setting));
+        let named: BTreeSet<DeviceName> = self.sysctls.iter().filter_map(|(setting, _)| setting.device()).collect();
+        self.sysctl_devices.retain(|name, _| named.contains(name));
+    }
 }
 
 #[derive(Serialize, Deserialize)]

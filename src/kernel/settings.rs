@@ -11,12 +11,29 @@ impl Kernel {
         sysctl::is_met(Sysctl::Forwarding(family))
     }
 
+    /// A setting stays with its device when that is renamed, and goes when it is deleted.
+    fn follow_renames(&mut self) {
+        let entries = &mut self.journal.entries;
+        let recorded = std::mem::take(&mut entries.sysctl_devices);
+        entries.sysctls.retain_mut(|(setting, _)| {
+            let Some(name) = setting.device_mut() else { return true };
+            // The first release recorded no indexes.
+            let found =
+                recorded.get(name).map_or_else(|| self.devices.get(*name), |index| self.devices.with_index(*index));
+            let Some(device) = found else { return false };
+            *name = device.name;
+            entries.sysctl_devices.insert(device.name, device.index);
+            true
+        });
+    }
+
     pub(super) fn read_sysctls(&mut self, interest: &dyn Interest) -> Reading {
-        // One that is no longer as we left it, and no longer wanted, is someone else's now.
-        self.journal
-            .entries
-            .sysctls
-            .retain(|(setting, _)| sysctl::is_met(*setting) || interest.is_in_the_way(&Key::Sysctl(*setting)));
+        self.follow_renames();
+        // One that is no longer as we left it, and no longer wanted, is someone else's now. One that has no file may
+        // belong to a device that was renamed just now.
+        self.journal.entries.retain_sysctls(|setting| {
+            sysctl::is_met(setting) || interest.is_in_the_way(&Key::Sysctl(setting)) || !sysctl::exists(&setting.path())
+        });
         let changed = self.journal.entries.sysctls.iter().map(|(setting, _)| Key::Sysctl(*setting));
         let candidates = interest.claimed(Class::Sysctl).cloned().chain(changed);
         let met = candidates.filter(|key| matches!(key, Key::Sysctl(setting) if sysctl::is_met(*setting)));
@@ -32,12 +49,13 @@ impl Kernel {
         if setting == Sysctl::Forwarding(Family::Ipv6) {
             self.keep_router_advertisements()?;
         }
-        let dies_with_our_link =
-            setting.device().and_then(|name| self.devices.get(name)).is_some_and(|device| device.is_ours);
+        let device = setting.device().and_then(|name| self.devices.get(name));
+        let dies_with_our_link = device.is_some_and(|device| device.is_ours);
         if setting.is_safe_to_restore() && !dies_with_our_link {
             self.journal.edit(|entries| {
                 entries.sysctls.retain(|(other, _)| *other != setting);
                 entries.sysctls.push((setting, found));
+                entries.sysctl_devices.extend(device.map(|device| (device.name, device.index)));
             })?;
         }
         Ok(sysctl::write(&setting.path(), setting.value())?)
@@ -64,10 +82,12 @@ impl Kernel {
             Sysctl::VrfStrictMode => self.has_foreign_vrf_sids()?,
             _ => false,
         };
-        if !others_need_it && sysctl::read(&setting.path()).is_ok_and(|now| now == setting.value()) {
+        // If its device was renamed just now, the next reading finds it.
+        let Ok(now) = sysctl::read(&setting.path()) else { return Ok(()) };
+        if !others_need_it && now == setting.value() {
             sysctl::write(&setting.path(), found)?;
         }
-        self.journal.edit(|entries| entries.sysctls.retain(|(other, _)| *other != setting))
+        self.journal.edit(|entries| entries.retain_sysctls(|other| other != setting))
     }
 
     pub(super) fn read_tunnel_source(&mut self, interest: &dyn Interest) -> Result<Reading, Error> {

@@ -205,3 +205,26 @@ fn a_bond_takes_labels_whatever_its_members_are_set_to() {
     let on_member = object("StaticLSP", "path", "hops: [{nodeName: core, inLabel: 100, inDevices: [eth0]}]");
     assert_contains(&net.core.try_apply(&on_member).exits(1), "eth0 is a port of bond0");
 }
+
+#[test]
+fn sysctls_are_restored_on_a_device_that_was_renamed() {
+    for has_agent in [true, false] {
+        let core = lone_core();
+        let manifest =
+            object("StaticLSP", "path", "hops: [{nodeName: core, inLabel: 100}]") + &object("SRv6Node", "core", "");
+        core.apply(&manifest);
+        let agent = has_agent.then(|| core.agent(&manifest));
+        core.ip("link set eth0 down; link set eth0 name wan0; link set wan0 up");
+        if let Some(mut agent) = agent {
+            agent.until_ready();
+            agent.daemon.stop();
+        }
+        // Another device takes the old name, with a setting that is not Fibula's.
+        core.ip("link add eth0 up type dummy");
+        core.set("ipv6/conf/eth0/seg6_enabled", 1);
+        core.cleanup();
+        let settings = ["mpls/conf/wan0/input", "ipv6/conf/wan0/seg6_enabled", "ipv6/conf/eth0/seg6_enabled"];
+        assert_eq!(settings.map(|setting| core.get(setting)), [0, 0, 1]);
+        assert_eq!(std::fs::read_dir(core.folder.path().join("state")).unwrap().count(), 0, "the journal is not empty");
+    }
+}

@@ -71,10 +71,14 @@ impl Sysctl {
         !matches!(self, Self::Forwarding(_) | Self::LabelTable(_))
     }
 
-    pub fn device(self) -> Option<DeviceName> {
+    pub fn device(mut self) -> Option<DeviceName> {
+        self.device_mut().copied()
+    }
+
+    pub fn device_mut(&mut self) -> Option<&mut DeviceName> {
         match self {
             Self::Forwarding(_) | Self::LabelTable(_) | Self::HashFlowLabels | Self::VrfStrictMode => None,
-            Self::AcceptSegments(device) => device,
+            Self::AcceptSegments(device) => device.as_mut(),
             Self::MplsInput(device)
             | Self::NoStrictReversePath(device)
             | Self::AcceptLocal(device)
