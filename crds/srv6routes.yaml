@@ -269,6 +269,15 @@ spec:
                 required:
                 - to
                 type: object
+              preferredSource:
+                description: >-
+                  The source address for local traffic to the destinations of its family. The
+                  node must have it.
+                maxLength: 45
+                type: string
+                x-kubernetes-validations:
+                - message: must be an IP address with no length, like 192.0.2.1 or 2001:db8::1
+                  rule: isIP(self)
               segments:
                 description: The SIDs to visit, in travel order.
                 items:

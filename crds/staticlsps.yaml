@@ -106,9 +106,9 @@ spec:
                       pattern: ^[!-.0-9;-~]+$
                       type: string
                     inDevices:
-                      description: >-
-                        The devices that this label may arrive on. On any other it is dropped and
-                        counted. The default is every device.
+                      description: |-
+                        The devices that this label may arrive on. On any other it is dropped and counted. The default is every device
+                        but those that lead to pods: veths with no subnet, and bridges of veths.
                       items:
                         maxLength: 127
                         minLength: 1

@@ -2579,6 +2579,15 @@ spec:
                 required:
                 - to
                 type: object
+              preferredSource:
+                description: The source address for local traffic to the destinations
+                  of its family. The node must have it.
+                maxLength: 45
+                type: string
+                x-kubernetes-validations:
+                - message: must be an IP address with no length, like 192.0.2.1 or
+                    2001:db8::1
+                  rule: isIP(self)
               segments:
                 description: The SIDs to visit, in travel order.
                 items:
@@ -2903,8 +2912,9 @@ spec:
                       pattern: ^[!-.0-9;-~]+$
                       type: string
                     inDevices:
-                      description: The devices that this label may arrive on. On any
-                        other it is dropped and counted. The default is every device.
+                      description: |-
+                        The devices that this label may arrive on. On any other it is dropped and counted. The default is every device
+                        but those that lead to pods: veths with no subnet, and bridges of veths.
                       items:
                         maxLength: 127
                         minLength: 1

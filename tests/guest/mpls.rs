@@ -199,8 +199,10 @@ fn a_bond_takes_labels_whatever_its_members_are_set_to() {
     let net = Backbone::new();
     net.core.ip("link add bond0 up type bond mode active-backup; address flush dev eth0; link set eth0 down;
          link set eth0 master bond0; address add 203.0.113.2/30 dev bond0");
+    let on_bond = SWAP.replace("100, inDevices: [eth0]", "100, inDevices: [bond0]");
+    net.apply(&on_bond);
     net.core.set("mpls/conf/eth0/input", 1);
-    net.apply(&SWAP.replace("100, inDevices: [eth0]", "100, inDevices: [bond0]"));
+    net.apply(&on_bond);
     net.assert_carries_everything();
     let on_member = object("StaticLSP", "path", "hops: [{nodeName: core, inLabel: 100, inDevices: [eth0]}]");
     assert_contains(&net.core.try_apply(&on_member).exits(1), "eth0 is a port of bond0");
