@@ -8,7 +8,7 @@ use super::model::{Interest, Key, Link, LinkKind, Reading, Value};
 use super::netlink::{address, link, neighbor};
 use super::tun::Tun;
 use super::write::Refusal;
-use super::{Error, Kernel};
+use super::{Error, Kernel, sysctl};
 use crate::api::{DeviceName, MacAddress};
 
 impl Kernel {
@@ -36,8 +36,9 @@ impl Kernel {
                 self.create_link(name, wanted.kind)?;
             }
         }
-        // This fails only where there is no IPv6, and then the link is silent anyway.
+        // These fail only where there is no IPv6, and then the link is silent anyway.
         _ = self.socket.send(&link::silence(name));
+        _ = sysctl::write(&format!("net/ipv6/conf/{name}/accept_ra"), 0);
         self.socket.send(&link::bring_up(name, wanted.mtu))?;
         Ok(self.read_devices()?)
     }

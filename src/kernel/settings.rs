@@ -62,10 +62,11 @@ impl Kernel {
     }
 
     /// Forwarding makes the kernel ignore router advertisements and drop the routes it learned from them,
-    /// except on devices where `accept_ra` is 2.
+    /// except on devices where `accept_ra` is 2. Devices that come later copy the settings of `default`.
     fn keep_router_advertisements(&self) -> Result<(), Error> {
-        for device in self.devices.all().filter(|device| !device.is_ours) {
-            let path = |name: &str| format!("net/ipv6/conf/{}/{name}", device.name);
+        let foreign = self.devices.all().filter(|device| !device.is_ours).map(|device| device.name.to_string());
+        for device in foreign.chain(["default".to_owned()]) {
+            let path = |name: &str| format!("net/ipv6/conf/{device}/{name}");
             if matches!((sysctl::read(&path("accept_ra")), sysctl::read(&path("forwarding"))), (Ok(1), Ok(0))) {
                 sysctl::write(&path("accept_ra"), 2)?;
             }

@@ -257,10 +257,10 @@ fn a_program_that_keeps_wiping_routes_is_outlasted_counted_and_named() {
 #[test]
 fn turning_on_forwarding_keeps_the_default_route_that_a_router_advertised() {
     let (node, far) = two_uplinks();
-    let index = far.ip_json("link show eth0")[0]["ifindex"].as_u64().unwrap() as u32;
     let socket = far.enter(|| Socket::new(Domain::IPV6, Type::RAW, Some(Protocol::ICMPV6)).unwrap());
     socket.set_multicast_hops_v6(255).unwrap();
     let advertise = |minutes: u8| {
+        let index = far.ip_json("link show eth0")[0]["ifindex"].as_u64().unwrap() as u32;
         let all_nodes = SocketAddrV6::new(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1), 0, 0, index);
         socket.send_to(&[134, 0, 0, 0, 64, 0, minutes, 0, 0, 0, 0, 0, 0, 0, 0, 0], &all_nodes.into()).unwrap();
     };
@@ -272,6 +272,13 @@ fn turning_on_forwarding_keeps_the_default_route_that_a_router_advertised() {
     assert_contains(&node.run("ip -6 route show default"), "proto ra");
     advertise(0);
     until("advertisements are still heard", || node.run("ip -6 route show default").is_empty());
+
+    node.ip("link del eth0; link del fibula-siit");
+    wire(&node, "eth0 2001:db8:a::1/64", &far, "eth0 2001:db8:a::2/64");
+    advertise(9);
+    until_contains("proto ra", || node.run("ip -6 route show default"));
+    node.apply(&Relay::manifest("").replace("192.0.2.1", "203.0.113.1"));
+    assert_eq!(node.get("ipv6/conf/fibula-siit/accept_ra"), 0);
 }
 
 #[test]
