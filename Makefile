@@ -76,7 +76,8 @@ fuzz: ## Run each fuzz target for FUZZ_SECONDS
 lint: setup
 	cargo fmt --check
 	rustfmt --check --edition 2024 fuzz/*.rs
-	cargo clippy --locked --all-targets --test full -- --deny warnings
+	cargo clippy --locked --all-targets -- --deny warnings
+	cargo clippy --locked --test full -- --deny warnings
 	$(FIBULA_CACHE)/python/bin/ruff check --no-cache --line-length 130 tests/setup/helm
 	tests/setup/helm lint charts/fibula
 	shellcheck --external-sources $(SCRIPTS)
