@@ -7,6 +7,7 @@ pub mod dtcp;
 mod interface;
 mod keyring;
 mod query;
+mod resync;
 mod sections;
 pub mod siit;
 pub mod srv6;

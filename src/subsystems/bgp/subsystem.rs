@@ -5,7 +5,7 @@ mod peering;
 mod report;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use ipnet::{Ipv4Net, Ipv6Net};
 
@@ -19,6 +19,7 @@ use crate::kernel::model::{Class, Mapping, TRANSLATOR_DEVICE};
 use crate::plan::{Retained, SelectedObjects};
 use crate::subsystems::bgp::peering::Settings;
 use crate::subsystems::bgp::{Advertised, Config, Password, Running};
+use crate::subsystems::resync::Resync;
 use crate::subsystems::siit::SharedMappings;
 use crate::subsystems::{Answer, CatchingUp, Context, Keyring, Query, Sections, Subsystem, Waker, bfd};
 use crate::support::metrics::Metrics;
@@ -26,7 +27,6 @@ use crate::support::metrics::Metrics;
 const KINDS: &[Kind] = &[Kind::BGPSpeaker, Kind::OnDemandPeering, Kind::ExplicitAddressMapping, Kind::Translator];
 /// A full table is taken in parts, so that the agent stays responsive.
 const ROUTES_PER_PASS: usize = 16_384;
-const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Bgp {
@@ -45,9 +45,7 @@ pub struct Bgp {
     /// The OnDemandPeering as the speaker has it, or why it has not.
     peering: Option<Result<Settings, Problem>>,
     /// The revisions of the objects and of the keyring, as last synced.
-    synced: Option<[u64; 2]>,
-    /// The speaker could not be started, and is tried again then.
-    retry_at: Option<Instant>,
+    resync: Resync<[u64; 2]>,
 }
 
 fn advertised_mappings(objects: &SelectedObjects) -> impl Iterator<Item = &ExplicitAddressMappingSpec> {
@@ -126,7 +124,7 @@ impl Subsystem for Bgp {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.retry_at
+        self.resync.deadline()
     }
 
     /// Any mapping or learned route that an earlier run left may be one that a peer has yet to send again.
@@ -183,15 +181,14 @@ impl Bgp {
     fn follow_objects(&mut self, cx: &mut Context<'_>, keyring: &Keyring) {
         let (peering, objects) = (peering::settings(cx, keyring), &*cx.objects);
         let revisions = [objects.revision_of(KINDS), keyring.revision()];
-        let is_retry = self.retry_at.take_if(|due| *due <= cx.now).is_some();
-        if self.synced.replace(revisions) == Some(revisions) && peering == self.peering && !is_retry {
+        if !self.resync.take_due(revisions, cx.now) && peering == self.peering {
             return;
         }
         self.peering = peering;
         match self.config(objects, keyring) {
             Some(config) => {
                 self.problem = self.configure(config).err().or(self.problem.take());
-                self.retry_at = self.running.is_none().then_some(cx.now + RETRY_INTERVAL);
+                self.resync.retry_if(self.running.is_none(), cx.now);
             }
             None => {
                 if let Some(running) = self.running.take() {

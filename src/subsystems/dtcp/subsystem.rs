@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
@@ -16,11 +16,10 @@ use crate::api::{
 use crate::intent::{Input, InputKey, Leases};
 use crate::kernel::model::{Device, Host};
 use crate::kernel::{Error, Journal};
+use crate::subsystems::resync::Resync;
 use crate::subsystems::{Answer, Context, Keyring, Query, Sections, Subsystem, Waker};
 use crate::support::Secret;
 use crate::support::metrics::Metrics;
-
-const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 struct Link {
@@ -47,9 +46,7 @@ pub struct Dtcp {
     has_changes: Arc<AtomicBool>,
     waker: Waker,
     /// The revisions of the objects and the keyring as last synced.
-    synced: Option<[u64; 2]>,
-    /// A port that was taken may be free by then.
-    retry_at: Option<Instant>,
+    resync: Resync<[u64; 2]>,
 }
 
 fn settings(spec: &UnidirectionalLinkSpec, dynamic: &Dynamic, node_name: &str, device: &Device) -> Option<Settings> {
@@ -83,9 +80,8 @@ impl Subsystem for Dtcp {
 
     /// Starts, changes or stops each link's protocol, if its object, its device or its key has changed.
     fn sync(&mut self, cx: &mut Context<'_>, keyring: &Keyring) {
-        let is_retry = self.retry_at.take_if(|due| *due <= cx.now).is_some();
         let revisions = [cx.objects.revision(), keyring.revision()];
-        if self.synced.replace(revisions) == Some(revisions) && !is_retry {
+        if !self.resync.take_due(revisions, cx.now) {
             return;
         }
         let (mut old, node_name) = (std::mem::take(&mut self.links), &cx.objects.node().name);
@@ -110,12 +106,12 @@ impl Subsystem for Dtcp {
         for running in old.into_values().filter_map(|(_, link)| link.running) {
             running.leave();
         }
-        self.retry_at = self.links.values().any(|(_, link)| link.running.is_none()).then_some(cx.now + RETRY_INTERVAL);
+        self.resync.retry_if(self.links.values().any(|(_, link)| link.running.is_none()), cx.now);
         self.supply_leases(cx);
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.retry_at
+        self.resync.deadline()
     }
 
     fn problem(&self, object: &Object, cx: &Context<'_>) -> Option<Problem> {
@@ -168,8 +164,7 @@ impl Dtcp {
             // The planner must have the stored leases before its first write, or it would remove what they stand for.
             has_changes: Arc::new(true.into()),
             waker: waker.clone(),
-            synced: None,
-            retry_at: None,
+            resync: Resync::default(),
         })
     }
 
@@ -197,7 +192,7 @@ impl Dtcp {
     /// Passes what each link has agreed to the planner, and stores it.
     fn supply_leases(&mut self, cx: &mut Context<'_>) {
         let mut all = self.stored.entries.clone();
-        if self.synced.is_some() && !cx.retains_everything {
+        if self.resync.has_synced() && !cx.retains_everything {
             all.links.retain(|device, _| self.links.contains_key(device));
         }
         for (device, (id, link)) in &mut self.links {

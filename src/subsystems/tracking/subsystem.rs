@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use super::probe::Prober;
 use crate::api::{Problem, Reason};
 use crate::intent::{HopCheck, Input, InputKey, Liveness, Method};
+use crate::subsystems::resync::Resync;
 use crate::subsystems::{Context, Keyring, Subsystem, Waker, bfd};
 
 /// A session that is down sends once a second, and its peer may first have to notice that the last one ended.
 const BFD_START_TIME: Duration = Duration::from_secs(5);
-const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 pub struct Tracking {
     /// Each with the time when it started.
@@ -20,11 +20,9 @@ pub struct Tracking {
     bfd: bfd::Client,
     waker: Waker,
     /// The revision of the objects as last synced.
-    synced: Option<u64>,
+    resync: Resync<u64>,
     /// When the next BFD session that is still starting counts as down.
     start_deadline: Option<Instant>,
-    /// A port that was taken may be free by then, and an address that was tentative may be ready.
-    retry_at: Option<Instant>,
 }
 
 fn hop_check(key: &InputKey) -> Option<HopCheck> {
@@ -53,8 +51,7 @@ impl Subsystem for Tracking {
     }
 
     fn sync(&mut self, cx: &mut Context<'_>, _: &Keyring) {
-        let is_retry = self.retry_at.take_if(|due| *due <= cx.now).is_some();
-        if self.synced.replace(cx.objects.revision()) == Some(cx.objects.revision()) && !is_retry {
+        if !self.resync.take_due(cx.objects.revision(), cx.now) {
             return;
         }
         let wanted: BTreeSet<HopCheck> = cx.objects.wanted_inputs().filter_map(hop_check).collect();
@@ -67,12 +64,13 @@ impl Subsystem for Tracking {
         self.running = wanted.into_iter().map(started).collect();
         let lacks_session = self.running.keys().filter_map(bfd_peer).any(|peer| self.bfd.status(peer).is_none());
         let has_failed = lacks_session || self.bfd.error.is_some() || self.probers.values().any(Result::is_err);
-        self.retry_at = has_failed.then_some(cx.now + RETRY_INTERVAL);
+        // A session may also be missing because its address is still tentative.
+        self.resync.retry_if(has_failed, cx.now);
         self.waker.wake();
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.start_deadline.into_iter().chain(self.retry_at).min()
+        self.start_deadline.into_iter().chain(self.resync.deadline()).min()
     }
 }
 
@@ -80,8 +78,8 @@ impl Tracking {
     pub fn new(bfd: &bfd::Service, waker: &Waker) -> Self {
         let (for_bfd, waker) = (waker.clone(), waker.clone());
         let bfd = bfd.client(move |_, _| for_bfd.wake());
-        let (running, probers, synced, start_deadline, retry_at) = Default::default();
-        Self { running, probers, bfd, waker, synced, start_deadline, retry_at }
+        let (running, probers, resync, start_deadline) = Default::default();
+        Self { running, probers, bfd, waker, resync, start_deadline }
     }
 
     fn follow_probes(&mut self, wanted: &BTreeSet<HopCheck>) {
