@@ -88,8 +88,7 @@ pub(super) fn packet(
         let missing = || format!("there is no device {name} on this node: correct --input-device");
         let device = cx.kernel.device(*name).ok_or_else(missing)?;
         // What arrives on a port is routed as coming from its bridge or bond.
-        let master =
-            device.master.filter(|_| device.table == MAIN_TABLE).and_then(|index| cx.kernel.device_name(index));
+        let master = device.master.filter(|_| device.is_port()).and_then(|index| cx.kernel.device_name(index));
         *name = master.unwrap_or(device.name);
     }
     if packet.input_device.is_none() && cx.kernel.local_address(source).is_none() {
