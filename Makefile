@@ -87,7 +87,7 @@ lint: setup
 setup:
 	tests/setup/packages test
 	tests/setup/kernel 6.12
-	tests/setup/kubernetes kubectl kube-apiserver
+	tests/setup/kubernetes kubectl kube-apiserver kube-proxy
 	tests/setup/python
 
 generate: ## Regenerate the CRDs, the manifests, the editors' schema and the API reference
