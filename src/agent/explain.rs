@@ -3,9 +3,10 @@
 use std::net::IpAddr;
 
 use crate::api::DeviceName;
-use crate::intent;
+use crate::intent::{self, Question};
 use crate::kernel::model::{
-    Action, Class, Encap, Family, Host, Interest, Key, MAIN_TABLE, Packet, Route, RouteKey, RouteKind, Value,
+    Action, Class, Encap, Family, Host, Interest, Key, MAIN_TABLE, NetfilterHook, Packet, Route, RouteKey, RouteKind,
+    Value,
 };
 use crate::plan::Delta;
 use crate::subsystems::{Context, Explained, Lookup, Step, Subsystem};
@@ -106,6 +107,17 @@ pub(super) fn packet(
     let lookup = Lookup { source, destination, is_forwarded, route: route.ok() };
     for subsystem in subsystems {
         subsystem.explain(&lookup, &mut explained, cx);
+    }
+    if packet.input_device.is_some() {
+        let hook = if is_forwarded { NetfilterHook::Forward } else { NetfilterHook::Input };
+        let families =
+            Family::BOTH.into_iter().filter(|family| explained.translated || *family == Family::of(destination));
+        // It is polled only while some object depends on it.
+        if !cx.objects.answers().has_asked(Question::Firewall) {
+            cx.kernel.forget_firewall();
+        }
+        let firewall = cx.kernel.firewall();
+        explained.advisories = families.flat_map(|family| firewall.warnings(hook, family)).collect();
     }
     Ok(explained)
 }

@@ -1,6 +1,6 @@
 //! What a node has to say about itself.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +28,9 @@ pub struct Report {
     pub ready: bool,
     pub objects: Vec<ObjectReport>,
     pub warnings: Vec<String>,
+    /// What may stop packets, where Fibula cannot tell. These are printed as warnings, but leave the node ready.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub advisories: BTreeSet<String>,
     /// Worth knowing, but no fault.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub note: Option<String>,
@@ -77,9 +80,10 @@ impl Report {
     pub fn new(objects: &SelectedObjects, delta: &Delta, extra_problem: impl Fn(&Object) -> Option<Problem>) -> Self {
         let mut problems = delta.problems();
         let mut translator_problem = None;
-        let mut reports = Vec::new();
+        let (mut reports, mut all_advisories) = (Vec::new(), BTreeSet::new());
         // Translators come before mappings, which are only as ready as the translator.
-        for ObjectState { object, mut problem, needs_agent } in objects.states() {
+        for ObjectState { object, mut problem, needs_agent, advisories } in objects.states() {
+            all_advisories.extend(advisories);
             let inherited = translator_problem.clone().filter(|_| object.is_static_mapping());
             for other in [problems.by_object.remove(&object.id), extra_problem(object), inherited].into_iter().flatten()
             {
@@ -103,6 +107,7 @@ impl Report {
         report.note = (reports.is_empty() && !objects.is_empty())
             .then(|| format!("none of the objects applies to the node {}: check its name and its labels", report.node));
         report.objects = reports;
+        report.advisories = all_advisories.into_iter().cloned().collect();
         if let Some(problem) = problems.leftover {
             report.warn(problem.message.clone());
         }
@@ -167,6 +172,7 @@ impl Report {
                 .chain(self.warnings.iter().map(|warning| shortened(warning)))
                 .take(MAX_WARNINGS)
                 .collect(),
+            advisories: self.advisories.iter().map(|advisory| shortened(advisory)).take(MAX_WARNINGS).collect(),
             ready_set: set(true),
             failed_set: set(false),
         })

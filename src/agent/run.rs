@@ -25,6 +25,7 @@ use crate::support::http;
 
 const SETTINGS_POLL: Duration = Duration::from_secs(5);
 const CARRIER_POLL: Duration = Duration::from_millis(50);
+const FIREWALL_POLL: Duration = Duration::from_millis(500);
 const RETRY_METRICS_PORT: Duration = Duration::from_secs(2);
 const RETRY_UNREADABLE_KERNEL: Duration = Duration::from_secs(1);
 /// If a pass leaves work behind, this keeps the next from spinning.
@@ -151,6 +152,7 @@ impl Agent {
             reconciler.invalidate_all();
         }
         timers.carriers.get_or_insert(now + CARRIER_POLL);
+        timers.firewall.get_or_insert(now + FIREWALL_POLL);
         let pause = if could_read { RETRY_UNFINISHED } else { RETRY_UNREADABLE_KERNEL };
         timers.retry = state.dataplane().has_work(now).then_some(now + pause);
         Ok(())
@@ -223,8 +225,9 @@ struct Timers {
     resync_interval: Duration,
     resync: Instant,
     settings: Instant,
-    /// None while there is nothing to poll.
+    /// These two are None while there is nothing to poll.
     carriers: Option<Instant>,
+    firewall: Option<Instant>,
     report: Option<Instant>,
     /// There is unfinished work.
     retry: Option<Instant>,
@@ -238,6 +241,7 @@ impl Timers {
             resync: now + resync_interval,
             settings: now + SETTINGS_POLL,
             carriers: None,
+            firewall: None,
             report: None,
             retry: None,
         }
@@ -246,7 +250,7 @@ impl Timers {
     fn next(&self, dataplane: &mut Dataplane) -> Instant {
         // While the kernel cannot be read, a deadline may stay overdue.
         let work = self.retry.or(dataplane.deadline());
-        [self.report, self.carriers, work, dataplane.reconciler().delta().next_retry()]
+        [self.report, self.carriers, self.firewall, work, dataplane.reconciler().delta().next_retry()]
             .into_iter()
             .flatten()
             .fold(self.resync.min(self.settings), Instant::min)
@@ -264,6 +268,9 @@ impl Timers {
         }
         if self.carriers.is_some_and(|due| due <= now) {
             self.carriers = reconciler.poll_carriers(now).then_some(now + CARRIER_POLL);
+        }
+        if self.firewall.is_some_and(|due| due <= now) {
+            self.firewall = reconciler.poll_firewall().then_some(now + FIREWALL_POLL);
         }
         if self.settings <= now {
             self.settings = now + SETTINGS_POLL;
@@ -290,6 +297,12 @@ fn log_problems(report: &Report, logged: &mut BTreeMap<String, String>) {
             tracing::info!("{note}");
         }
         now.insert("note".to_owned(), note.clone());
+    }
+    for advisory in &report.advisories {
+        if !logged.contains_key(advisory) {
+            tracing::warn!("{advisory}");
+        }
+        now.insert(advisory.clone(), String::new());
     }
     *logged = now;
 }

@@ -46,6 +46,9 @@ pub struct FibulaNodeStatus {
     /// Problems that belong to no one object.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
+    /// What may stop packets where Fibula cannot tell, such as a firewall's policy. These leave the node Ready.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub advisories: Vec<String>,
     /// The node's BGP speaker.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bgp: Option<super::SpeakerReport>,

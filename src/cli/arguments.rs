@@ -10,6 +10,7 @@ use super::Failure;
 use super::values::{duration, label, route_protocol, socket_address};
 use crate::agent::Dataplane;
 use crate::api::{Address, DeviceName, Node, Prefix};
+use crate::kernel::DEFAULT_PROTOCOL;
 use crate::source::{NodeFlags, Safeguard};
 
 const EXIT_CODES: &str =
@@ -329,7 +330,7 @@ impl NodeArguments {
 #[derive(Args)]
 pub struct KernelArguments {
     /// The protocol number that marks Fibula's routes and rules. Everything that carries it is Fibula's to remove
-    #[arg(long, value_name = "NUMBER", env = "FIBULA_ROUTE_PROTOCOL", default_value = "213", value_parser = route_protocol)]
+    #[arg(long, value_name = "NUMBER", env = "FIBULA_ROUTE_PROTOCOL", default_value_t = DEFAULT_PROTOCOL, value_parser = route_protocol)]
     route_protocol: u8,
     /// Where to remember the sysctls that were changed, so that they can be restored
     #[arg(long, value_name = "FOLDER", env = "FIBULA_STATE_DIR", default_value = "/run/fibula")]

@@ -318,6 +318,7 @@ pub(super) fn explain(from: &AskArguments, packet: &PacketArguments, format: For
             format!("{role} {} cannot be translated: {}", outcome.address, outcome.error.as_deref().unwrap_or_default())
         }
     });
-    output::lines(steps.chain(addresses).chain([explained.verdict.clone()]));
+    let warnings = explained.advisories.iter().map(|advisory| format!("warning: {advisory}"));
+    output::lines(steps.chain(addresses).chain([explained.verdict.clone()]).chain(warnings));
     Ok(Outcome::Done)
 }

@@ -110,6 +110,6 @@ pub fn report(report: &Report) {
     if !report.objects.is_empty() {
         table(["OBJECT", "STATE", "MESSAGE"], report.objects.iter().map(row));
     }
-    lines(report.warnings.iter().map(|warning| format!("warning: {warning}")));
+    lines(report.warnings.iter().chain(&report.advisories).map(|warning| format!("warning: {warning}")));
     lines(report.note.iter().map(|note| format!("note: {note}")));
 }

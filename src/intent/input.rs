@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use ipnet::Ipv6Net;
+
 use super::{Draft, HopCheck, Leases, Liveness, PathChoice};
 use crate::api::DeviceName;
 
@@ -14,6 +16,8 @@ pub enum InputKey {
     Link(DeviceName),
     /// Whether a next hop passes this check.
     Hop(HopCheck),
+    /// The IPv6 sources that must enter the translator as they are.
+    MappedSources,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -21,6 +25,7 @@ pub enum Input {
     Path(PathChoice),
     Leases(Leases),
     Liveness(Liveness),
+    Prefixes(Vec<Ipv6Net>),
 }
 
 pub type Inputs = BTreeMap<InputKey, Input>;
@@ -31,7 +36,7 @@ impl Input {
         match self {
             Self::Path(choice) => choice.tunnel.is_some(),
             Self::Liveness(liveness) => *liveness != Liveness::Unknown,
-            Self::Leases(_) => false,
+            Self::Leases(_) | Self::Prefixes(_) => false,
         }
     }
 }

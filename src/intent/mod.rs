@@ -23,8 +23,8 @@ use ipnet::{IpNet, Ipv4Net};
 
 use crate::api::{Address, DeviceName, Object, Problem, Reason, Spec};
 use crate::kernel::model::{
-    Action, Device, Family, Feature, Filter, FilterKey, Host, Key, Link, LinkKind, Mapping, Route, RouteKey, Selector,
-    Sysctl, Value, demoted,
+    Action, Device, Family, Feature, Filter, FilterKey, Host, Key, Link, LinkKind, Mapping, NetfilterHook,
+    NetfilterRule, Route, RouteKey, Selector, Sysctl, Value, demoted,
 };
 use crate::support::stable_hash;
 
@@ -57,6 +57,8 @@ pub struct Intent {
     pub claims: Vec<(Key, Claim)>,
     /// Why the object cannot be ready even when all its claims are met.
     pub problem: Option<Problem>,
+    /// What may keep its packets from flowing, where nobody but the administrator can tell.
+    pub advisories: Vec<String>,
     /// It cannot even name its keys just now, so it holds on to those that it last claimed.
     pub keeps_earlier_claims: bool,
     /// What does not work unless an agent is running.
@@ -133,7 +135,16 @@ impl Draft<'_> {
     fn forward(&mut self, families: impl IntoIterator<Item = Family>) {
         for family in families {
             self.sysctl(Sysctl::Forwarding(family));
+            self.needs_firewall_open(NetfilterHook::Forward, family);
         }
+    }
+
+    fn needs_firewall_open(&mut self, hook: NetfilterHook, family: Family) {
+        self.intent.advisories.extend(self.host.firewall().warnings(hook, family));
+    }
+
+    fn netfilter_rule(&mut self, rule: NetfilterRule) {
+        self.share(Key::Netfilter(Arc::new(rule)), Value::Present);
     }
 
     /// Claims a route to each destination. With no route, keeps those that are there.

@@ -2,11 +2,14 @@
 
 use std::hash::{BuildHasher, Hash};
 use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
 
 use ipnet::IpNet;
 
 use crate::api::{DeviceName, MacAddress};
-use crate::kernel::model::{Device, Feature, Host, Link, LinkKind, LocalAddress, MAIN_TABLE, Path, Route, Sysctl};
+use crate::kernel::model::{
+    Device, Feature, Firewall, Host, Link, LinkKind, LocalAddress, MAIN_TABLE, Path, Route, Sysctl,
+};
 use crate::support::stable_hash;
 
 /// A call to a [`Host`], kept so that it can be made again to see whether the answer has changed.
@@ -23,6 +26,7 @@ pub enum Question {
     DeviceTowards(IpAddr, u32),
     PathTo(IpAddr),
     RouteAvoiding(Ipv4Addr, DeviceName),
+    Firewall,
     Supports(Feature),
     HasSysctl(Sysctl),
     TakesLabels(DeviceName),
@@ -47,6 +51,7 @@ impl Question {
             Self::DeviceTowards(neighbor, table) => digest(&host.device_towards(neighbor, table)),
             Self::PathTo(address) => digest(&host.path_to(address)),
             Self::RouteAvoiding(address, avoided) => digest(&host.route_avoiding(address, avoided)),
+            Self::Firewall => digest(&host.firewall()),
             Self::Supports(feature) => digest(&host.supports(feature)),
             Self::HasSysctl(setting) => digest(&host.has_sysctl(setting)),
             Self::TakesLabels(device) => digest(&host.takes_labels(device)),
@@ -112,6 +117,10 @@ impl Host for Recorder<'_> {
 
     fn route_avoiding(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route> {
         self.note(Question::RouteAvoiding(address, avoided), |host| host.route_avoiding(address, avoided))
+    }
+
+    fn firewall(&mut self) -> Arc<Firewall> {
+        self.note(Question::Firewall, |host| host.firewall())
     }
 
     fn supports(&mut self, feature: Feature) -> bool {
@@ -189,6 +198,10 @@ impl Host for IdealHost {
 
     fn route_avoiding(&mut self, _: Ipv4Addr, _: DeviceName) -> Option<Route> {
         Some(Route::through(ANY_DEVICE))
+    }
+
+    fn firewall(&mut self) -> Arc<Firewall> {
+        Arc::default()
     }
 
     fn supports(&mut self, _: Feature) -> bool {

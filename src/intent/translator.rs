@@ -5,10 +5,11 @@ use std::sync::{Arc, LazyLock};
 
 use ipnet::IpNet;
 
-use super::{Claim, DEFAULT_METRIC, Draft};
+use super::{Claim, DEFAULT_METRIC, Draft, Input, InputKey};
 use crate::api::{Role, TranslatorSpec};
 use crate::kernel::model::{
-    Family, Key, Link, LinkKind, MAIN_TABLE, Route, RouteKey, Sysctl, TRANSLATOR_DEVICE, TranslatorConfig, Value,
+    Family, Key, Link, LinkKind, MAIN_TABLE, NetfilterRule, Route, RouteKey, Sysctl, TRANSLATOR_DEVICE,
+    TranslatorConfig, Value,
 };
 
 /// The device is never the narrow link: the kernel checks sizes against the real ones on either side.
@@ -37,10 +38,28 @@ pub(super) fn describe(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
     for prefix in &spec.capture {
         steer_in(prefix.0, draft);
     }
+    get_past_conntrack(draft);
     // Reverse-path filtering lets our errors out only if their source has a route.
     let icmp_source = IpAddr::from(config.icmp_source);
     if draft.host.filters_reverse_paths(TRANSLATOR_DEVICE) && draft.host.local_address(icmp_source).is_none() {
         steer_in(icmp_source.into(), draft);
+    }
+}
+
+/// A node with no firewall gets no rule, because each costs every packet some time.
+fn get_past_conntrack(draft: &mut Draft<'_>) {
+    let firewall = draft.host.firewall();
+    if firewall.is_present {
+        draft.netfilter_rule(NetfilterRule::SkipSyn);
+        draft.netfilter_rule(NetfilterRule::UntrackInto(TRANSLATOR_DEVICE));
+        draft.netfilter_rule(NetfilterRule::UntrackFrom(TRANSLATOR_DEVICE));
+    }
+    if firewall.has_ipv6_source_nat
+        && let Some(Input::Prefixes(sources)) = draft.input(InputKey::MappedSources)
+    {
+        for source in sources {
+            draft.netfilter_rule(NetfilterRule::KeepSource(*source));
+        }
     }
 }
 

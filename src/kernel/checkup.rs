@@ -1,4 +1,4 @@
-//! What `fibula doctor` looks at. It only reads files, so it loads no module and needs no rights.
+//! What `fibula doctor` looks at. It changes nothing, and says so where it cannot see.
 
 use std::collections::HashSet;
 use std::fs;
@@ -8,13 +8,15 @@ use nix::unistd::{AccessFlags, access};
 use serde::Serialize;
 
 use super::model::Feature;
-use super::sysctl;
+use super::netfilter::Netfilter;
+use super::{DEFAULT_PROTOCOL, sysctl};
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
 
+const CAP_NET_ADMIN: u32 = 12;
 /// Each capability that the agent uses: its bit, its name and what it is for.
 const CAPABILITIES: [(u32, &str, &str); 4] = [
-    (12, "CAP_NET_ADMIN", "every change to the kernel"),
+    (CAP_NET_ADMIN, "CAP_NET_ADMIN", "every change to the kernel"),
     (39, "CAP_BPF", "the translator, and counting computed paths"),
     (13, "CAP_NET_RAW", "probes, SRv6 path MTU errors, one-way links and emergency peering"),
     (10, "CAP_NET_BIND_SERVICE", "BGP's port and DTCP's"),
@@ -56,16 +58,22 @@ pub fn run(state_folder: &Path) -> Vec<Finding> {
     findings.extend(rights(state_folder));
     findings.extend(features(&release));
     findings.extend(settings());
+    findings.extend(firewall());
+    findings.extend(network_managers());
     findings
 }
 
-fn rights(state_folder: &Path) -> Vec<Finding> {
+fn has_capability(bit: u32) -> bool {
     let status = read("/proc/self/status");
     let held = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
+    held.is_some_and(|held| held >> bit & 1 == 1)
+}
+
+fn rights(state_folder: &Path) -> Vec<Finding> {
     let capability = |(bit, name, purpose): (u32, &str, &str)| {
-        let severity = if name == "CAP_NET_ADMIN" { Severity::Error } else { Severity::Warning };
+        let severity = if bit == CAP_NET_ADMIN { Severity::Error } else { Severity::Warning };
         let remedy = format!("it is needed for {purpose}: run as root, or grant it");
-        finding(name, held.is_some_and(|held| held >> bit & 1 == 1), severity, "held", &remedy)
+        finding(name, has_capability(bit), severity, "held", &remedy)
     };
     let is_writable = |path: &Path| access(path, AccessFlags::W_OK).is_ok();
     let mut findings = Vec::from(CAPABILITIES.map(capability));
@@ -158,13 +166,50 @@ fn settings() -> Vec<Finding> {
             "used",
             "translation stops whenever the agent does: set net.ipv4.conf.all.ignore_routes_with_linkdown=0",
         ),
-        unless(
+    ]
+}
+
+fn firewall() -> Vec<Finding> {
+    let warning = |message: String| Finding { check: "firewall".to_owned(), result: Severity::Warning, message };
+    if !has_capability(CAP_NET_ADMIN) {
+        return vec![warning("its rules cannot be seen without CAP_NET_ADMIN: run as root".to_owned())];
+    }
+    let firewall = Netfilter::new(DEFAULT_PROTOCOL).firewall();
+    let mut findings: Vec<Finding> = firewall.closed_chains.iter().map(|chain| warning(chain.to_string())).collect();
+    if firewall.has_legacy_filter {
+        let advice =
+            "the rules of iptables-legacy cannot be seen: check that `iptables-legacy -S` allows Fibula's traffic";
+        findings.push(warning(advice.to_owned()));
+    }
+    if findings.is_empty() {
+        let found = if firewall.is_present { "it drops nothing by default, or its rules name Fibula" } else { "none" };
+        findings.push(Finding { result: Severity::Ok, ..warning(found.to_owned()) });
+    }
+    findings
+}
+
+/// The chart sets the first, and runtimes make the files.
+fn is_in_container() -> bool {
+    ["FIBULA_PROC_SYS", "KUBERNETES_SERVICE_HOST"].iter().any(|name| std::env::var_os(name).is_some())
+        || ["/.dockerenv", "/run/.containerenv"].iter().any(|path| Path::new(path).exists())
+}
+
+fn network_managers() -> [Finding; 2] {
+    let check = |name: &str, interferes: bool, fine: &str, remedy: &str| match is_in_container() && !interferes {
+        true => {
+            let advice = format!("the host's files cannot be seen from a container. If it runs there, {remedy}");
+            finding(name, false, Severity::Warning, fine, &advice)
+        }
+        false => finding(name, !interferes, Severity::Warning, fine, remedy),
+    };
+    [
+        check(
             "systemd-networkd",
             networkd_interferes(),
             "not seen, or told to keep off",
             "it removes others' routes: set ManageForeignRoutes, ManageForeignRoutingPolicyRules and ManageForeignNextHops to no in networkd.conf",
         ),
-        unless(
+        check(
             "NetworkManager",
             Path::new("/run/NetworkManager/devices").exists(),
             "not seen",

@@ -3,11 +3,12 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
 
 use ipnet::IpNet;
 
 use super::model::{
-    Device, Encap, Feature, Host, LinkKind, LocalAddress, MAIN_TABLE, Packet, Path, Route, RouteKind, Sysctl,
+    Device, Encap, Feature, Firewall, Host, LinkKind, LocalAddress, MAIN_TABLE, Packet, Path, Route, RouteKind, Sysctl,
 };
 use super::netlink::route;
 use super::{Kernel, sysctl};
@@ -111,6 +112,10 @@ impl Host for Kernel {
             Some(((Reverse(length), key.metric), self.without(avoided, route)?))
         });
         ways.min_by_key(|(rank, _)| *rank).map(|(_, way)| way)
+    }
+
+    fn firewall(&mut self) -> Arc<Firewall> {
+        self.netfilter.firewall()
     }
 
     /// Asking also makes the kernel load the feature's modules.

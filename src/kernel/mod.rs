@@ -14,6 +14,7 @@ mod journal;
 mod links;
 pub mod model;
 mod neighbors;
+mod netfilter;
 mod netlink;
 mod nexthops;
 mod program;
@@ -33,6 +34,7 @@ use std::path::Path;
 use devices::Devices;
 use gateways::Gateways;
 use model::Feature;
+use netfilter::Netfilter;
 use netlink::Socket;
 
 pub use journal::Journal;
@@ -42,9 +44,12 @@ pub use program::TranslatorProgram;
 pub use speed::speed;
 pub use watch::{Event, Watcher};
 
+pub const DEFAULT_PROTOCOL: u8 = 213;
+
 pub struct Kernel {
     socket: Socket,
     xfrm: Option<Socket>,
+    netfilter: Netfilter,
     /// The mark on our routes, rules, addresses, neighbours and filters.
     protocol: u8,
     devices: Devices,
@@ -62,6 +67,7 @@ impl Kernel {
         let mut kernel = Self {
             journal: Journal::open(state_folder, "")?,
             xfrm: None,
+            netfilter: Netfilter::new(protocol),
             socket,
             protocol,
             devices: Devices::default(),
@@ -75,6 +81,15 @@ impl Kernel {
 
     pub fn features(&self) -> &BTreeMap<Feature, bool> {
         &self.features
+    }
+
+    /// Netfilter sends no events that are cheap to hear, so this is polled.
+    pub fn has_firewall_changed(&mut self) -> bool {
+        self.netfilter.refresh()
+    }
+
+    pub fn forget_firewall(&mut self) {
+        self.netfilter.forget();
     }
 
     /// Finishes what a crash may have left half done, and forgets what is no longer ours.

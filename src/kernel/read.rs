@@ -34,6 +34,7 @@ impl Kernel {
             Scope::Class(Class::Mapping) => self.read_mappings(),
             Scope::Class(Class::Translator) => self.read_translator(),
             Scope::Class(Class::Filter) => self.read_filters(interest),
+            Scope::Class(Class::Netfilter) => self.netfilter.read(),
             Scope::Class(Class::Address) => Ok(self.read_addresses(interest)),
             Scope::Class(Class::Neighbor) => self.read_neighbors(interest),
             Scope::Class(Class::Label) => self.read_routes(None, None, interest),

@@ -38,7 +38,9 @@ impl Kernel {
     pub fn write(&mut self, changes: &[Change]) -> Vec<(usize, Problem)> {
         let go_together = |first: &Change, second: &Change| match (&first.key, &second.key) {
             (Key::Filter(first), Key::Filter(second)) => first.device == second.device,
-            (Key::Route(_) | Key::Label(_), Key::Route(_) | Key::Label(_)) => true,
+            (Key::Route(_) | Key::Label(_), Key::Route(_) | Key::Label(_)) | (Key::Netfilter(_), Key::Netfilter(_)) => {
+                true
+            }
             _ => false,
         };
         let (mut problems, mut start) = (Vec::new(), 0);
@@ -61,6 +63,10 @@ impl Kernel {
         match run {
             [Change { key: Key::Filter(_), .. }, ..] => self.write_filters(run),
             [Change { key: Key::Route(_) | Key::Label(_), .. }, ..] => self.write_routes(run),
+            [Change { key: Key::Netfilter(_), .. }, ..] => match self.netfilter.write(run) {
+                Ok(()) => Vec::new(),
+                Err(error) => (0..run.len()).map(|at| (at, error.clone().into())).collect(),
+            },
             _ => run.iter().enumerate().filter_map(|(at, change)| Some((at, self.write_one(change).err()?))).collect(),
         }
     }
@@ -97,7 +103,7 @@ impl Kernel {
             // Asked to create it exclusively, the kernel takes a rule with no source for a twin of one that has one.
             (Key::Rule(wanted), _, Some(_)) => Ok(self.socket.send(&rule::put(wanted, self.protocol).append())?),
             (Key::Rule(unwanted), _, None) => Ok(self.socket.send(&rule::delete(unwanted, self.protocol))?),
-            (Key::Filter(_) | Key::Route(_) | Key::Label(_), _, _) => {
+            (Key::Filter(_) | Key::Netfilter(_) | Key::Route(_) | Key::Label(_), _, _) => {
                 self.write_run(std::slice::from_ref(change)).pop().map_or(Ok(()), |(_, refusal)| Err(refusal))
             }
         }
@@ -152,6 +158,7 @@ fn feature_of(change: &Change) -> Option<Feature> {
         (_, Value::Translator(_)) => Some(Feature::Bpf),
         (Key::Rule(_), _) => Some(Feature::Rules),
         (Key::Gate(_), _) => Some(Feature::Gates),
+        (Key::Netfilter(_), _) => Some(Feature::Nftables),
         _ => None,
     }
 }

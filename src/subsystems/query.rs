@@ -1,5 +1,6 @@
 //! What the commands can ask, and the answers that several subsystems share. No query changes the kernel.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
@@ -125,6 +126,9 @@ pub struct Explained {
     pub verdict: String,
     /// The rules, routes and labels that it meets, in order.
     pub steps: Vec<Step>,
+    /// What may stop it all the same.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub advisories: BTreeSet<String>,
     /// What the translator makes of the addresses, if it gets the packet.
     #[serde(flatten)]
     pub addresses: Option<Explanation>,

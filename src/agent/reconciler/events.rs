@@ -14,6 +14,7 @@ const MAX_POLLED_DEVICES: usize = 32;
 impl Reconciler {
     pub fn invalidate_all(&mut self) {
         self.kernel.forget_direct_routes(None);
+        self.kernel.forget_firewall();
         self.stale = Stale::everything();
     }
 
@@ -53,6 +54,18 @@ impl Reconciler {
             }
         }
         true
+    }
+
+    /// Looks for a change to netfilter's rules, and says whether that is worth doing.
+    pub fn poll_firewall(&mut self) -> bool {
+        let matters = self.objects.answers().has_asked(Question::Firewall) || self.delta.knows_any(Class::Netfilter);
+        if !matters {
+            self.kernel.forget_firewall();
+        } else if self.kernel.has_firewall_changed() {
+            self.stale.answers = true;
+            self.invalidate(Class::Netfilter);
+        }
+        matters
     }
 
     pub fn notice(&mut self, event: Event, now: Instant) {

@@ -15,6 +15,7 @@ pub enum Feature {
     Rules,
     Redirect,
     Bpf,
+    Nftables,
 }
 
 /// How to tell whether a kernel has a feature, and who needs it.
@@ -39,6 +40,7 @@ impl Feature {
         Self::Rules,
         Self::Redirect,
         Self::Bpf,
+        Self::Nftables,
     ];
 
     #[rustfmt::skip]
@@ -60,6 +62,7 @@ impl Feature {
                 "sch_ingress cls_flower act_mirred act_vlan act_gact", "clsact_init fl_classify tcf_mirred_init tcf_vlan_init tcf_gact_init"],
             Self::Bpf => ["Translator", "CONFIG_BPF_SYSCALL, CONFIG_NET_SCH_INGRESS, CONFIG_NET_CLS_BPF",
                 "sch_ingress cls_bpf", "bpf_prog_get_type_dev clsact_init cls_bpf_classify"],
+            Self::Nftables => ["a node with a firewall, and SIDs with table 254", "CONFIG_NF_TABLES, CONFIG_NFT_NAT, CONFIG_NFT_FIB_IPV4, CONFIG_NFT_FIB_IPV6, CONFIG_NFT_DUP_IPV4, CONFIG_NFT_DUP_IPV6", "nf_tables nft_nat nft_chain_nat nft_ct nft_fib_ipv4 nft_fib_ipv6 nft_dup_ipv4 nft_dup_ipv6", "nft_do_chain nft_nat_eval nft_fib4_eval nft_fib6_eval nft_dup_ipv4_eval nft_dup_ipv6_eval"],
         };
         Parts { needed_by, options, modules, symbols }
     }

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::{Device, Feature, LinkKind, Route, Sysctl};
+use super::{Device, Feature, Firewall, LinkKind, Route, Sysctl};
 use crate::api::DeviceName;
 
 pub trait Host {
@@ -35,6 +36,7 @@ pub trait Host {
     fn path_to(&mut self, address: IpAddr) -> Option<Path>;
     /// The best working route to `address` that does not lead through `avoided`.
     fn route_avoiding(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route>;
+    fn firewall(&mut self) -> Arc<Firewall>;
     fn supports(&mut self, feature: Feature) -> bool;
     fn has_sysctl(&mut self, setting: Sysctl) -> bool;
     fn takes_labels(&mut self, device: DeviceName) -> bool;

@@ -5,6 +5,7 @@ mod filter;
 mod gate;
 mod host;
 mod link;
+mod netfilter;
 mod packet;
 mod route;
 mod rule;
@@ -25,6 +26,7 @@ pub use filter::{Action, Filter, FilterKey, Hook, Selector, Traffic};
 pub use gate::Gate;
 pub use host::{Host, LocalAddress, Path};
 pub use link::{Device, Link, LinkKind, is_reserved};
+pub use netfilter::{ClosedChain, Firewall, NetfilterHook, NetfilterRule};
 pub use packet::Packet;
 pub use route::{
     Encap, FALLBACK_METRIC, LearnedTarget, LocalSid, MAIN_TABLE, NextHop, Resolution, Route, RouteKey, RouteKind,
@@ -55,6 +57,12 @@ impl Family {
     }
 }
 
+impl fmt::Display for Family {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(if *self == Self::Ipv4 { "IPv4" } else { "IPv6" })
+    }
+}
+
 /// The place of one thing in the kernel: two things with the same key cannot both exist.
 ///
 /// Keys sort in the order in which they must be made, since each class may need those above it.
@@ -70,6 +78,7 @@ pub enum Key {
     /// The translator's program, attached and configured.
     Translator,
     Filter(FilterKey),
+    Netfilter(Arc<NetfilterRule>),
     Address(DeviceName, Ipv4Net),
     Neighbor(DeviceName, Ipv4Addr),
     Label(u32),
@@ -90,6 +99,7 @@ pub enum Class {
     Mapping,
     Translator,
     Filter,
+    Netfilter,
     Address,
     Neighbor,
     Label,
@@ -99,7 +109,7 @@ pub enum Class {
 }
 
 impl Class {
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 15] = [
         Self::Gate,
         Self::Link,
         Self::NoArp,
@@ -108,6 +118,7 @@ impl Class {
         Self::Mapping,
         Self::Translator,
         Self::Filter,
+        Self::Netfilter,
         Self::Address,
         Self::Neighbor,
         Self::Label,
@@ -147,6 +158,7 @@ impl Key {
             Self::Mapping(_) => Class::Mapping,
             Self::Translator => Class::Translator,
             Self::Filter(_) => Class::Filter,
+            Self::Netfilter(_) => Class::Netfilter,
             Self::Address(..) => Class::Address,
             Self::Neighbor(..) => Class::Neighbor,
             Self::Label(_) => Class::Label,
@@ -168,6 +180,7 @@ impl Key {
             Self::Gate(_)
             | Self::TunnelSource
             | Self::Mapping(_)
+            | Self::Netfilter(_)
             | Self::Label(_)
             | Self::Route(_)
             | Self::Rule(_)
@@ -272,6 +285,7 @@ impl fmt::Display for Key {
             Self::Mapping(ipv4) => write!(formatter, "mapping {ipv4}"),
             Self::Translator => write!(formatter, "translator"),
             Self::Filter(filter) => write!(formatter, "tc filter {filter}"),
+            Self::Netfilter(rule) => write!(formatter, "nftables rule {rule}"),
             Self::Address(device, address) => write!(formatter, "address {address} dev {device}"),
             Self::Neighbor(device, address) => write!(formatter, "neighbour {address} dev {device}"),
             Self::Label(label) => write!(formatter, "label {label}"),

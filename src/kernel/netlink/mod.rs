@@ -12,6 +12,7 @@ mod flower;
 pub mod link;
 pub mod neighbor;
 pub mod nexthop;
+pub mod nftables;
 pub mod route;
 pub mod rule;
 pub mod seg6;

@@ -221,6 +221,21 @@ impl Socket {
         self.exchange(request, NLM_F_ACK, |_| {})
     }
 
+    /// Sends requests that must arrive as one datagram, and returns the first error.
+    pub fn send_together(&mut self, requests: &[Request]) -> Result<(), Error> {
+        let mut batch = Vec::new();
+        for request in requests {
+            self.append(&mut batch, request, 0);
+        }
+        if batch.len() > BATCH_BYTES {
+            setsockopt(&self.socket, sockopt::SndBufForce, &batch.len()).map_err(io::Error::from)?;
+        }
+        self.socket.send(&batch, 0)?;
+        let mut outcome = Ok(());
+        while self.receive(|message| outcome = outcome.clone().and(message.outcome().unwrap_or(Ok(()))))? {}
+        outcome
+    }
+
     /// Sends a request that has one answer.
     pub fn get<T>(&mut self, request: &Request, mut decode: impl FnMut(&[u8]) -> Option<T>) -> Result<T, Error> {
         let mut answer = None;

@@ -37,6 +37,10 @@ impl Answers {
         self.0.keys().map(|(question, _)| *question)
     }
 
+    pub fn has_asked(&self, question: Question) -> bool {
+        self.0.range((question, 0)..=(question, u64::MAX)).next().is_some()
+    }
+
     /// The devices that intents depend on.
     pub fn devices(&self) -> impl Iterator<Item = DeviceName> {
         self.questions().map_while(|question| if let Question::Device(name) = question { Some(name) } else { None })

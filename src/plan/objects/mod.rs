@@ -64,6 +64,7 @@ pub struct ObjectState<'a> {
     pub object: &'a Object,
     pub problem: Option<Problem>,
     pub needs_agent: Option<&'static str>,
+    pub advisories: &'a [String],
 }
 
 /// How often objects of one kind have come, gone or changed.
@@ -252,7 +253,8 @@ impl SelectedObjects {
                 Err(error) => Some(Problem::new(Reason::Invalid, error)),
                 Ok(_) => installed?.intent().and_then(|intent| intent.problem.clone()),
             };
-            Some(ObjectState { object, problem, needs_agent: intent.and_then(|intent| intent.needs_agent) })
+            let advisories = intent.map_or(&[][..], |intent| &intent.advisories);
+            Some(ObjectState { object, problem, advisories, needs_agent: intent.and_then(|intent| intent.needs_agent) })
         })
     }
 }

@@ -11,6 +11,7 @@ mod datapath;
 mod differential;
 mod learned;
 mod maps;
+mod masquerade;
 mod slow_path;
 mod subsystem;
 mod translate;

@@ -4,6 +4,7 @@ mod report;
 
 pub use self::report::MappingRow;
 use super::datapath::SharedMaps;
+use super::masquerade::MappedSources;
 use super::slow_path::SlowPath;
 use super::{Datapath, SharedMappings};
 use crate::api::Kind;
@@ -14,22 +15,31 @@ use crate::support::metrics::Metrics;
 pub struct Siit {
     maps: SharedMaps,
     learned: SharedMappings,
+    mapped_sources: MappedSources,
     slow_path: SlowPath,
     slow_path_error: Option<std::io::Error>,
 }
 
 impl Siit {
     pub fn new(datapath: &Datapath, learned: &SharedMappings) -> Self {
-        Self { maps: datapath.maps(), learned: learned.clone(), slow_path: SlowPath::default(), slow_path_error: None }
+        Self {
+            maps: datapath.maps(),
+            learned: learned.clone(),
+            mapped_sources: MappedSources::default(),
+            slow_path: SlowPath::default(),
+            slow_path_error: None,
+        }
     }
 }
 
 impl Subsystem for Siit {
     fn collect(&mut self, cx: &mut Context<'_>) {
         self.learned.borrow_mut().update(cx.objects, cx.delta);
+        self.mapped_sources.update(cx);
     }
 
     fn sync(&mut self, cx: &mut Context<'_>, _: &Keyring) {
+        self.mapped_sources.update(cx);
         let device = cx.kernel.device(TRANSLATOR_DEVICE).filter(|_| cx.delta.observed(&Key::Translator).is_some());
         self.slow_path_error = device.and_then(|device| self.slow_path.serve(device.index, &self.maps).err());
     }

@@ -1,0 +1,147 @@
+//! What each of our nftables rules does, in the kernel's expressions. All of them work on the first register.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use netlink_packet_netfilter::nftables::{
+    Bitwise, Cmp, DataAttribute, Expressions, Immediate, Meta, MetaKey, Operator, Payload, Register, Verdict,
+    VerdictAttribute,
+};
+
+use super::{family_number, number};
+use crate::api::DeviceName;
+use crate::kernel::model::{Family, NetfilterRule, TRANSLATOR_DEVICE};
+use crate::kernel::netlink::attribute::{Attributes, raw};
+use crate::net::protocol;
+
+/// `dup` wants a next hop, although the device has no neighbours. For IPv6 there must be a route to it.
+pub const LEAVE_VRF_GATEWAY: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0x213);
+const LEAVE_VRF_IPV4_GATEWAY: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
+
+const FIRST_REGISTER: u32 = 1;
+const SECOND_REGISTER: u32 = 2;
+const NETWORK_HEADER: u32 = 1;
+const TRANSPORT_HEADER: u32 = 2;
+const SYN: u8 = 0x02;
+const ACK: u8 = 0x10;
+const PACKET_TOO_BIG: u8 = 2;
+const SEGMENT_ROUTING: u8 = 4;
+
+pub(super) fn of(rule: NetfilterRule) -> Vec<Expressions> {
+    let is_ipv6 = || vec![meta(MetaKey::Nfproto), equals([family_number(Some(Family::Ipv6))])];
+    let is_protocol = |number: u8| vec![meta(MetaKey::L4Proto), equals([number])];
+    let notrack = || vec![other("notrack", &[])];
+    let parts = match rule {
+        NetfilterRule::UntrackSegments => vec![is_ipv6(), vec![routing_type(), equals([SEGMENT_ROUTING])], notrack()],
+        NetfilterRule::SkipSyn => vec![
+            is_protocol(protocol::TCP),
+            vec![payload(TRANSPORT_HEADER, 13, 1), masked(&[SYN | ACK]), equals([SYN]), verdict(libc::NF_ACCEPT)],
+        ],
+        NetfilterRule::UntrackInto(device) => vec![is_device(MetaKey::Oifname, device), notrack()],
+        NetfilterRule::UntrackFrom(device) => vec![is_device(MetaKey::Iifname, device), notrack()],
+        NetfilterRule::UntrackTooBig => vec![
+            is_ipv6(),
+            is_protocol(protocol::ICMPV6),
+            vec![payload(TRANSPORT_HEADER, 0, 1), equals([PACKET_TOO_BIG])],
+            notrack(),
+        ],
+        NetfilterRule::KeepSource(prefix) => {
+            let source = || payload(NETWORK_HEADER, 8, 16);
+            let snat =
+                other("nat", &[(1, libc::NFT_NAT_SNAT as u32), (2, libc::NFPROTO_IPV6 as u32), (3, FIRST_REGISTER)]);
+            vec![
+                is_ipv6(),
+                is_device(MetaKey::Oifname, TRANSLATOR_DEVICE),
+                vec![source(), masked(&prefix.netmask().octets()), equals(prefix.network().octets())],
+                vec![source(), snat],
+            ]
+        }
+        NetfilterRule::LeaveVrf(family, vrf, index) => {
+            let gateway = match family {
+                Family::Ipv4 => LEAVE_VRF_IPV4_GATEWAY.octets().to_vec(),
+                Family::Ipv6 => LEAVE_VRF_GATEWAY.octets().to_vec(),
+            };
+            vec![
+                is_device(MetaKey::Iifname, vrf),
+                vec![output_device(), equals([0; 4])],
+                vec![constant(Register::Reg1, gateway), constant(Register::Reg2, index.to_ne_bytes().into())],
+                vec![other("dup", &[(1, FIRST_REGISTER), (2, SECOND_REGISTER)]), verdict(libc::NF_DROP)],
+            ]
+        }
+        NetfilterRule::Stray => Vec::new(),
+    };
+    parts.concat()
+}
+
+fn meta(key: MetaKey) -> Expressions {
+    Expressions::Meta(vec![Meta::Key(key), Meta::DestinationRegister(Register::Reg1)])
+}
+
+fn payload(header: u32, offset: u32, length: u32) -> Expressions {
+    let register = Payload::DestinationRegister(Register::Reg1);
+    Expressions::Payload(vec![register, Payload::Base(header), Payload::Offset(offset), Payload::Len(length)])
+}
+
+fn masked(mask: &[u8]) -> Expressions {
+    Expressions::Bitwise(vec![
+        Bitwise::SourceRegister(Register::Reg1),
+        Bitwise::DestinationRegister(Register::Reg1),
+        Bitwise::Length(mask.len() as u32),
+        Bitwise::Mask(DataAttribute::Value(mask.to_vec())),
+        Bitwise::Xor(DataAttribute::Value(vec![0; mask.len()])),
+    ])
+}
+
+fn equals(value: impl Into<Vec<u8>>) -> Expressions {
+    let value = Cmp::Data(DataAttribute::Value(value.into()));
+    Expressions::Cmp(vec![Cmp::SourceRegister(Register::Reg1), Cmp::Op(Operator::Equal), value])
+}
+
+fn is_device(which: MetaKey, device: DeviceName) -> Vec<Expressions> {
+    let mut name = device.as_bytes().to_vec();
+    name.resize(libc::IFNAMSIZ, 0);
+    vec![meta(which), equals(name)]
+}
+
+fn constant(register: Register, value: Vec<u8>) -> Expressions {
+    Expressions::Immediate(vec![Immediate::DestinationRegister(register), Immediate::Data(DataAttribute::Value(value))])
+}
+
+fn verdict(code: i32) -> Expressions {
+    let code = DataAttribute::Verdict(vec![VerdictAttribute::Code(Verdict::Other(code as u32))]);
+    Expressions::Immediate(vec![Immediate::DestinationRegister(Register::Verdict), Immediate::Data(code)])
+}
+
+/// One that the library has no type for, from its attributes' numbers and values.
+fn other(name: &str, numbers: &[(u16, u32)]) -> Expressions {
+    let attributes = numbers.iter().map(|(kind, value)| raw(*kind, value.to_be_bytes())).collect();
+    Expressions::Other { expression_type: name.to_owned(), attributes }
+}
+
+/// `rt type`: the register, the header, and the field's offset and length.
+fn routing_type() -> Expressions {
+    let word = |kind: u16, value: u32| raw(kind, value.to_be_bytes());
+    let attributes = vec![word(1, FIRST_REGISTER), raw(2, [protocol::ROUTING]), word(3, 2), word(4, 1)];
+    Expressions::Other { expression_type: "exthdr".to_owned(), attributes }
+}
+
+/// `fib daddr oif`, which is 0 for an address of this node. `fib daddr type` would ask only the VRF's own table.
+fn output_device() -> Expressions {
+    const OUTPUT_DEVICE: u32 = 1;
+    const BY_DESTINATION: u32 = 2;
+    other("fib", &[(1, FIRST_REGISTER), (2, OUTPUT_DEVICE), (3, BY_DESTINATION)])
+}
+
+/// Whether a rule drops or rejects with no condition, which is how firewalld and others end a chain.
+pub(super) fn drop_everything(expressions: Attributes<'_>) -> bool {
+    for expression in expressions.all_nested() {
+        let data = expression.nested(2);
+        match expression.text(1).unwrap_or_default() {
+            b"counter" | b"log" => {}
+            b"reject" => return true,
+            b"target" => return data.text(1) == Some(b"REJECT"),
+            b"immediate" => return number(data.nested(2).nested(2), 1) == Some(libc::NF_DROP as u32),
+            _ => return false,
+        }
+    }
+    false
+}
