@@ -7,17 +7,17 @@ use std::path::Path;
 use nix::unistd::{AccessFlags, access};
 use serde::Serialize;
 
+use super::capabilities::{CAP_NET_ADMIN, has_capability};
 use super::model::Feature;
 use super::netfilter::Netfilter;
 use super::{DEFAULT_PROTOCOL, sysctl};
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
 
-const CAP_NET_ADMIN: u32 = 12;
 /// Each capability that the agent uses: its bit, its name and what it is for.
 const CAPABILITIES: [(u32, &str, &str); 4] = [
     (CAP_NET_ADMIN, "CAP_NET_ADMIN", "every change to the kernel"),
-    (39, "CAP_BPF", "the translator, and counting computed paths"),
+    (39, "CAP_BPF", "the translator, SRv6Route, and StaticLSP with vrf"),
     (13, "CAP_NET_RAW", "probes, SRv6 path MTU errors, one-way links and emergency peering"),
     (10, "CAP_NET_BIND_SERVICE", "BGP's port and DTCP's"),
 ];
@@ -61,12 +61,6 @@ pub fn run(state_folder: &Path) -> Vec<Finding> {
     findings.extend(firewall());
     findings.extend(network_managers());
     findings
-}
-
-fn has_capability(bit: u32) -> bool {
-    let status = read("/proc/self/status");
-    let held = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
-    held.is_some_and(|held| held >> bit & 1 == 1)
 }
 
 fn rights(state_folder: &Path) -> Vec<Finding> {

@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
+use super::capabilities::{CAP_NET_ADMIN, has_capability};
 use super::model::{
     Device, Encap, Feature, Firewall, Host, LinkKind, LocalAddress, MAIN_TABLE, Packet, Path, Route, RouteKind, Sysctl,
 };
 use super::netlink::route;
-use super::{Kernel, sysctl};
+use super::{Kernel, bpf, sysctl};
 use crate::api::{DeviceName, LEASE_PORT, SRv6Mode};
 use crate::net::{have_same_scope, is_link_local, protocol};
 
@@ -26,7 +27,7 @@ impl Host for Kernel {
 
     fn faces_pods(&mut self, device: DeviceName) -> bool {
         let Some(device) = self.devices.get(device) else { return false };
-        let mut ports = self.devices.all().filter(|port| port.master == Some(device.index));
+        let mut ports = self.devices.all().filter(|port| port.link.master == Some(device.index));
         let mut addresses = self.devices.addresses.iter().filter(|found| found.index == device.index);
         match device.link.kind {
             LinkKind::Bridge => ports.all(|port| port.link.kind == LinkKind::Veth),
@@ -91,7 +92,8 @@ impl Host for Kernel {
         let has_carrier = |name: &DeviceName| self.devices.get(*name).is_some_and(|device| device.has_carrier);
         let device = route.hops.iter().filter_map(|hop| hop.device).min_by_key(|name| (!has_carrier(name), *name))?;
         let is_direct = route.encap.is_none() && route.hops.iter().all(|hop| hop.via.is_none());
-        Some(Path { device, prefix_length: key.destination.prefix_len(), is_direct })
+        let is_own_sid = matches!(route.encap, Some(Encap::LocalSid(_)));
+        Some(Path { device, prefix_length: key.destination.prefix_len(), is_direct, is_own_sid })
     }
 
     fn route_avoiding(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route> {
@@ -124,6 +126,9 @@ impl Host for Kernel {
             _ if self.features.get(&feature) == Some(&true) => return true,
             Feature::Srv6 => Encap::Srv6 { mode: SRv6Mode::Encap, segments: Vec::new(), tag: 0 },
             Feature::Mpls => Encap::Mpls { labels: Vec::new(), ttl: 0 },
+            // Whoever may not even write is only planning, for an agent that has both capabilities.
+            Feature::Reroute if has_capability(CAP_NET_ADMIN) && bpf::load_reroute_program(0).is_err() => return false,
+            Feature::Reroute => Encap::Reroute { mark: 0, headroom: 0, description: String::new() },
             _ => return true,
         };
         let is_supported =

@@ -7,7 +7,7 @@ use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 
 use super::model::{Change, Family, Key, NextHop, Route, RouteKey, Value};
-use super::netlink::route;
+use super::netlink::{Request, route};
 use super::write::Refusal;
 use super::{Error, Kernel};
 
@@ -50,24 +50,29 @@ impl Kernel {
             return Err(Refusal::InTheWay("another route at the same metric"));
         }
         // The kernel checks a route before it finds its place taken, so this tries the new one and changes nothing.
-        match self.socket.send(&route::put(&edit.key, edit.after, self.protocol, &self.devices)?.create(false)) {
-            Err(error) if error.errno == libc::EEXIST => {}
-            outcome => return Ok(outcome?),
+        match self.put_route(&edit.key, edit.after, |request| request.create(false)) {
+            Err(Refusal::Kernel(error)) if error.errno == libc::EEXIST => {}
+            outcome => return outcome,
         }
         let mut deleted = Vec::new();
-        let outcome = self.delete_merged_hops(edit, &mut deleted).and_then(|()| {
-            Ok(self.socket.send(&route::put(&edit.key, edit.after, self.protocol, &self.devices)?.create(true))?)
-        });
+        let outcome = self
+            .delete_merged_hops(edit, &mut deleted)
+            .and_then(|()| self.put_route(&edit.key, edit.after, |request| request.create(true)));
         if outcome.is_err() {
             for hop in deleted.into_iter().rev() {
                 let single = Route { hops: vec![hop], ..edit.before.clone() };
-                self.socket.send(&route::put(&edit.key, &single, self.protocol, &self.devices)?.append())?;
+                self.put_route(&edit.key, &single, Request::append)?;
             }
         }
         if matches!(outcome, Err(Refusal::InTheWay(_))) {
             self.delete_dropped_hops(edit)?;
         }
         outcome
+    }
+
+    fn put_route(&mut self, key: &RouteKey, route: &Route, with_flags: fn(Request) -> Request) -> Result<(), Refusal> {
+        let request = route::put(key, route, self.protocol, &self.devices, &mut self.reroute_programs)?;
+        Ok(self.socket.send(&with_flags(request))?)
     }
 
     /// An edit that cannot be made whole can still take a dead hop out, as long as a wanted one stays.

@@ -4,17 +4,26 @@ use std::net::Ipv4Addr;
 
 use ipnet::{IpNet, Ipv4Net};
 
-use super::model::{Interest, Key, Link, LinkKind, Reading, Value};
+use super::model::{Device, Interest, Key, Link, LinkKind, MAIN_TABLE, Reading, Value};
 use super::netlink::{address, link, neighbor};
 use super::tun::Tun;
 use super::write::Refusal;
 use super::{Error, Kernel, sysctl};
 use crate::api::{DeviceName, MacAddress};
 
+/// Its socket belongs to the network namespace, so this also shows from a container.
+fn is_zebra_running() -> bool {
+    std::fs::read("/proc/thread-self/net/unix").is_ok_and(|sockets| String::from_utf8_lossy(&sockets).contains("zserv"))
+}
+
 impl Kernel {
     pub(super) fn read_links(&self, interest: &dyn Interest) -> Reading {
         let mut reading = Reading::default();
-        for device in self.devices.all() {
+        // The first release made such a VRF. FRR takes it for the main table's owner, and crashes when it goes.
+        let must_stay = |device: &Device| {
+            device.is_ours && device.link.kind == LinkKind::Vrf { table: MAIN_TABLE } && is_zebra_running()
+        };
+        for device in self.devices.all().filter(|device| !must_stay(device)) {
             reading.add(Key::Link(device.name), device.is_ours.then_some(Value::Link(device.link)), interest);
         }
         reading
@@ -39,7 +48,7 @@ impl Kernel {
         // These fail only where there is no IPv6, and then the link is silent anyway.
         _ = self.socket.send(&link::silence(name));
         _ = sysctl::write(&format!("net/ipv6/conf/{name}/accept_ra"), 0);
-        self.socket.send(&link::bring_up(name, wanted.mtu))?;
+        self.socket.send(&link::bring_up(name, wanted.mtu, wanted.master))?;
         Ok(self.read_devices()?)
     }
 

@@ -3,6 +3,8 @@
 //! Everything that Fibula makes carries a mark, and nothing without the mark is changed or removed.
 //! `docs/architecture.md` lists the marks.
 
+mod bpf;
+mod capabilities;
 pub mod checkup;
 mod devices;
 mod filters;
@@ -31,6 +33,7 @@ mod write;
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use bpf::ReroutePrograms;
 use devices::Devices;
 use gateways::Gateways;
 use model::Feature;
@@ -58,6 +61,7 @@ pub struct Kernel {
     /// Those that some object has needed so far.
     features: BTreeMap<Feature, bool>,
     program: Box<dyn TranslatorProgram>,
+    reroute_programs: ReroutePrograms,
 }
 
 impl Kernel {
@@ -74,6 +78,7 @@ impl Kernel {
             gateways: Gateways::default(),
             features: BTreeMap::new(),
             program,
+            reroute_programs: ReroutePrograms::default(),
         };
         kernel.read_devices()?;
         Ok(kernel)

@@ -20,7 +20,9 @@ impl Kernel {
 
     pub(super) fn write_next_hop(&mut self, id: u32, change: &Change) -> Result<(), Refusal> {
         let request = match &change.after {
-            Some(Value::NextHop(path)) => nexthop::put(id, path, self.protocol, &self.devices)?,
+            Some(Value::NextHop(path)) => {
+                nexthop::put(id, path, self.protocol, &self.devices, &mut self.reroute_programs)?
+            }
             Some(Value::Group(members)) => nexthop::put_group(id, members, self.protocol),
             _ => return Ok(self.socket.send(&nexthop::delete(id))?),
         };

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
+use super::bpf::ReroutePrograms;
 use super::devices::{Devices, NoDevice};
 use super::ipv6_edits::Ipv6Edit;
 use super::model::{
@@ -139,8 +140,8 @@ impl Kernel {
         let mut refusals = self.write_ipv6_edits(changes);
         let batched = changes.iter().enumerate().filter(|(_, change)| Ipv6Edit::of(change).is_none());
         let requests = batched.filter_map(|(at, change)| {
-            let request =
-                request_for(change, self.protocol, &self.devices).map_err(|refusal| refusals.push((at, refusal)));
+            let request = request_for(change, self.protocol, &self.devices, &mut self.reroute_programs)
+                .map_err(|refusal| refusals.push((at, refusal)));
             Some((at, request.ok()??))
         });
         let failures = self.socket.send_all(requests);
@@ -155,11 +156,16 @@ fn sample_addresses(prefix: IpNet) -> impl Iterator<Item = IpAddr> {
     [prefix.network(), prefix.broadcast()].into_iter().chain(ordinary)
 }
 
-fn request_for(change: &Change, protocol: u8, devices: &Devices) -> Result<Option<Request>, Refusal> {
+fn request_for(
+    change: &Change,
+    protocol: u8,
+    devices: &Devices,
+    programs: &mut ReroutePrograms,
+) -> Result<Option<Request>, Refusal> {
     let replaces_ours = change.before.is_some();
     Ok(Some(match (&change.key, &change.before, &change.after) {
         (Key::Route(key), _, Some(Value::Route(route))) => {
-            route::put(key, route, protocol, devices)?.create(replaces_ours)
+            route::put(key, route, protocol, devices, programs)?.create(replaces_ours)
         }
         (Key::Label(label), _, Some(Value::Route(route))) => {
             route::put_label(*label, route, protocol, devices)?.create(replaces_ours)

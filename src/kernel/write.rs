@@ -1,5 +1,6 @@
 //! Carrying out changes, and putting the kernel's refusals into words.
 
+use super::bpf::ReroutePrograms;
 use super::devices::NoDevice;
 use super::model::{Change, Feature, Key, Mapping, Value};
 use super::netlink::rule;
@@ -56,6 +57,7 @@ impl Kernel {
             );
             start += run.len();
         }
+        self.reroute_programs = ReroutePrograms::default();
         problems
     }
 

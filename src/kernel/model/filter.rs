@@ -4,7 +4,7 @@ use std::fmt;
 
 use ipnet::Ipv4Net;
 
-use super::option;
+use super::{Family, option};
 use crate::api::{DeviceName, MacAddress};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -55,6 +55,8 @@ pub enum Action {
     /// Sends a copy.
     Copy(DeviceName),
     Redirect(DeviceName, Hook),
+    /// Takes off the only label, so that the rest arrives as a packet of this family.
+    PopLabel(Family),
     Drop,
     /// Lets it go on to the next filter. Every action counts what it sees.
     Count,
@@ -92,6 +94,7 @@ impl fmt::Display for Filter {
             Action::AddFrame { to, .. } => format!("add a frame to {to}"),
             Action::Copy(device) => format!("copy to {device}"),
             Action::Redirect(device, hook) => format!("redirect to {device} {hook}"),
+            Action::PopLabel(family) => format!("pop the label off {family}"),
             Action::Drop => "drop".to_owned(),
             Action::Count => "count".to_owned(),
         });

@@ -57,4 +57,5 @@ pub struct Path {
     pub device: DeviceName,
     pub prefix_length: u8,
     pub is_direct: bool,
+    pub is_own_sid: bool,
 }

@@ -3,12 +3,14 @@
 use std::fmt;
 use std::net::Ipv4Addr;
 
-use super::{Feature, MAIN_TABLE, option};
+use super::{Feature, option};
 use crate::api::{DeviceName, MacAddress};
 
 /// Whether this is a name that Fibula gives to its own devices.
 pub fn is_reserved(name: DeviceName) -> bool {
-    ["fibula-s", "fib-vrf", "fib-udl"].iter().any(|prefix| name.as_bytes().starts_with(prefix.as_bytes()))
+    ["fibula-s", "fibula-mpls", "fib-vrf", "fib-vpn", "fib-udl"]
+        .iter()
+        .any(|prefix| name.as_bytes().starts_with(prefix.as_bytes()))
 }
 
 /// A device that Fibula makes.
@@ -17,6 +19,8 @@ pub struct Link {
     pub kind: LinkKind,
     pub mtu: u32,
     pub up: bool,
+    /// The index of the bridge, bond or VRF that it belongs to.
+    pub master: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -46,12 +50,13 @@ pub enum LinkKind {
 
 impl Link {
     pub fn new(kind: LinkKind, mtu: u32) -> Self {
-        Self { kind, mtu, up: true }
+        Self { kind, mtu, up: true, master: None }
     }
 
     /// An MTU of zero leaves the choice to the kernel.
     pub(super) fn satisfies(&self, wanted: &Self) -> bool {
-        self.kind == wanted.kind && self.up == wanted.up && (wanted.mtu == 0 || self.mtu == wanted.mtu)
+        (self.kind, self.up, self.master) == (wanted.kind, wanted.up, wanted.master)
+            && (wanted.mtu == 0 || self.mtu == wanted.mtu)
     }
 }
 
@@ -78,17 +83,12 @@ pub struct Device {
     pub has_arp: bool,
     pub mac: Option<MacAddress>,
     pub is_ours: bool,
-    /// The index of the bridge, bond or VRF that it belongs to.
-    pub master: Option<u32>,
+    /// Routing sees a bridge or a bond, and never one of its ports.
+    pub is_port: bool,
+    /// Whether IPv4 that arrives on it is forwarded. IPv6 has no such setting for one device.
+    pub forwards: bool,
     /// Where the routes to its subnets go: the table of its VRF, or else the main one.
     pub table: u32,
-}
-
-impl Device {
-    /// Routing sees a bridge or a bond, and never one of its ports.
-    pub fn is_port(&self) -> bool {
-        self.master.is_some() && self.table == MAIN_TABLE
-    }
 }
 
 impl fmt::Display for Link {
@@ -105,6 +105,7 @@ impl fmt::Display for Link {
             LinkKind::Veth | LinkKind::Bridge | LinkKind::Other => write!(formatter, "of another type"),
         }?;
         option(formatter, "mtu", (self.mtu != 0).then_some(self.mtu))?;
+        option(formatter, "master", self.master)?;
         option(formatter, "state", (!self.up).then_some("down"))
     }
 }

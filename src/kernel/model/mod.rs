@@ -29,10 +29,10 @@ pub use link::{Device, Link, LinkKind, is_reserved};
 pub use netfilter::{ClosedChain, Firewall, NetfilterHook, NetfilterRule};
 pub use packet::Packet;
 pub use route::{
-    Encap, FALLBACK_METRIC, LearnedTarget, LocalSid, MAIN_TABLE, NextHop, Resolution, Route, RouteKey, RouteKind,
-    demoted,
+    Encap, FALLBACK_METRIC, LAST_FALLBACK_METRIC, LearnedTarget, LocalSid, MAIN_TABLE, NextHop, Resolution, Route,
+    RouteKey, RouteKind, demoted,
 };
-pub use rule::{Mark, Rule};
+pub use rule::{Mark, Rule, VRF_RULE_PRIORITY};
 pub use sysctl::Sysctl;
 pub use translator::{Mapping, TRANSLATOR_DEVICE, TranslatorConfig};
 
@@ -272,6 +272,23 @@ pub struct Change {
     pub after: Option<Value>,
     /// The object that wants it, or last did. An orphan from an earlier run has none.
     pub cause: Option<Arc<Object>>,
+}
+
+impl Change {
+    /// Things are made from the lowest stage to the highest, and removed the other way round. That is the order of the
+    /// classes, except that routes may need rules and each other.
+    pub fn stage(&self) -> (Class, u8) {
+        match (&self.key, self.after.as_ref().or(self.before.as_ref())) {
+            // These only serve routes, and lead nowhere without them.
+            (Key::Rule(rule), _) if rule.priority <= VRF_RULE_PRIORITY + 1 => (Class::Neighbor, 1),
+            (key, Some(Value::Route(route))) => match route.encap {
+                Some(Encap::Reroute { .. } | Encap::LocalSid(_)) => (key.class(), 2),
+                // A gateway may be reachable only through another of our routes.
+                _ => (key.class(), route.has_gateway().into()),
+            },
+            (key, _) => (key.class(), 0),
+        }
+    }
 }
 
 impl fmt::Display for Key {

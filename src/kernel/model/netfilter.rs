@@ -1,6 +1,7 @@
 //! Netfilter: what other programs have there, and the few rules that Fibula adds.
 
 use std::fmt;
+use std::net::Ipv6Addr;
 
 use ipnet::Ipv6Net;
 
@@ -80,6 +81,9 @@ pub enum NetfilterRule {
 }
 
 impl NetfilterRule {
+    /// [`Self::LeaveVrf`] needs a route to this on its device.
+    pub const LEAVE_VRF_GATEWAY: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0x213);
+
     /// Reads what [`fmt::Display`] wrote, which is the rule's comment in the kernel.
     pub fn from_comment(comment: &str) -> Option<Self> {
         let words: Vec<&str> = comment.split(' ').collect();

@@ -15,12 +15,13 @@ const LEARNED_METRIC: u32 = 40;
 /// The first metric for a route that should give way to any other for its prefix. They end before 4278198272, which
 /// is the usual metric of the unreachable route that closes a VRF.
 pub const FALLBACK_METRIC: u32 = 4_000_000_000;
-const FALLBACK_METRICS: RangeInclusive<u32> = FALLBACK_METRIC..=4_099_999_999;
+pub const LAST_FALLBACK_METRIC: u32 = 4_099_999_999;
+const FALLBACK_METRICS: RangeInclusive<u32> = FALLBACK_METRIC..=LAST_FALLBACK_METRIC;
 
 /// Where a dead route goes. Any other route to its prefix then beats it, whoever made that. With no other it still
 /// holds the prefix, so that nothing leaks to a shorter one.
 pub fn demoted(metric: u32) -> u32 {
-    FALLBACK_METRIC.saturating_add(metric).min(*FALLBACK_METRICS.end()).max(metric)
+    FALLBACK_METRIC.saturating_add(metric).min(LAST_FALLBACK_METRIC - 1).max(metric)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -130,6 +131,14 @@ pub enum Encap {
         tag: u16,
     },
     LocalSid(LocalSid),
+    /// Once the packet has met the firewall and has been cut to size, gives it this mark and routes it again.
+    Reroute {
+        mark: u32,
+        /// How much the second route will add. The kernel takes it off the MTU.
+        headroom: u16,
+        /// What the second route does, for whoever reads `ip route`.
+        description: String,
+    },
     Other,
 }
 
@@ -146,6 +155,20 @@ pub struct LocalSid {
     pub csid_lengths: Option<(u8, u8)>,
 }
 
+impl Encap {
+    /// How many bytes it adds to a packet.
+    pub fn overhead(&self) -> u32 {
+        (match self {
+            Self::Mpls { labels, .. } => 4 * labels.len(),
+            Self::Srv6 { mode: SRv6Mode::EncapReduced, segments, .. } if segments.len() == 1 => 40,
+            Self::Srv6 { mode: SRv6Mode::EncapReduced, segments, .. } => 32 + 16 * segments.len(),
+            Self::Srv6 { mode: SRv6Mode::Encap, segments, .. } => 48 + 16 * segments.len(),
+            Self::Srv6 { mode: SRv6Mode::Inline, segments, .. } => 24 + 16 * segments.len(),
+            Self::LocalSid(_) | Self::Reroute { .. } | Self::Other => 0,
+        }) as u32
+    }
+}
+
 impl NextHop {
     pub fn new(via: Option<IpAddr>, device: Option<DeviceName>) -> Self {
         Self { via, device, weight: 1, on_link: false }
@@ -159,6 +182,10 @@ impl NextHop {
 impl Route {
     pub fn through(device: DeviceName) -> Self {
         Self { hops: vec![NextHop::new(None, Some(device))], ..Self::default() }
+    }
+
+    pub fn of_kind(kind: RouteKind) -> Self {
+        Self { kind, ..Self::default() }
     }
 
     pub fn has_gateway(&self) -> bool {
@@ -223,6 +250,7 @@ impl fmt::Display for Encap {
                 option(formatter, "flavor", sid.psp.then_some("PSP"))?;
                 option(formatter, "flavor", sid.csid_lengths.map(|(block, csid)| format!("NextCSID {block}+{csid}")))
             }
+            Self::Reroute { mark, description, .. } => write!(formatter, "{description} by mark {mark:#x}"),
             Self::Other => write!(formatter, "encap unknown"),
         }
     }

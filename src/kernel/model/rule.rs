@@ -7,6 +7,9 @@ use ipnet::IpNet;
 use super::{Family, Packet, option};
 use crate::api::{DeviceName, PortRange, UidRange};
 
+/// Of the rule by which the kernel sends a VRF's packets to its table.
+pub const VRF_RULE_PRIORITY: u32 = 1000;
+
 /// Sends matching packets to a table. The kernel has no key for a rule, so all of it is one.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Rule {
@@ -32,6 +35,7 @@ pub struct Mark {
 impl fmt::Display for Mark {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.mask {
+            u32::MAX if self.value > i32::MAX as u32 => write!(formatter, "{:#x}", self.value),
             u32::MAX => self.value.fmt(formatter),
             mask => write!(formatter, "{:#x}/{mask:#x}", self.value),
         }
@@ -39,6 +43,9 @@ impl fmt::Display for Mark {
 }
 
 impl Rule {
+    /// In place of a table, this drops the packets.
+    pub const BLACKHOLE: u32 = 0;
+
     /// A rule that matches every packet of its family.
     pub fn new(family: Family, priority: u32, table: u32) -> Self {
         Self {
@@ -81,6 +88,10 @@ impl fmt::Display for Rule {
         option(formatter, "ipproto", self.protocol)?;
         option(formatter, "sport", self.source_ports)?;
         option(formatter, "dport", self.destination_ports)?;
-        write!(formatter, " lookup {}", self.table)
+        if self.table == Self::BLACKHOLE {
+            write!(formatter, " blackhole")
+        } else {
+            write!(formatter, " lookup {}", self.table)
+        }
     }
 }

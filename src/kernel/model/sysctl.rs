@@ -9,6 +9,8 @@ use crate::api::DeviceName;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 pub enum Sysctl {
     Forwarding(Family),
+    /// Of the IPv4 packets that arrive on one device.
+    ForwardFrom(DeviceName),
     /// Room for labels below this number.
     LabelTable(u32),
     MplsInput(DeviceName),
@@ -34,6 +36,7 @@ impl Sysctl {
         match self {
             Self::Forwarding(Family::Ipv4) => "net/ipv4/ip_forward".to_owned(),
             Self::Forwarding(Family::Ipv6) => "net/ipv6/conf/all/forwarding".to_owned(),
+            Self::ForwardFrom(device) => format!("net/ipv4/conf/{device}/forwarding"),
             Self::LabelTable(_) => "net/mpls/platform_labels".to_owned(),
             Self::MplsInput(device) => format!("net/mpls/conf/{device}/input"),
             Self::AcceptSegments(None) => "net/ipv6/conf/all/seg6_enabled".to_owned(),
@@ -79,7 +82,8 @@ impl Sysctl {
         match self {
             Self::Forwarding(_) | Self::LabelTable(_) | Self::HashFlowLabels | Self::VrfStrictMode => None,
             Self::AcceptSegments(device) => device.as_mut(),
-            Self::MplsInput(device)
+            Self::ForwardFrom(device)
+            | Self::MplsInput(device)
             | Self::NoStrictReversePath(device)
             | Self::AcceptLocal(device)
             | Self::PromoteSecondaries(device)

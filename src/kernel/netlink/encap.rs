@@ -9,10 +9,12 @@ use netlink_packet_route::route::{
 };
 
 use super::attribute::{Attributes, encoded, nested, raw, u32_at};
-use super::{number_of, value_of};
+use super::{Error, number_of, value_of};
 use crate::api::{Behavior, SRv6Mode};
+use crate::kernel::bpf::ReroutePrograms;
 use crate::kernel::devices::{Devices, NoDevice};
 use crate::kernel::model::{Encap, LocalSid};
+use crate::kernel::write::Refusal;
 
 // The library's header for a tunnel has no tag, and it has no flavors, so these are written by hand.
 const SEG6_IPTUNNEL_SRH: u16 = 1;
@@ -22,6 +24,15 @@ const FLAVOR_BLOCK_BITS: u16 = 2;
 const FLAVOR_CSID_BITS: u16 = 3;
 const FLAVOR_PSP: u32 = 1 << 1;
 const FLAVOR_NEXT_CSID: u32 = 1 << 4;
+// Nor has it eBPF routes.
+const LWT_BPF_XMIT: u16 = 3;
+const LWT_BPF_XMIT_HEADROOM: u16 = 4;
+const LWT_BPF_PROG_FD: u16 = 1;
+const LWT_BPF_PROG_NAME: u16 = 2;
+/// The kernel gives back nothing of such a route but its program's name. So that has the description, then this, and
+/// then the mark and the headroom.
+const REROUTE_FORMAT: &str = " fibula/1:0x";
+
 const MODES: [(SRv6Mode, u32); 3] = [(SRv6Mode::Inline, 0), (SRv6Mode::Encap, 1), (SRv6Mode::EncapReduced, 3)];
 
 const ACTIONS: [(Behavior, Seg6LocalAction); 10] = [
@@ -65,11 +76,16 @@ pub fn kind(encap: &Encap) -> RouteLwEnCapType {
         Encap::Mpls { .. } => RouteLwEnCapType::Mpls,
         Encap::Srv6 { .. } => RouteLwEnCapType::Seg6,
         Encap::LocalSid(_) => RouteLwEnCapType::Seg6Local,
+        Encap::Reroute { .. } => RouteLwEnCapType::Bpf,
         Encap::Other => RouteLwEnCapType::None,
     }
 }
 
-pub fn encode(encap: &Encap, devices: &Devices) -> Result<Vec<RouteLwTunnelEncap>, NoDevice> {
+pub fn encode(
+    encap: &Encap,
+    devices: &Devices,
+    programs: &mut ReroutePrograms,
+) -> Result<Vec<RouteLwTunnelEncap>, Refusal> {
     Ok(match encap {
         Encap::Mpls { labels, ttl } => {
             let settings = [
@@ -87,6 +103,14 @@ pub fn encode(encap: &Encap, devices: &Devices) -> Result<Vec<RouteLwTunnelEncap
             vec![RouteLwTunnelEncap::Seg6(RouteSeg6IpTunnel::Other(raw(SEG6_IPTUNNEL_SRH, tunnel)))]
         }
         Encap::LocalSid(sid) => encode_sid(sid, devices)?.map(RouteLwTunnelEncap::Seg6Local).collect(),
+        Encap::Reroute { mark, headroom, description } => {
+            let program = [
+                raw(LWT_BPF_PROG_FD, programs.descriptor(*mark).map_err(Error::from)?.to_ne_bytes()),
+                raw(LWT_BPF_PROG_NAME, format!("{description}{REROUTE_FORMAT}{mark:x}+{headroom}\0")),
+            ];
+            let headroom = raw(LWT_BPF_XMIT_HEADROOM, u32::from(*headroom).to_ne_bytes());
+            [nested(LWT_BPF_XMIT, &program), headroom].map(RouteLwTunnelEncap::Other).into()
+        }
         Encap::Other => Vec::new(),
     })
 }
@@ -119,9 +143,21 @@ pub fn decode(route: Attributes<'_>, type_attribute: u16, devices: &Devices) -> 
         RouteLwEnCapType::Mpls => decode_mpls(settings),
         RouteLwEnCapType::Seg6 => settings.get(SEG6_IPTUNNEL_SRH).and_then(decode_srv6),
         RouteLwEnCapType::Seg6Local => decode_sid(settings, devices).map(Encap::LocalSid),
+        RouteLwEnCapType::Bpf => decode_reroute(settings),
         _ => None,
     };
     Some(known.unwrap_or(Encap::Other))
+}
+
+fn decode_reroute(settings: Attributes<'_>) -> Option<Encap> {
+    let name = str::from_utf8(settings.nested(LWT_BPF_XMIT).text(LWT_BPF_PROG_NAME)?).ok()?;
+    let (description, numbers) = name.rsplit_once(REROUTE_FORMAT)?;
+    let (mark, headroom) = numbers.split_once('+')?;
+    Some(Encap::Reroute {
+        mark: u32::from_str_radix(mark, 16).ok()?,
+        headroom: headroom.parse().ok()?,
+        description: description.to_owned(),
+    })
 }
 
 fn decode_mpls(settings: Attributes<'_>) -> Option<Encap> {

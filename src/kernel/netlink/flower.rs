@@ -9,7 +9,7 @@ use netlink_packet_route::tc::{
 use super::attribute::{Attributes, raw, u32_at};
 use crate::api::{DeviceName, MacAddress};
 use crate::kernel::devices::{Devices, NoDevice};
-use crate::kernel::model::{Action, Filter, Hook, Selector, Traffic};
+use crate::kernel::model::{Action, Family, Filter, Hook, Selector, Traffic};
 
 const ACTIONS: u16 = 3;
 const ETH_DST: u16 = 4;
@@ -30,8 +30,9 @@ const ACTION_STATS: u16 = 4;
 const ACTION_COOKIE: u16 = 6;
 const STATS_BASIC: u16 = 1;
 const STATS_PACKETS_64: u16 = 8;
-/// Written by hand, as the library lacks gact and vlan. Like mirred they have a `struct tc_gen`, and then their own words.
+/// Written by hand, as the library lacks gact, mpls and vlan. Like mirred they have a `struct tc_gen`, and then their own words.
 const PARAMETERS: u16 = 2;
+const MPLS_PROTOCOL: u16 = 4;
 const PUSH_ETH_DST: u16 = 7;
 const PUSH_ETH_SRC: u16 = 8;
 
@@ -43,6 +44,7 @@ const EGRESS_REDIRECT: u32 = 1;
 const EGRESS_MIRROR: u32 = 2;
 const INGRESS_REDIRECT: u32 = 3;
 const PUSH_ETH: u32 = 5;
+const POP_LABEL: u32 = 1;
 
 const GROUP_BIT: [u8; 6] = [1, 0, 0, 0, 0, 0];
 /// With the handle, which ends in the route protocol, this marks a filter as ours.
@@ -87,12 +89,17 @@ fn encode_selector(selector: &Selector) -> Vec<FlowerOption> {
     keys
 }
 
+fn ether_type(family: Family) -> [u8; 2] {
+    ((if family == Family::Ipv4 { libc::ETH_P_IP } else { libc::ETH_P_IPV6 }) as u16).to_be_bytes()
+}
+
 fn encode_action(number: u16, action: Action, devices: &Devices) -> Result<TcAction, NoDevice> {
     let (kind, verdict, words) = match action {
         Action::AddFrame { .. } => ("vlan", PIPE, vec![PUSH_ETH]),
         Action::Copy(device) => ("mirred", PIPE, vec![EGRESS_MIRROR, devices.index(device)?]),
         Action::Redirect(device, Hook::Egress) => ("mirred", STOLEN, vec![EGRESS_REDIRECT, devices.index(device)?]),
         Action::Redirect(device, Hook::Ingress) => ("mirred", STOLEN, vec![INGRESS_REDIRECT, devices.index(device)?]),
+        Action::PopLabel(_) => ("mpls", CONTINUE, vec![POP_LABEL]),
         Action::Drop => ("gact", SHOT, Vec::new()),
         Action::Count => ("gact", CONTINUE, Vec::new()),
     };
@@ -100,6 +107,9 @@ fn encode_action(number: u16, action: Action, devices: &Devices) -> Result<TcAct
     let mut options = vec![raw(PARAMETERS, parameters)];
     if let Action::AddFrame { to, from } = action {
         options.extend([raw(PUSH_ETH_DST, to.0), raw(PUSH_ETH_SRC, from.0)]);
+    }
+    if let Action::PopLabel(family) = action {
+        options.push(raw(MPLS_PROTOCOL, ether_type(family)));
     }
     let mut encoded = TcAction::default();
     encoded.tab = number;
@@ -163,6 +173,9 @@ fn decode_action(action: Attributes<'_>, devices: &Devices) -> Option<Action> {
         (b"mirred", Some(EGRESS_MIRROR)) => Action::Copy(target()),
         (b"mirred", Some(INGRESS_REDIRECT)) => Action::Redirect(target(), Hook::Ingress),
         (b"mirred", _) => Action::Redirect(target(), Hook::Egress),
+        (b"mpls", _) => Action::PopLabel(
+            Family::BOTH.into_iter().find(|family| options.array(MPLS_PROTOCOL) == Some(ether_type(*family)))?,
+        ),
         (b"gact", _) if word(2) == Some(SHOT) => Action::Drop,
         (b"gact", _) => Action::Count,
         _ => return None,

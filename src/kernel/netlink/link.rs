@@ -13,6 +13,7 @@ use crate::api::{DeviceName, MacAddress};
 use crate::kernel::model::{Device, Link, LinkKind, MAIN_TABLE};
 
 const HEADER: usize = 16;
+const IFLA_INET_CONF: u16 = 1;
 const IFLA_VRF_TABLE: u16 = 1;
 const IFLA_VRF_PORT_TABLE: u16 = 1;
 const IFLA_IPTUN_LINK: u16 = 1;
@@ -70,9 +71,10 @@ pub fn silence(name: DeviceName) -> Request {
     Request::typed(libc::RTM_SETLINK, &link.build())
 }
 
-pub fn bring_up(name: DeviceName, mtu: u32) -> Request {
+pub fn bring_up(name: DeviceName, mtu: u32, master: Option<u32>) -> Request {
     // With no multicast, it announces no group memberships either.
-    let link = LinkUnspec::new_with_name(&name.to_string()).up().multicast(false);
+    let link =
+        LinkUnspec::new_with_name(&name.to_string()).up().multicast(false).controller(master.unwrap_or_default());
     Request::typed(libc::RTM_SETLINK, &if mtu == 0 { link } else { link.mtu(mtu) }.build())
 }
 
@@ -105,17 +107,21 @@ pub fn decode(payload: &[u8], our_group: u32) -> Option<Device> {
         b"gretap" => LinkKind::Gretap { local: endpoint(IFLA_GRE_LOCAL), remote: endpoint(IFLA_GRE_REMOTE), mac },
         _ => LinkKind::Other,
     };
-    let table = match (kind, info.text(libc::IFLA_INFO_SLAVE_KIND)) {
+    let (master, master_kind) = (attributes.u32(libc::IFLA_MASTER), info.text(libc::IFLA_INFO_SLAVE_KIND));
+    // Forwarding is the first of a device's IPv4 settings.
+    let ipv4_settings = attributes.nested(libc::IFLA_AF_SPEC).nested(libc::AF_INET as u16).get(IFLA_INET_CONF);
+    let table = match (kind, master_kind) {
         (LinkKind::Vrf { table }, _) => table,
         (_, Some(b"vrf")) => info.nested(libc::IFLA_INFO_SLAVE_DATA).u32(IFLA_VRF_PORT_TABLE)?,
         _ => MAIN_TABLE,
     };
     Some(Device {
         table,
-        master: attributes.u32(libc::IFLA_MASTER),
+        is_port: master.is_some() && master_kind != Some(b"vrf"),
+        forwards: ipv4_settings.and_then(|settings| u32_at(settings, 0)) != Some(0),
         name: DeviceName::from_bytes(attributes.text(libc::IFLA_IFNAME)?),
         index: decode_index(payload)?,
-        link: Link { kind, mtu: attributes.u32(libc::IFLA_MTU)?, up: flags.contains(LinkFlags::Up) },
+        link: Link { kind, mtu: attributes.u32(libc::IFLA_MTU)?, up: flags.contains(LinkFlags::Up), master },
         has_carrier: flags.contains(LinkFlags::LowerUp),
         has_arp: !flags.contains(LinkFlags::Noarp),
         mac,

@@ -8,8 +8,10 @@ use netlink_packet_route::route::RouteAddress;
 
 use super::attribute::{Attributes, encoded, nested, raw, u32_at};
 use super::{Request, address_family, encap};
-use crate::kernel::devices::{Devices, NoDevice};
+use crate::kernel::bpf::ReroutePrograms;
+use crate::kernel::devices::Devices;
 use crate::kernel::model::{Family, NextHop, Route, Value};
+use crate::kernel::write::Refusal;
 
 pub const NEW: u16 = 104;
 pub const DELETE: u16 = 105;
@@ -45,14 +47,20 @@ pub fn get(id: u32) -> Request {
     request(GET, AddressFamily::Unspec, 0, 0, &[raw(ID, id.to_ne_bytes())])
 }
 
-pub fn put(id: u32, path: &Route, protocol: u8, devices: &Devices) -> Result<Request, NoDevice> {
+pub fn put(
+    id: u32,
+    path: &Route,
+    protocol: u8,
+    devices: &Devices,
+    programs: &mut ReroutePrograms,
+) -> Result<Request, Refusal> {
     let hop = path.hops.first().copied().unwrap_or(NextHop::new(None, None));
     let mut attributes = vec![raw(ID, id.to_ne_bytes())];
     attributes.extend(devices.optional_index(hop.device)?.map(|index| raw(DEVICE, index.to_ne_bytes())));
     attributes.extend(hop.via.map(|via| raw(GATEWAY, encoded(&RouteAddress::from(via)))));
     if let Some(encap) = &path.encap {
         attributes.push(raw(ENCAP_TYPE, encoded(&encap::kind(encap))));
-        attributes.push(nested(ENCAP, &encap::encode(encap, devices)?));
+        attributes.push(nested(ENCAP, &encap::encode(encap, devices, programs)?));
     }
     // Routes of either family can use an IPv6 one.
     let family = address_family(hop.via.map_or(Family::Ipv6, Family::of));

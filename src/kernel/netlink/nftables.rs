@@ -9,8 +9,6 @@ use super::Request;
 use super::attribute::{Attributes, encoded};
 use crate::kernel::model::{Family, NetfilterHook, NetfilterRule};
 
-pub use expression::LEAVE_VRF_GATEWAY;
-
 /// `struct nfgenmsg`.
 const HEADER: usize = 4;
 const TABLE: u16 = 1;

@@ -13,6 +13,7 @@ use rtnetlink::{RouteMessageBuilder, RouteNextHopBuilder};
 
 pub use self::read::{FoundRoute, HEADER};
 use super::{Error, Request, address_family, encap, number_of};
+use crate::kernel::bpf::ReroutePrograms;
 use crate::kernel::devices::{Devices, NoDevice};
 use crate::kernel::model::{Encap, Family, NextHop, Packet, Route, RouteKey, RouteKind};
 use crate::kernel::write::Refusal;
@@ -65,7 +66,13 @@ fn with_hops(kind: u16, mut message: RouteMessage, hops: &[NextHop], devices: &D
     Ok(Request::typed(kind, &message))
 }
 
-pub fn put(key: &RouteKey, route: &Route, protocol: u8, devices: &Devices) -> Result<Request, Refusal> {
+pub fn put(
+    key: &RouteKey,
+    route: &Route,
+    protocol: u8,
+    devices: &Devices,
+    programs: &mut ReroutePrograms,
+) -> Result<Request, Refusal> {
     let mut builder = at_key(key, protocol)?.kind(number_of(&KINDS, &route.kind).unwrap_or_default());
     if let [only] = route.hops.as_slice() {
         builder = builder.scope(if only.via.is_none() { RouteScope::Link } else { RouteScope::Universe });
@@ -77,7 +84,12 @@ pub fn put(key: &RouteKey, route: &Route, protocol: u8, devices: &Devices) -> Re
         route.group.map(RouteAttribute::NhId),
         route.mtu.map(|mtu| RouteAttribute::Metrics(vec![RouteMetric::Mtu(mtu)])),
         route.encap.as_ref().map(|encap| RouteAttribute::EncapType(encap::kind(encap))),
-        route.encap.as_ref().map(|encap| encap::encode(encap, devices)).transpose()?.map(RouteAttribute::Encap),
+        route
+            .encap
+            .as_ref()
+            .map(|encap| encap::encode(encap, devices, programs))
+            .transpose()?
+            .map(RouteAttribute::Encap),
     ];
     message.attributes.extend(attributes.into_iter().flatten());
     with_hops(libc::RTM_NEWROUTE, message, &route.hops, devices)
@@ -144,7 +156,7 @@ pub fn look_up(packet: &Packet, devices: &Devices) -> Result<Request, NoDevice> 
 /// A request that can only fail. `EOPNOTSUPP` says that the kernel lacks this type of encapsulation.
 pub fn probe(encap: &Encap) -> Request {
     // MPLS must not seem to be missing just because IPv6 is.
-    let family = if matches!(encap, Encap::Mpls { .. }) { AddressFamily::Inet } else { AddressFamily::Inet6 };
+    let family = if matches!(encap, Encap::Srv6 { .. }) { AddressFamily::Inet6 } else { AddressFamily::Inet };
     let mut message = question(family, [Some(RouteAttribute::EncapType(encap::kind(encap)))]);
     message.header.destination_prefix_length = 255;
     Request::typed(libc::RTM_NEWROUTE, &message)

@@ -20,7 +20,7 @@ pub fn dump(family: Family) -> Request {
 
 pub fn put(rule: &Rule, protocol: u8) -> Request {
     let mut message = encode(rule, protocol);
-    message.header.action = RuleAction::ToTable;
+    message.header.action = if rule.table == Rule::BLACKHOLE { RuleAction::Blackhole } else { RuleAction::ToTable };
     Request::typed(libc::RTM_NEWRULE, &message)
 }
 

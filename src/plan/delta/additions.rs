@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use super::{Delta, Wanted, is_met, wanted};
-use crate::kernel::model::{Change, Key, RouteKey, Value};
+use crate::kernel::model::{Change, Key, RouteKey};
 
 impl Delta {
     /// What to create or replace, in the order to do it.
@@ -14,10 +14,8 @@ impl Delta {
         keys.sort_unstable();
         keys.dedup();
         let mut changes: Vec<Change> = keys.into_iter().filter_map(|key| self.compare(key, now)).collect();
-        // A gateway may be reachable only through another of our routes.
-        let has_gateway = |change: &Change| matches!(&change.after, Some(Value::Route(route)) if route.has_gateway());
-        if !changes.is_sorted_by_key(|change| (change.key.class(), has_gateway(change))) {
-            changes.sort_by_key(|change| (change.key.class(), has_gateway(change)));
+        if !changes.is_sorted_by_key(Change::stage) {
+            changes.sort_by_key(Change::stage);
         }
         changes
     }

@@ -1,5 +1,6 @@
 //! What to take out of the kernel, and what has to stay for now.
 
+use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Instant;
@@ -39,7 +40,9 @@ impl Delta {
                 cause: owner.clone(),
             })
         };
-        removable.filter_map(change).collect()
+        let mut changes: Vec<Change> = removable.filter_map(change).collect();
+        changes.sort_by_key(|change| Reverse(change.stage()));
+        changes
     }
 
     fn has_rule_to(&self, family: Family, table: u32) -> bool {

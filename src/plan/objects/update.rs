@@ -135,9 +135,15 @@ impl SelectedObjects {
             ),
         };
         let mut claims = std::mem::take(&mut intent.claims);
-        if intent.keeps_earlier_claims {
-            claims.extend(earlier_keys.iter().map(|key| (key.clone(), Claim { value: None, is_shared: true })));
-        }
+        let is_kept = |key: &&Key| match key {
+            Key::Route(route) if intent.keeps_own_table => Some(route.table) == intent.own_table,
+            _ => intent.keeps_earlier_claims,
+        };
+        // A claim that it makes now comes later, and takes the place of one of these.
+        claims.splice(
+            ..0,
+            earlier_keys.iter().filter(is_kept).map(|key| (key.clone(), Claim { value: None, is_shared: true })),
+        );
         let keys = sorted_set(claims.iter().map(|(key, _)| key.clone()).collect());
         for (key, claim) in claims {
             delta.claim(key, &object, claim);

@@ -1,6 +1,6 @@
 //! What each of our nftables rules does, in the kernel's expressions. All of them work on the first register.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::Ipv4Addr;
 
 use netlink_packet_netfilter::nftables::{
     Bitwise, Cmp, DataAttribute, Expressions, Immediate, Meta, MetaKey, Operator, Payload, Register, Verdict,
@@ -13,8 +13,7 @@ use crate::kernel::model::{Family, NetfilterRule, TRANSLATOR_DEVICE};
 use crate::kernel::netlink::attribute::{Attributes, raw};
 use crate::net::protocol;
 
-/// `dup` wants a next hop, although the device has no neighbours. For IPv6 there must be a route to it.
-pub const LEAVE_VRF_GATEWAY: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0x213);
+/// `dup` wants a next hop, although the device has no neighbours.
 const LEAVE_VRF_IPV4_GATEWAY: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
 
 const FIRST_REGISTER: u32 = 1;
@@ -58,7 +57,7 @@ pub(super) fn of(rule: NetfilterRule) -> Vec<Expressions> {
         NetfilterRule::LeaveVrf(family, vrf, index) => {
             let gateway = match family {
                 Family::Ipv4 => LEAVE_VRF_IPV4_GATEWAY.octets().to_vec(),
-                Family::Ipv6 => LEAVE_VRF_GATEWAY.octets().to_vec(),
+                Family::Ipv6 => NetfilterRule::LEAVE_VRF_GATEWAY.octets().to_vec(),
             };
             vec![
                 is_device(MetaKey::Iifname, vrf),
