@@ -51,7 +51,7 @@ fn with_right_icmp_checksum(input: &[u8]) -> Option<Vec<u8>> {
 
 /// Any bytes as an ICMPv6 message for the SRv6 path MTU relay.
 pub fn srv6_too_big(input: &[u8]) {
-    if let Some((_, message)) = crate::subsystems::srv6::error_for_sender(input, |_| true) {
+    if let Some((.., message)) = crate::subsystems::srv6::error_for_sender(input) {
         assert!((28..=1240).contains(&message.len()));
     }
 }
@@ -241,7 +241,7 @@ mod tests {
         let mut message = error_about("4000::1", "4000::2", 4, samples[0][..28].to_vec()).payload.into_owned();
         message[0] = 2;
         message[8 + 40 + 9] = 17;
-        assert!(crate::subsystems::srv6::error_for_sender(&message, |_| true).is_some());
+        assert!(crate::subsystems::srv6::error_for_sender(&message).is_some());
         check_damaged(&[message], 10_000, srv6_too_big);
     }
 

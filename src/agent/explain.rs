@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use crate::api::DeviceName;
 use crate::intent::{self, Question};
 use crate::kernel::model::{
-    Action, Class, Encap, Family, Host, Interest, Key, MAIN_TABLE, NetfilterHook, Packet, Route, RouteKey, RouteKind,
-    Value,
+    Action, Class, Device, Encap, Family, Host, Interest, Key, MAIN_TABLE, NetfilterHook, Packet, Route, RouteKey,
+    RouteKind, Value,
 };
 use crate::plan::Delta;
 use crate::subsystems::{Context, Explained, Lookup, Step, Subsystem};
@@ -89,7 +89,7 @@ pub(super) fn packet(
         let missing = || format!("there is no device {name} on this node: correct --input-device");
         let device = cx.kernel.device(*name).ok_or_else(missing)?;
         // What arrives on a port is routed as coming from its bridge or bond.
-        let master = device.master.filter(|_| device.is_port()).and_then(|index| cx.kernel.device_name(index));
+        let master = device.link.master.filter(|_| device.is_port).and_then(|index| cx.kernel.device_name(index));
         *name = master.unwrap_or(device.name);
     }
     if packet.input_device.is_none() && cx.kernel.local_address(source).is_none() {
@@ -101,8 +101,15 @@ pub(super) fn packet(
         explained.verdict = "dropped: this node does not forward this family".to_owned();
         return Ok(explained);
     }
+    let arrival = packet.input_device.and_then(|name| cx.kernel.device(name));
+    if let Some(Device { name, .. }) =
+        arrival.filter(|device| is_forwarded && destination.is_ipv4() && !device.forwards)
+    {
+        explained.verdict = format!("dropped: net.ipv4.conf.{name}.forwarding is 0");
+        return Ok(explained);
+    }
     let route = look_up(&packet, &mut explained.steps, cx);
-    let verdict = route.clone().and_then(|route| send(&route, &mut explained.steps, cx));
+    let verdict = route.clone().and_then(|route| send(&route, destination, &mut explained.steps, cx));
     explained.verdict = verdict.unwrap_or_else(|verdict| verdict);
     let lookup = Lookup { source, destination, is_forwarded, route: route.ok() };
     for subsystem in subsystems {
@@ -122,8 +129,14 @@ pub(super) fn packet(
     Ok(explained)
 }
 
-fn send(route: &Route, steps: &mut Vec<Step>, cx: &mut Context<'_>) -> Result<String, String> {
+fn send(route: &Route, destination: IpAddr, steps: &mut Vec<Step>, cx: &mut Context<'_>) -> Result<String, String> {
     match &route.encap {
+        Some(Encap::Reroute { mark, .. }) => {
+            let second = cx.kernel.route_for(&Packet { mark: Some(*mark), ..Packet::to(destination) }).ok();
+            let (_, second, _) =
+                second.filter(|(key, ..)| key.table == *mark).ok_or("dropped: the tunnel has no way out")?;
+            send(&second, destination, steps, cx)
+        }
         Some(Encap::Srv6 { segments, .. }) if let Some(first) = segments.first() => {
             let onward = look_up(&Packet::to((*first).into()), steps, cx)?;
             Ok(format!("given its segments and {}, towards {first}", sent_on(&onward)))

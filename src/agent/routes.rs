@@ -1,7 +1,7 @@
 //! The rows of `fibula show routes` that come from objects.
 
 use crate::api::{Kind, Prefix, Reason};
-use crate::kernel::model::{Class, Interest, Key, Route, RouteKey, RouteKind, Value};
+use crate::kernel::model::{Class, Interest, Key, LAST_FALLBACK_METRIC, Route, RouteKey, RouteKind, Value};
 use crate::subsystems::{Context, DeclaredRoute, RouteRow};
 
 /// The routes that objects list as their destinations, and their exceptions.
@@ -14,6 +14,10 @@ pub(super) fn rows(about: Option<Prefix>, cx: &Context<'_>) -> Vec<RouteRow> {
         if !is_asked_for || !matches!(owner.id.kind, Kind::StaticRoute | Kind::SRv6Route | Kind::StaticLSP) {
             continue;
         }
+        let intent = cx.objects.intent(&owner.id);
+        if intent.is_some_and(|intent| intent.own_table == Some(place.table)) {
+            continue;
+        }
         let (observed, wanted) = (cx.delta.observed(key), cx.delta.wanted(key));
         let route = match observed.or(wanted) {
             _ if place.is_fallback() && observed.is_none() => continue,
@@ -23,9 +27,10 @@ pub(super) fn rows(about: Option<Prefix>, cx: &Context<'_>) -> Vec<RouteRow> {
         // The keys of one prefix come together, from the lowest metric.
         let prefix = Some((place.table, place.destination));
         let is_first = observed.is_some() && std::mem::replace(&mut in_use, prefix) != prefix;
-        let of_match = cx
-            .objects
-            .intent(&owner.id)
+        if place.metric == LAST_FALLBACK_METRIC && !is_first {
+            continue;
+        }
+        let of_match = intent
             .and_then(|intent| Some(intent.problem.as_ref()?.reason))
             .filter(|reason| *reason == Reason::Shadowed);
         let obstacle = cx.delta.obstacle(key).or(of_match);

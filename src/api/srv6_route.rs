@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::check::{self, Checked, at_most, require};
 use super::placement::{PLACEMENT_RULE, Placement};
 use super::schema::rules;
-use super::static_route::{LOCAL_TABLE_RULE, TABLE_RULE};
+use super::static_route::{LOCAL_TABLE_RULE, TABLE_RULE, VRF_RULE};
 use super::{Address, DeviceName, Ipv6Address, LabelSelector, Match, Prefix, Rate, SRv6RouteStatus};
 
 const INLINE_RULE: &str = "Inline inserts a header into IPv6 packets only: use Encap for IPv4 destinations";
@@ -27,6 +27,7 @@ const COMPUTED_RULE: &str =
     PLACEMENT_RULE,
     TABLE_RULE,
     LOCAL_TABLE_RULE,
+    VRF_RULE,
     ("!has(self.mode) || self.mode != 'Inline' || self.destinations.all(d, d.contains(':'))", INLINE_RULE),
     ("has(self.segments) != has(self.path)", PATH_RULE),
     ("!has(self.path) || (!has(self.device) && (!has(self.mode) || self.mode != 'Inline'))", COMPUTED_RULE),
@@ -61,6 +62,9 @@ pub struct SRv6RouteSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1))]
     pub table: Option<u32>,
+    /// The VRF device whose traffic this is, in place of table. The segments are reached by the main table.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub vrf: Option<DeviceName>,
     /// The lowest metric wins among routes to one prefix. The default, 10, beats FRR and BIRD.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub metric: Option<u32>,
@@ -123,6 +127,7 @@ impl SRv6RouteSpec {
         Placement::new(&self.node_name, &self.node_selector).check()?;
         check::destinations(&self.destinations)?;
         check::route_options(&self.destinations, self.table, self.traffic.is_some(), self.mtu)?;
+        require(self.vrf.is_none() || (self.table.is_none() && self.traffic.is_none()), "vrf", VRF_RULE.1)?;
         self.traffic.iter().try_for_each(|traffic| traffic.check(&self.destinations))?;
         require(!self.segments.is_empty() || self.path.is_some(), "segments", "list at least one SID, or set path")?;
         if let Some(path) = &self.path {

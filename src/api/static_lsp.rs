@@ -14,6 +14,8 @@ use super::{Address, DeviceName, Label, Match, Prefix, Status};
 
 const INGRESS_RULE: &str = "a hop with no inLabel is the ingress: it needs outLabels and via, and takes no inDevices";
 const VIA_RULE: &str = "outLabels, device and backup need via, the next router";
+const VRF_RULE: &str = "only the ends of a path are in a VRF: remove vrf from a hop that swaps labels";
+const MATCH_RULE: &str = "the ingress's vrf takes the place of match: remove one";
 const DESTINATIONS_RULE: &str = "an ingress hop needs destinations";
 
 /// One whole label-switched path.
@@ -25,6 +27,7 @@ const DESTINATIONS_RULE: &str = "an ingress hop needs destinations";
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(transform = rules(&[
     ("has(self.destinations) && size(self.destinations) > 0 || self.hops.all(h, has(h.inLabel))", DESTINATIONS_RULE),
+    ("!has(self.match) || self.hops.all(h, has(h.inLabel) || !has(h.vrf))", MATCH_RULE),
     ("self.hops.all(h, !has(h.inLabel) || self.hops.exists_one(o, has(o.inLabel) && o.inLabel == h.inLabel && o.nodeName == h.nodeName))",
      "a label is claimed twice on one node: give each hop its own inLabel"),
 ]))]
@@ -59,6 +62,7 @@ pub struct StaticLSPSpec {
 #[schemars(transform = rules(&[
     ("has(self.inLabel) || has(self.outLabels) && size(self.outLabels) > 0 && has(self.via) && !has(self.inDevices)", INGRESS_RULE),
     ("has(self.via) || !(has(self.outLabels) && size(self.outLabels) > 0 || has(self.device) || has(self.backup))", VIA_RULE),
+    ("!has(self.vrf) || !has(self.inLabel) || !has(self.outLabels) || size(self.outLabels) == 0", VRF_RULE),
 ]))]
 #[non_exhaustive]
 pub struct Hop {
@@ -86,6 +90,10 @@ pub struct Hop {
     /// Where to send instead while the link to `via` is down.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backup: Option<Backup>,
+    /// At the ingress, the VRF whose traffic enters the path. At the last hop, the VRF in which the packet, or `via`,
+    /// is looked up.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub vrf: Option<DeviceName>,
 }
 
 /// A hop's second next router.
@@ -119,6 +127,8 @@ impl StaticLSPSpec {
         check::route_options(&self.destinations, None, false, self.mtu)?;
         self.traffic.iter().try_for_each(|traffic| traffic.check(&self.destinations))?;
 
+        let starts_in_vrf = self.hops.iter().any(|hop| hop.in_label.is_none() && hop.vrf.is_some());
+        require(self.traffic.is_none() || !starts_in_vrf, "match", MATCH_RULE)?;
         let mut claimed = HashSet::new();
         let Some((at, hop)) =
             self.hops.iter().enumerate().find(|(_, hop)| !claimed.insert((&hop.node_name, hop.in_label)))
@@ -142,6 +152,9 @@ impl Hop {
         at_most(&self.in_devices, 256, "inDevices")?;
         let pushes = !self.out_labels.is_empty() && self.via.is_some() && self.in_devices.is_empty();
         require(self.in_label.is_some() || pushes, "inLabel", INGRESS_RULE)?;
+        let adds_labels =
+            !self.out_labels.is_empty() || self.backup.as_ref().is_some_and(|backup| !backup.out_labels.is_empty());
+        require(self.vrf.is_none() || self.in_label.is_none() || !adds_labels, "vrf", VRF_RULE)?;
         let fits = self.in_label.is_none_or(|label| label.get() < Label::MAX);
         require(fits, "inLabel", "Linux's label table ends at 1048574: use a lower label")?;
         require(

@@ -15,7 +15,10 @@ const NEXT_HOPS_RULE: &str = "a Unicast route needs nextHops, and the other type
 const FAMILY_RULE: &str = "IPv6 destinations cannot go via IPv4: move them to their own StaticRoute";
 pub(super) const LOCAL_TABLE_RULE: (&str, &str) =
     ("!has(self.table) || self.table != 255", "table 255 is the kernel's own: use another, or 254 for main");
-const VRF_RULE: &str = "vrf takes the place of table and of match: set only one of the three";
+pub(super) const VRF_RULE: (&str, &str) = (
+    "!has(self.vrf) || !(has(self.table) || has(self.match))",
+    "vrf takes the place of table and of match: set only one of the three",
+);
 const EXCEPT_RULE: &str = "except needs match, or a table other than the main one";
 const ONE_CHECK_RULE: &str = "set probe or bfd, not both";
 const BFD_RULE: &str = "bfd needs via, the router to run it with";
@@ -37,7 +40,7 @@ pub(super) const TABLE_RULE: (&str, &str) =
     PLACEMENT_RULE,
     TABLE_RULE,
     LOCAL_TABLE_RULE,
-    ("!has(self.vrf) || !(has(self.table) || has(self.match))", VRF_RULE),
+    VRF_RULE,
     ("!has(self.except) || size(self.except) == 0 || has(self.match) || has(self.table) && self.table != 254", EXCEPT_RULE),
     ("!has(self.nextHops) || self.nextHops.all(h, !has(h.via) || h.via.contains(':')) || self.destinations.all(d, !d.contains(':'))", FAMILY_RULE),
     ("(!has(self.type) || self.type == 'Unicast') == (has(self.nextHops) && size(self.nextHops) > 0)", NEXT_HOPS_RULE),
@@ -176,7 +179,7 @@ impl StaticRouteSpec {
         Placement::new(&self.node_name, &self.node_selector).check()?;
         check::destinations(&self.destinations)?;
         check::route_options(&self.destinations, self.table, self.traffic.is_some(), self.mtu)?;
-        require(self.vrf.is_none() || (self.table.is_none() && self.traffic.is_none()), "vrf", VRF_RULE)?;
+        require(self.vrf.is_none() || (self.table.is_none() && self.traffic.is_none()), "vrf", VRF_RULE.1)?;
         self.traffic.iter().try_for_each(|traffic| traffic.check(&self.destinations))?;
         self.check_except()?;
 

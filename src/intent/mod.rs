@@ -7,6 +7,8 @@ mod leases;
 mod liveness;
 mod on_demand_peering;
 mod questions;
+mod reentry;
+mod reroute;
 mod reservation;
 mod srv6_node;
 mod srv6_route;
@@ -21,9 +23,10 @@ use std::sync::Arc;
 
 use ipnet::{IpNet, Ipv4Net};
 
+use self::reentry::Vrf;
 use crate::api::{Address, DeviceName, Object, Problem, Reason, Spec};
 use crate::kernel::model::{
-    Action, Device, Family, Feature, Filter, FilterKey, Host, Key, Link, LinkKind, Mapping, NetfilterHook,
+    Action, Device, Family, Feature, Filter, FilterKey, Host, Key, Link, LinkKind, MAIN_TABLE, Mapping, NetfilterHook,
     NetfilterRule, Route, RouteKey, Selector, Sysctl, Value, demoted,
 };
 use crate::support::stable_hash;
@@ -63,8 +66,12 @@ pub struct Intent {
     pub keeps_earlier_claims: bool,
     /// What does not work unless an agent is running.
     pub needs_agent: Option<&'static str>,
-    /// The last segment of an SRv6 tunnel that starts here.
-    pub tunnel_exit: Option<Ipv6Addr>,
+    /// The last segment of each SRv6 tunnel that starts here, with the index of the VRF whose traffic it carries.
+    pub tunnel_exits: Vec<(Ipv6Addr, Option<u32>)>,
+    /// The table that only serves its other routes.
+    pub own_table: Option<u32>,
+    /// It holds on to the routes that it last claimed there.
+    pub keeps_own_table: bool,
     /// This node's hops of a label-switched path.
     pub hops: Vec<HopInUse>,
     /// What it has read, or wants to, of what subsystems find out.
@@ -97,7 +104,7 @@ pub fn of(object: &Object, facts: Facts<'_>) -> Intent {
         Ok(Spec::OnDemandPeering(spec)) => on_demand_peering::describe(spec, &mut draft),
         Ok(Spec::SRv6Node(spec)) => srv6_node::describe(spec, &mut draft),
         Ok(Spec::SRv6Route(spec)) => srv6_route::describe(&object.id, spec, &mut draft),
-        Ok(Spec::StaticLSP(spec)) => static_lsp::describe(spec, node_name, &mut draft),
+        Ok(Spec::StaticLSP(spec)) => static_lsp::describe(&object.id, spec, node_name, &mut draft),
         Ok(Spec::UnidirectionalLink(spec)) => unidirectional_link::describe(spec, node_name, &mut draft),
         // The rest ask nothing of the kernel themselves. Their subsystems claim what they learn.
         Ok(_) => {}
@@ -199,15 +206,9 @@ impl Draft<'_> {
         device
     }
 
-    fn master_of(&mut self, device: &Device) -> Option<Device> {
-        let index = device.master?;
-        self.host.foreign_devices().into_iter().find(|other| other.index == index)
-    }
-
-    /// Routing sees a bridge or a bond, and never one of its ports.
     fn refuse_port(&mut self, device: &Device) {
-        if let Some(master) = self.master_of(device).filter(|master| !matches!(master.link.kind, LinkKind::Vrf { .. }))
-        {
+        let devices = if device.is_port { self.host.foreign_devices() } else { Vec::new() };
+        if let Some(master) = devices.iter().find(|other| Some(other.index) == device.link.master) {
             let (port, master) = (device.name, master.name);
             self.fail(Reason::Mismatch, format_args!("{port} is a port of {master}, and is not routed: name {master}"));
         }
@@ -218,13 +219,19 @@ impl Draft<'_> {
         named.or_else(|| self.host.device_towards(neighbor?, table))
     }
 
-    fn vrf_table(&mut self, name: DeviceName) -> Option<u32> {
-        self.device(name)?;
+    fn vrf(&mut self, name: DeviceName) -> Option<Vrf> {
+        let device = self.device(name)?;
         let table = self.host.vrf_table(name);
         if table.is_none() {
-            self.fail(Reason::Mismatch, format_args!("{name} is not a VRF: name one, or use table"));
+            self.fail(Reason::Mismatch, format_args!("{name} is not a VRF: name one"));
         }
-        table
+        Some(Vrf { name: device.name, index: device.index, table: table? })
+    }
+
+    /// The host's own VRF on a table.
+    fn vrf_with_table(&mut self, table: u32) -> Option<Vrf> {
+        let devices = if table == MAIN_TABLE { Vec::new() } else { self.host.foreign_devices() };
+        self.vrf(devices.iter().find(|device| device.link.kind == LinkKind::Vrf { table })?.name)
     }
 
     /// The named devices, or else every device that has a setting.
@@ -241,6 +248,7 @@ impl Draft<'_> {
     /// Even loose reverse-path filtering drops everything on a device with no address, so it gets
     /// one from 127/8, which nothing can see or choose as a source.
     fn accept_any_source(&mut self, device: DeviceName) {
+        self.sysctl(Sysctl::ForwardFrom(device));
         self.sysctl(Sysctl::NoStrictReversePath(device));
         self.share(Key::Address(device, Ipv4Net::from(Ipv4Addr::new(127, 213, 0, 1))), Value::Present);
     }

@@ -155,7 +155,8 @@ impl Host for IdealHost {
             has_arp: true,
             mac: Some(MacAddress([2, 0, 0, 0, 0, 1])),
             is_ours: false,
-            master: None,
+            is_port: false,
+            forwards: true,
             table: MAIN_TABLE,
         })
     }
@@ -193,7 +194,7 @@ impl Host for IdealHost {
     }
 
     fn path_to(&mut self, _: IpAddr) -> Option<Path> {
-        Some(Path { device: ANY_DEVICE, prefix_length: u8::MAX, is_direct: false })
+        Some(Path { device: ANY_DEVICE, prefix_length: u8::MAX, is_direct: false, is_own_sid: false })
     }
 
     fn route_avoiding(&mut self, _: Ipv4Addr, _: DeviceName) -> Option<Route> {

@@ -6,6 +6,7 @@ use std::num::NonZeroU64;
 
 use ipnet::{IpNet, Ipv4Net};
 
+use super::reroute;
 use super::steering::{self, Steered};
 use crate::api::{DeviceName, Kind, Object, Spec};
 
@@ -17,6 +18,8 @@ pub enum Reservation {
     Announcement(Ipv4Net),
     OneWayDevice(DeviceName),
     Table(u32),
+    /// The mark and table of a route that is entered in two steps.
+    Mark(u32),
 }
 
 /// The reservations that an object needs on a node. Objects may share one if they hold the same share key for it.
@@ -31,10 +34,22 @@ pub fn reservations(object: &Object, node_name: &str) -> Vec<(Reservation, Optio
         // Equal matches share a table. Different ones that happen to hash to the same table must not.
         _ => {
             let identity = Steered::of(object, node_name).map(|steered| steering::identity(steered.traffic));
-            Vec::from_iter(
-                identity.map(|identity| (Reservation::Table(steering::table(identity)), NonZeroU64::new(identity))),
-            )
+            let table =
+                identity.map(|identity| (Reservation::Table(steering::table(identity)), NonZeroU64::new(identity)));
+            let mark =
+                has_two_steps(object, node_name).then(|| (Reservation::Mark(reroute::table_of(&object.id)), None));
+            table.into_iter().chain(mark).collect()
         }
+    }
+}
+
+fn has_two_steps(object: &Object, node_name: &str) -> bool {
+    match &object.spec {
+        Ok(Spec::SRv6Route(_)) => true,
+        Ok(Spec::StaticLSP(spec)) => {
+            spec.hops.iter().any(|hop| hop.node_name == node_name && hop.in_label.is_none() && hop.vrf.is_some())
+        }
+        _ => false,
     }
 }
 
@@ -48,6 +63,7 @@ impl fmt::Display for Reservation {
             Self::MappingSide(prefix) => write!(formatter, "the mapping of {prefix}"),
             Self::OneWayDevice(device) => write!(formatter, "the one-way device {device}"),
             Self::Table(table) => write!(formatter, "table {table}, for a different match,"),
+            Self::Mark(mark) => write!(formatter, "the mark {mark:#x}, which comes from the object's name,"),
         }
     }
 }

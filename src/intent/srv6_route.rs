@@ -3,9 +3,14 @@
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
-use super::{DEFAULT_METRIC, Draft, Input, InputKey, families, metric_of, of_family};
+use super::reentry::Vrf;
+use super::srv6_node::SRV6_DEVICE;
+use super::{Claim, DEFAULT_METRIC, Draft, Input, InputKey, families, metric_of, of_family, reroute};
 use crate::api::{DeviceName, ObjectId, Problem, Reason, SRv6Mode, SRv6RouteSpec};
-use crate::kernel::model::{Encap, Family, Feature, Key, MAIN_TABLE, Route, RouteKey, RouteKind, Sysctl, Value};
+use crate::kernel::model::{
+    Device, Encap, Family, Feature, Key, LAST_FALLBACK_METRIC, MAIN_TABLE, NetfilterRule, Route, RouteKey, RouteKind,
+    Sysctl, Value,
+};
 
 /// The kernel lowers any higher one to this.
 const MAX_MTU: u32 = 65_520;
@@ -42,46 +47,42 @@ fn tunnel(id: &ObjectId, spec: &SRv6RouteSpec, draft: &mut Draft<'_>) -> Option<
     }
 }
 
+/// The way to the first segment.
+struct Exit {
+    /// The device for the route to name.
+    device: Device,
+    /// The packet leaves by the route to its first segment, whichever device this route names.
+    has_carrier: bool,
+    is_own_sid: bool,
+}
+
 pub(super) fn describe(id: &ObjectId, spec: &SRv6RouteSpec, draft: &mut Draft<'_>) {
     if !draft.has(Feature::Srv6) {
         return;
     }
-    let table = draft.steer(spec.traffic.as_ref(), spec.table, &spec.destinations);
-    draft.forward(families(&spec.destinations).chain([Family::Ipv6]));
-
-    let destinations = spec.destinations.iter().map(|prefix| prefix.0);
-    let tunnel = tunnel(id, spec, draft).and_then(|tunnel| Some((IpAddr::from(*tunnel.segments.first()?), tunnel)));
-    let Some((first, Tunnel { segments, mtu, tag })) = tunnel else {
-        return draft.routes(destinations, table, spec.metric, None);
+    let vrf = match spec.vrf.map(|name| draft.vrf(name)) {
+        Some(None) => return draft.intent.keeps_earlier_claims = true,
+        Some(vrf) => vrf,
+        None => spec.table.and_then(|table| draft.vrf_with_table(table)),
     };
+    let table = draft.steer(spec.traffic.as_ref(), vrf.map(|vrf| vrf.table).or(spec.table), &spec.destinations);
+    draft.forward(families(&spec.destinations).chain([Family::Ipv6]));
+    let tunnel = tunnel(id, spec, draft);
+    let first = tunnel.as_ref().and_then(|tunnel| tunnel.segments.first()).map(|first| IpAddr::from(*first));
+    let has_two_steps = has_two_steps(spec, first, draft);
+    // After two steps the outer packet is in no VRF.
+    let meets_own_table = !has_two_steps || vrf.is_none();
+    let would_loop = first.is_some_and(|first| meets_own_table && covers_own_way(spec, table, first, draft));
+    hold_destinations(spec, table, would_loop, draft);
 
-    // With one segment EncapReduced has no header, and so no tag.
-    let mode = spec.mode.filter(|_| tag == 0 || segments.len() > 1).unwrap_or_default();
-    if mode != SRv6Mode::Inline {
-        draft.sysctl(Sysctl::HashFlowLabels);
-        draft.intent.tunnel_exit = segments.last().copied();
-        draft.intent.needs_agent =
-            Some("only an agent tells the senders of forwarded packets when those are too big once encapsulated");
-    }
-    // The kernel routes the packet again by its first segment, which must not lead back into this route.
-    let covering_length =
-        spec.destinations.iter().filter(|prefix| prefix.0.contains(&first)).map(|prefix| prefix.0.prefix_len()).max();
-    if covering_length.is_some() && table != MAIN_TABLE {
-        let skip_table = Route { kind: RouteKind::Throw, ..Route::default() };
-        draft.share(
-            Key::Route(RouteKey::new(table, first.into(), DEFAULT_METRIC - 1)),
-            Value::Route(Arc::new(skip_table)),
-        );
-    }
-    let device = choose_device(spec, first, covering_length.filter(|_| table == MAIN_TABLE), draft);
-    let route = device.map(|device| Route {
-        encap: Some(Encap::Srv6 { mode, segments, tag }),
-        mtu: spec.mtu.into_iter().chain(mtu.map(|mtu| mtu.min(MAX_MTU))).min(),
-        ..Route::through(device)
-    });
-    // The packet leaves by the route to its first segment, whichever device this route names.
-    let way_out = draft.host.path_to(first).and_then(|path| draft.host.device(path.device));
-    let is_alive = route.is_none() || way_out.is_none_or(|device| device.has_carrier);
+    let exit = first.filter(|_| !would_loop).and_then(|first| exit(spec, first, has_two_steps, draft));
+    let wrapping = tunnel.and_then(|tunnel| wrapping_route(spec, tunnel, exit.as_ref(), vrf, draft));
+    // A tenant's route is on a device that stays up, so the kernel does not take it away with the core's.
+    let is_alive = exit.as_ref().map_or(vrf.is_none(), |exit| exit.has_carrier);
+    let route = match has_two_steps {
+        true => in_two_steps(reroute::table_of(id), spec, wrapping.zip(exit), vrf, draft),
+        false => wrapping,
+    };
     for family in families(&spec.destinations) {
         let preferred_source = draft.preferred_source(spec.preferred_source, family);
         let route = route.clone().map(|route| Route { preferred_source, ..route });
@@ -89,34 +90,145 @@ pub(super) fn describe(id: &ObjectId, spec: &SRv6RouteSpec, draft: &mut Draft<'_
     }
 }
 
-fn choose_device(
-    spec: &SRv6RouteSpec,
-    first: IpAddr,
-    covering_length: Option<u8>,
-    draft: &mut Draft<'_>,
-) -> Option<DeviceName> {
-    let path = draft.host.path_to(first);
-    if covering_length.is_some_and(|length| path.is_none_or(|path| path.prefix_length <= length)) {
+/// The kernel routes the packet again by its first segment, which must not lead back into this route.
+fn covers_own_way(spec: &SRv6RouteSpec, table: u32, first: IpAddr, draft: &mut Draft<'_>) -> bool {
+    let covering = spec.destinations.iter().filter(|prefix| prefix.0.contains(&first));
+    let Some(length) = covering.map(|prefix| prefix.0.prefix_len()).max() else { return false };
+    if table != MAIN_TABLE {
+        let key = Key::Route(RouteKey::new(table, first.into(), DEFAULT_METRIC - 1));
+        draft.share(key, Value::Route(Arc::new(Route::of_kind(RouteKind::Throw))));
+        return false;
+    }
+    let would_loop = draft.host.path_to(first).is_none_or(|path| path.prefix_length <= length);
+    if would_loop {
         let advice = format_args!(
             "the first segment, {first}, is among the destinations, so packets would loop: give it a more specific route"
         );
         draft.fail(Reason::NoRoute, advice);
-        return None;
     }
-    // With a table of its own and a device, the way to the segment may lie where a plain lookup cannot see it.
-    if path.is_none() && (spec.table.is_none_or(|table| table == MAIN_TABLE) || spec.device.is_none()) {
+    would_loop
+}
+
+/// Linux deletes the routes of a device that goes down. These then keep the traffic from leaving unwrapped by a shorter
+/// prefix. They are not added where they would close the way to the first segment.
+fn hold_destinations(spec: &SRv6RouteSpec, table: u32, only_keep: bool, draft: &mut Draft<'_>) {
+    let value = (!only_keep).then(|| Value::Route(Arc::new(Route::of_kind(RouteKind::Unreachable))));
+    for prefix in spec.destinations.iter().filter(|_| spec.metric < Some(LAST_FALLBACK_METRIC)) {
+        let key = Key::Route(RouteKey::new(table, prefix.0, LAST_FALLBACK_METRIC));
+        draft.intent.claims.push((key, Claim { value: value.clone(), is_shared: true }));
+    }
+}
+
+fn has_two_steps(spec: &SRv6RouteSpec, first: Option<IpAddr>, draft: &mut Draft<'_>) -> bool {
+    // With a table of its own and a device, the way to the segment may lie where only a forwarded packet finds it.
+    let named = spec.device.filter(|_| spec.table.is_some_and(|table| table != MAIN_TABLE));
+    let is_elsewhere = named.zip(first).is_some_and(|(name, first)| {
+        draft.host.device(name).is_some_and(|device| device.table != MAIN_TABLE) || draft.host.path_to(first).is_none()
+    });
+    let has_firewall = draft.host.firewall().is_present;
+    if is_elsewhere {
+        draft.intent.advisories.extend(has_firewall.then(|| {
+            "an SRv6Route whose first segment the main table does not lead to bypasses the firewall and NAT".to_owned()
+        }));
+        return false;
+    }
+    if has_firewall || spec.vrf.is_some() {
+        draft.has(Feature::Reroute) || spec.vrf.is_some()
+    } else {
+        draft.host.supports(Feature::Reroute)
+    }
+}
+
+fn exit(spec: &SRv6RouteSpec, first: IpAddr, has_two_steps: bool, draft: &mut Draft<'_>) -> Option<Exit> {
+    let path = draft.host.path_to(first);
+    if path.is_none() && (has_two_steps || spec.table.is_none_or(|table| table == MAIN_TABLE) || spec.device.is_none())
+    {
         draft.fail(Reason::NoRoute, format_args!("this node has no route to the first segment, {first}: add one"));
+    }
+    let is_own_sid = path.is_some_and(|path| path.is_own_sid);
+    if is_own_sid && !has_two_steps {
+        draft.has(Feature::Reroute);
     }
     let name = spec.device.or(path.map(|path| path.device))?;
     // The kernel makes a reject route of any IPv6 route through `lo`.
     if name == DeviceName::LOOPBACK {
-        draft.fail(
-            Reason::Mismatch,
-            format_args!(
-                "the first segment, {first}, leads to lo: start with the next node's SID, and name no loopback device"
-            ),
-        );
+        let advice =
+            format_args!("the first segment, {first}, leads to lo: start with a SID, and name no loopback device");
+        draft.fail(Reason::Mismatch, advice);
         return None;
     }
-    draft.device(name).filter(|device| device.link.up).map(|device| device.name)
+    let device = draft.device(name).filter(|device| device.link.up)?;
+    let way_out = path.and_then(|path| draft.host.device(path.device));
+    Some(Exit { device, has_carrier: way_out.is_none_or(|device| device.has_carrier), is_own_sid })
+}
+
+fn wrapping_route(
+    spec: &SRv6RouteSpec,
+    Tunnel { segments, mtu, tag }: Tunnel,
+    exit: Option<&Exit>,
+    vrf: Option<Vrf>,
+    draft: &mut Draft<'_>,
+) -> Option<Route> {
+    // With one segment EncapReduced has no header, and so no tag.
+    let mode = spec.mode.filter(|_| tag == 0 || segments.len() > 1).unwrap_or_default();
+    if mode != SRv6Mode::Inline {
+        draft.start_tunnel(&segments, vrf);
+    }
+    Some(Route {
+        encap: Some(Encap::Srv6 { mode, segments, tag }),
+        mtu: spec.mtu.into_iter().chain(mtu.map(|mtu| mtu.min(MAX_MTU))).min(),
+        ..Route::through(exit?.device.name)
+    })
+}
+
+/// Claims the second step, and returns the first.
+fn in_two_steps(
+    own_table: u32,
+    spec: &SRv6RouteSpec,
+    wrapping: Option<(Route, Exit)>,
+    vrf: Option<Vrf>,
+    draft: &mut Draft<'_>,
+) -> Option<Route> {
+    // Routes from BGP may bring either family.
+    for family in
+        Family::BOTH.into_iter().filter(|family| *family == Family::Ipv6 || spec.mode != Some(SRv6Mode::Inline))
+    {
+        draft.second_step(own_table, family, wrapping.as_ref().map(|(route, _)| route.clone()));
+    }
+    let port = vrf.map(|vrf| draft.vrf_port(vrf));
+    let Some((wrapping, exit)) = wrapping else {
+        // The second step that is being kept still needs its way out of the table.
+        draft.intent.keeps_own_table = true;
+        return None;
+    };
+    if let Some(Encap::Srv6 { segments, .. }) = &wrapping.encap {
+        // The outer packet has the mark too. A SID acts only on what arrives, so for one of our own it arrives again.
+        let onward = match exit.is_own_sid {
+            true => {
+                draft.reentry_device(SRV6_DEVICE, None);
+                Route::through(SRV6_DEVICE)
+            }
+            false => Route::of_kind(RouteKind::Throw),
+        };
+        draft.routes(
+            segments.first().map(|first| IpAddr::from(*first).into()).into_iter(),
+            own_table,
+            None,
+            Some(onward),
+        );
+    }
+    let device = port.unwrap_or(exit.device.name);
+    Some(reroute::first_step(own_table, &wrapping, device, exit.device.link.mtu, port.is_none()))
+}
+
+impl Draft<'_> {
+    /// What any route or SID needs that gives packets an outer header.
+    pub(super) fn start_tunnel(&mut self, segments: &[Ipv6Addr], vrf: Option<Vrf>) {
+        self.sysctl(Sysctl::HashFlowLabels);
+        self.intent.tunnel_exits.extend(segments.last().map(|exit| (*exit, vrf.map(|vrf| vrf.index))));
+        self.intent.needs_agent = Some("only an agent tells senders of a narrower link further along the segments");
+        if self.host.firewall().is_present {
+            self.netfilter_rule(NetfilterRule::UntrackTooBig);
+        }
+    }
 }

@@ -3,13 +3,16 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::{Draft, families, metric_of, of_family};
-use crate::api::{Address, DeviceName, Hop, Label, Reason, StaticLSPSpec};
+use super::reentry::Vrf;
+use super::{Draft, families, metric_of, of_family, reroute};
+use crate::api::{Address, DeviceName, Hop, Label, ObjectId, Reason, StaticLSPSpec};
 use crate::kernel::model::{
     Action, Device, Encap, Family, Feature, FilterKey, Hook, Key, MAIN_TABLE, NextHop, Route, Selector, Sysctl, Value,
 };
 use crate::support::stable_hash;
 
+const POP_DEVICE: DeviceName = DeviceName::from_bytes(b"fibula-mpls");
+const EXPLICIT_NULLS: [(u32, Family); 2] = [(0, Family::Ipv4), (2, Family::Ipv6)];
 const LABEL_BYTES: u32 = 4;
 /// After others' filters, and before a one-way link's, which take the packet away.
 const FILTER_PRIORITY: u16 = 59_000;
@@ -38,13 +41,20 @@ struct Exit {
     is_backup: bool,
 }
 
-pub(super) fn describe(spec: &StaticLSPSpec, node_name: &str, draft: &mut Draft<'_>) {
+pub(super) fn describe(id: &ObjectId, spec: &StaticLSPSpec, node_name: &str, draft: &mut Draft<'_>) {
     if !draft.has(Feature::Mpls) {
         return;
     }
     let own = || spec.hops.iter().enumerate().filter(|(_, hop)| hop.node_name == node_name);
     for (at, hop) in own() {
-        let exits = exits(hop, draft);
+        let vrf = match hop.vrf.map(|name| draft.vrf(name)) {
+            Some(None) => {
+                draft.intent.keeps_earlier_claims = true;
+                continue;
+            }
+            vrf => vrf.flatten(),
+        };
+        let exits = exits(hop, vrf.filter(|_| hop.in_label.is_some()), draft);
         let mut in_use =
             HopInUse { in_label: hop.in_label.map(Label::get), is_last: hop.via.is_none(), ..HopInUse::default() };
         if let Some(exit) = exits.first() {
@@ -53,11 +63,11 @@ pub(super) fn describe(spec: &StaticLSPSpec, node_name: &str, draft: &mut Draft<
         }
         match hop.in_label {
             None => {
-                push(spec, &exits, &spec.hops[at + 1..], draft);
+                push(id, spec, vrf, &exits, &spec.hops[at + 1..], draft);
                 in_use.counters = count_departures(&exits, draft);
             }
             Some(label) => {
-                switch(spec, hop, label, exits.first(), draft);
+                switch(spec, hop, label, vrf, exits.first(), draft);
                 let follows_own_pop = own().any(|(other, before)| other + 1 == at && before.via.is_none());
                 (in_use.counters, in_use.drops) = filter_arrivals(hop, label, follows_own_pop, draft);
             }
@@ -67,7 +77,7 @@ pub(super) fn describe(spec: &StaticLSPSpec, node_name: &str, draft: &mut Draft<
 }
 
 /// The exit to use, and then any standby. A path that works on its backup is ready.
-fn exits(hop: &Hop, draft: &mut Draft<'_>) -> Vec<Exit> {
+fn exits(hop: &Hop, vrf: Option<Vrf>, draft: &mut Draft<'_>) -> Vec<Exit> {
     let Some(Address(via)) = hop.via else { return Vec::new() };
     let backup = hop.backup.iter().map(|backup| {
         (
@@ -77,12 +87,16 @@ fn exits(hop: &Hop, draft: &mut Draft<'_>) -> Vec<Exit> {
             true,
         )
     });
+    // The kernel would look for a tenant's router in the main table next.
+    let device_for = |named: Option<DeviceName>, via: IpAddr, draft: &mut Draft<'_>| {
+        let name = draft.device_for(named, Some(via), vrf.map_or(MAIN_TABLE, |vrf| vrf.table))?;
+        let is_inside = |vrf: Vrf| draft.host.device(name).is_some_and(|device| device.table == vrf.table);
+        (named.is_some() || vrf.is_none_or(is_inside)).then_some(name)
+    };
     let mut exits = Vec::new();
     for (via, named, labels, is_backup) in [(via, hop.device, &hop.out_labels, false)].into_iter().chain(backup) {
-        let device = draft
-            .device_for(named, Some(via), MAIN_TABLE)
-            .and_then(|name| draft.host.device(name))
-            .filter(|device| device.link.up);
+        let device =
+            device_for(named, via, draft).and_then(|name| draft.host.device(name)).filter(|device| device.link.up);
         exits.extend(device.map(|device| Exit {
             via,
             device,
@@ -95,7 +109,7 @@ fn exits(hop: &Hop, draft: &mut Draft<'_>) -> Vec<Exit> {
     }
     exits.sort_by_key(|exit| !exit.device.has_carrier);
     if !exits.first().is_some_and(|exit| exit.device.has_carrier) {
-        match draft.device_for(hop.device, Some(via), MAIN_TABLE) {
+        match device_for(hop.device, via, draft) {
             Some(name) => _ = draft.device(name),
             None => draft.fail(
                 Reason::NoRoute,
@@ -127,8 +141,8 @@ pub(super) fn next_hop(family: Family, via: IpAddr, device: DeviceName) -> NextH
     }
 }
 
-fn push(spec: &StaticLSPSpec, exits: &[Exit], later: &[Hop], draft: &mut Draft<'_>) {
-    let table = draft.steer(spec.traffic.as_ref(), None, &spec.destinations);
+fn push(id: &ObjectId, spec: &StaticLSPSpec, vrf: Option<Vrf>, exits: &[Exit], later: &[Hop], draft: &mut Draft<'_>) {
+    let table = draft.steer(spec.traffic.as_ref(), vrf.map(|vrf| vrf.table), &spec.destinations);
     draft.forward(families(&spec.destinations));
     let (room, ttl) = (growth(later) * LABEL_BYTES, if spec.propagate_ttl == Some(false) { 255 } else { 0 });
     let route = |exit: &Exit, family: Family| Route {
@@ -140,13 +154,19 @@ fn push(spec: &StaticLSPSpec, exits: &[Exit], later: &[Hop], draft: &mut Draft<'
             .map(|mtu| mtu.saturating_sub(room).max(68)),
         ..Route::default()
     };
+    // A tenant's route is on a device that stays up, so the kernel does not take it away with the core's.
+    let is_alive = exits.first().map_or(vrf.is_none(), |exit| exit.device.has_carrier);
     for family in families(&spec.destinations) {
-        draft.routes(
-            of_family(&spec.destinations, family),
-            table,
-            metric_of(spec.metric, exits.first().is_none_or(|exit| exit.device.has_carrier)),
-            exits.first().map(|exit| route(exit, family)),
-        );
+        let mut pushing = exits.first().map(|exit| route(exit, family));
+        if let Some(vrf) = vrf.filter(|_| draft.has(Feature::Reroute)) {
+            let (own_table, port) = (reroute::table_of(id), draft.vrf_port(vrf));
+            draft.second_step(own_table, family, pushing.clone());
+            let first_step = |(second, exit): (Route, &Exit)| {
+                reroute::first_step(own_table, &second, port, exit.device.link.mtu, false)
+            };
+            pushing = pushing.zip(exits.first()).map(first_step);
+        }
+        draft.routes(of_family(&spec.destinations, family), table, metric_of(spec.metric, is_alive), pushing);
     }
     draft.intent.standby =
         exits.get(1).filter(|exit| exit.device.has_carrier).map(|exit| Box::new(route(exit, Family::Ipv4)));
@@ -179,13 +199,22 @@ pub fn arrival_filter(device: DeviceName, label: u32) -> FilterKey {
     FilterKey { device, hook: Hook::Ingress, priority: FILTER_PRIORITY, entry: label }
 }
 
+/// The kernel would pop the two explicit null labels to `lo`, where firewalls accept everything.
+fn accept_labels(device: DeviceName, draft: &mut Draft<'_>) {
+    draft.sysctl(Sysctl::MplsInput(device));
+    for (label, family) in EXPLICIT_NULLS {
+        let selector = Selector { labels: vec![label], is_whole_stack: true, ..Selector::default() };
+        draft.filter(arrival_filter(device, label), selector, &[Action::PopLabel(family)]);
+    }
+}
+
 /// Turns MPLS input on for the hop's devices, and returns them. A pod must not be able to inject labels.
 fn take_labels(hop: &Hop, draft: &mut Draft<'_>) -> Vec<DeviceName> {
     let mut devices = draft.named_or_all(&hop.in_devices, Sysctl::MplsInput);
     if hop.in_devices.is_empty() {
         let any_is_up = |devices: &[Device]| devices.iter().any(|device| device.link.up);
         let had_any = any_is_up(&devices);
-        devices.retain(|device| !device.is_port() && !draft.host.faces_pods(device.name));
+        devices.retain(|device| !device.is_port && !draft.host.faces_pods(device.name));
         if had_any && !any_is_up(&devices) {
             draft.fail(
                 Reason::Mismatch,
@@ -195,7 +224,7 @@ fn take_labels(hop: &Hop, draft: &mut Draft<'_>) -> Vec<DeviceName> {
     }
     for device in &devices {
         draft.refuse_port(device);
-        draft.sysctl(Sysctl::MplsInput(device.name));
+        accept_labels(device.name, draft);
     }
     devices.iter().map(|device| device.name).collect()
 }
@@ -211,10 +240,12 @@ fn filter_arrivals(
     let allowed = take_labels(hop, draft);
     let (mut counters, mut drops) = (Vec::new(), Vec::new());
     // A port passes its packets on to its bond or bridge, whose filter decides.
-    for name in draft.host.foreign_devices().into_iter().filter(|device| !device.is_port()).map(|device| device.name) {
-        // A label that was under another arrives on `lo`, and that must be no way round the filter.
+    let routed = draft.host.foreign_devices().into_iter().filter(|device| !device.is_port);
+    let takes_inner_label = follows_own_pop || hop.in_devices.is_empty() || allowed.contains(&DeviceName::LOOPBACK);
+    for name in routed.map(|device| device.name).chain([POP_DEVICE]) {
+        // A label that was under another arrives on one of these, and that must be no way round the filter.
         let is_allowed =
-            allowed.contains(&name) || (name == DeviceName::LOOPBACK && (follows_own_pop || hop.in_devices.is_empty()));
+            allowed.contains(&name) || ([POP_DEVICE, DeviceName::LOOPBACK].contains(&name) && takes_inner_label);
         if allowed.contains(&name) || draft.host.takes_labels(name) {
             let (key, (action, keys)) = (
                 arrival_filter(name, label.get()),
@@ -227,12 +258,12 @@ fn filter_arrivals(
     (counters, drops)
 }
 
-fn switch(spec: &StaticLSPSpec, hop: &Hop, label: Label, exit: Option<&Exit>, draft: &mut Draft<'_>) {
+fn switch(spec: &StaticLSPSpec, hop: &Hop, label: Label, vrf: Option<Vrf>, exit: Option<&Exit>, draft: &mut Draft<'_>) {
     // Growing in steps keeps the number of different demands small.
     draft.sysctl(Sysctl::LabelTable((label.get() + 1).next_power_of_two().clamp(1024, Label::MAX)));
     let next = match hop.via {
         Some(_) => exit.map(|exit| NextHop::new(Some(exit.via), Some(exit.device.name))),
-        None => look_up(spec, draft),
+        None => Some(look_up(spec, vrf, draft)),
     };
     let labels = exit.map(|exit| exit.labels.clone()).filter(|labels| !labels.is_empty());
     let route = next.map(|next| Route {
@@ -244,14 +275,17 @@ fn switch(spec: &StaticLSPSpec, hop: &Hop, label: Label, exit: Option<&Exit>, dr
     draft.claim(Key::Label(label.get()), route.map(|route| Value::Route(Arc::new(route))));
 }
 
-/// Popping to `lo` makes the packet arrive again, to be routed or to have its next label read.
-fn look_up(spec: &StaticLSPSpec, draft: &mut Draft<'_>) -> Option<NextHop> {
-    let loopback = DeviceName::LOOPBACK;
-    if spec.destinations.is_empty() {
-        draft.forward(Family::BOTH);
-    }
-    draft.forward(families(&spec.destinations));
-    draft.sysctl(Sysctl::MplsInput(loopback));
-    draft.sysctl(Sysctl::NoStrictReversePath(loopback));
-    draft.device(loopback).filter(|device| device.link.up).map(|_| NextHop::new(None, Some(loopback)))
+/// The packet arrives again, to be routed or to have its next label read.
+fn look_up(spec: &StaticLSPSpec, vrf: Option<Vrf>, draft: &mut Draft<'_>) -> NextHop {
+    let families: Vec<Family> = match spec.destinations.is_empty() {
+        true => draft.kernel_families().collect(),
+        false => families(&spec.destinations).collect(),
+    };
+    draft.forward(families);
+    let device = vrf.map(|vrf| draft.vrf_port(vrf)).unwrap_or_else(|| {
+        draft.reentry_device(POP_DEVICE, None);
+        accept_labels(POP_DEVICE, draft);
+        POP_DEVICE
+    });
+    NextHop::new(None, Some(device))
 }

@@ -5,7 +5,7 @@ use crate::api::{self, Address, Reason, RouteType, StaticRouteSpec};
 use crate::kernel::model::{MAIN_TABLE, NextHop, Route, RouteKind};
 
 pub(super) fn describe(spec: &StaticRouteSpec, draft: &mut Draft<'_>) {
-    let named_table = match spec.vrf.map(|vrf| draft.vrf_table(vrf)) {
+    let named_table = match spec.vrf.map(|vrf| draft.vrf(vrf).map(|vrf| vrf.table)) {
         Some(None) => return draft.intent.keeps_earlier_claims = true,
         Some(table) => table,
         None => spec.table,

@@ -120,7 +120,7 @@ impl Draft<'_> {
     fn input_device(&mut self, name: DeviceName) -> Option<DeviceName> {
         let device = self.device(name)?;
         self.refuse_port(&device);
-        if device.master.is_some() && device.table != MAIN_TABLE {
+        if device.link.master.is_some() && device.table != MAIN_TABLE {
             let advice =
                 format_args!("{name} is in a VRF, whose table comes before any match: use vrf in place of match");
             self.fail(Reason::Mismatch, advice);

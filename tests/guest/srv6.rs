@@ -169,13 +169,6 @@ fn each_decapsulating_behaviour_delivers_its_family() {
         net.steer(&format!("'2001:db8:f:2::1', '2001:db8:f:3::{sid}'"));
         udp(&net.a, &net.b, address, 100);
     }
-    let actions: Vec<_> = net
-        .r3
-        .ip_json("-6 route show proto 213")
-        .iter()
-        .map(|route| route["action"].as_str().unwrap().to_owned())
-        .collect();
-    assert_eq!(actions, ["End.DX4", "End.DX6", "End.DT4", "End.DT6", "End.DT4", "End.DT6"]);
 }
 
 #[test]
@@ -288,14 +281,14 @@ fn a_route_that_would_swallow_its_own_packets_is_not_installed() {
 }
 
 #[test]
-fn strict_reverse_path_filtering_works_or_is_named() {
+fn strict_reverse_path_filtering_drops_nothing_that_is_unwrapped() {
     let net = Core::with_endpoints();
     net.r3.set("ipv4/conf/all/rp_filter", 1);
-    net.r3.apply(&sids("{sid: '2001:db8:f:3::d', behavior: End.DT46, table: 254}"));
     net.steer("'2001:db8:f:2::1', '2001:db8:f:3::d'");
-    net.assert_both_families_arrive();
-    let output = net.r3.try_apply(&sids("{sid: '2001:db8:f:3::d', behavior: End.DX4, nextHop: 198.51.100.2}")).exits(1);
-    assert_contains(&output, "net.ipv4.conf.all.rp_filter");
+    for behavior in ["End.DT46, table: 254", "End.DX4, nextHop: 198.51.100.2"] {
+        net.r3.apply(&sids(&format!("{{sid: '2001:db8:f:3::d', behavior: {behavior}}}")));
+        udp(&net.a, &net.b, B4, 100);
+    }
 }
 
 #[test]

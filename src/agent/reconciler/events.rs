@@ -87,6 +87,8 @@ impl Reconciler {
                 self.invalidate(class);
                 match class {
                     Class::Filter => self.invalidate(Class::Translator),
+                    // Each device says whether it forwards.
+                    Class::Sysctl => self.stale.devices = true,
                     _ => self.stale.answers = true,
                 }
             }

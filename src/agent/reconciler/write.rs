@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::Reconciler;
 use crate::api::{Problem, Reason};
 use crate::kernel::Error;
-use crate::kernel::model::{Change, Key, LearnedTarget, Value};
+use crate::kernel::model::{Change, Key, LearnedTarget, Sysctl, Value};
 use crate::plan::Retained;
 
 /// A write can change an answer that an intent depends on, which can call for another write.
@@ -142,6 +142,7 @@ impl Reconciler {
                 self.stale.answers = true;
                 self.invalidate_device(device);
             }
+            Key::Sysctl(Sysctl::Forwarding(_) | Sysctl::ForwardFrom(_)) => self.stale.devices = true,
             Key::Sysctl(_) | Key::Rule(_) => self.stale.answers = true,
             Key::Route(route) if route.is_learned() => self.routes.retry_refused(),
             Key::NextHop(id) if matches!((&change.before, &change.after), (None, Some(Value::Group(_)))) => {

@@ -5,9 +5,8 @@ use std::net::{IpAddr, Ipv6Addr};
 use crate::net::protocol::{IPV4, IPV6, ROUTING};
 use crate::net::{Datagram, icmp, is_legal_ipv4, is_legal_ipv6};
 
-/// Given an ICMPv6 message, returns who must hear of it and the ICMP message to send them.
-/// `is_our_exit` says whether one of our routes ends at a segment.
-pub fn error_for_sender(message: &[u8], is_our_exit: impl Fn(Ipv6Addr) -> bool) -> Option<(IpAddr, Vec<u8>)> {
+/// Given an ICMPv6 message, returns the tunnel's last segment, who must hear of it, and the ICMP message to send them.
+pub fn error_for_sender(message: &[u8]) -> Option<(Ipv6Addr, IpAddr, Vec<u8>)> {
     let error = icmp::Error::parse(message, false).ok().filter(|error| error.header.kind == 2)?;
     let outer = Datagram::parse_quoted(error.quoted)
         .ok()
@@ -15,8 +14,7 @@ pub fn error_for_sender(message: &[u8], is_our_exit: impl Fn(Ipv6Addr) -> bool) 
     // A segment routing header lists the last segment first. With one segment there may be no such header.
     let exit_at = if error.quoted.get(6) == Some(&ROUTING) { 48 } else { 24 };
     let exit = Ipv6Addr::from(*error.quoted.get(exit_at..)?.first_chunk::<16>()?);
-    let inner =
-        Datagram::parse_quoted(&outer.payload).ok().filter(|inner| is_our_exit(exit) && !icmp::is_error(inner))?;
+    let inner = Datagram::parse_quoted(&outer.payload).ok().filter(|inner| !icmp::is_error(inner))?;
     let can_answer = match inner.source {
         IpAddr::V4(source) => is_legal_ipv4(source),
         IpAddr::V6(source) => is_legal_ipv6(source),
@@ -27,7 +25,7 @@ pub fn error_for_sender(message: &[u8], is_our_exit: impl Fn(Ipv6Addr) -> bool) 
     // The kernel chooses the source, and redoes the ICMPv6 checksum to suit.
     let answer =
         icmp::Error { header, quoted: &outer.payload, extensions: &[] }.to_datagram(inner.source, inner.source);
-    can_answer.then(|| (inner.source, answer.payload.into_owned()))
+    can_answer.then(|| (exit, inner.source, answer.payload.into_owned()))
 }
 
 #[cfg(test)]
@@ -49,14 +47,8 @@ mod tests {
 
     #[test]
     fn the_sender_hears_the_mtu_less_the_headers() {
-        let (sender, message) =
-            error_for_sender(&too_big_at_1500(), |exit| exit == address("2001:db8:f:2::d4")).unwrap();
-        assert_eq!(sender, address("192.0.2.1"));
+        let (exit, sender, message) = error_for_sender(&too_big_at_1500()).unwrap();
+        assert_eq!((exit.into(), sender), (address("2001:db8:f:2::d4"), address("192.0.2.1")));
         assert_eq!((message[0], message[1], u16::from_be_bytes([message[6], message[7]])), (3, 4, 1500 - 40 - 24));
-    }
-
-    #[test]
-    fn other_tunnels_errors_are_left_alone() {
-        assert_eq!(error_for_sender(&too_big_at_1500(), |_| false), None);
     }
 }

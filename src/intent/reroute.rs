@@ -1,0 +1,58 @@
+//! Entering a tunnel in two steps.
+//!
+//! Linux wraps a packet for SRv6 as soon as it is routed: before the firewall, NAT and the check of its size, and in
+//! whichever VRF it is. So the route to a destination only forwards the packet as usual, and at the last moment marks
+//! it. A rule for that mark leads to a table of the object's own, whose default route does the wrapping.
+
+use std::sync::Arc;
+
+use super::Draft;
+use crate::api::{DeviceName, ObjectId};
+use crate::kernel::model::{Encap, Family, Key, Mark, Route, Rule, Value};
+use crate::support::stable_hash;
+
+/// Before the rules of CNIs and VPNs, which might take some bits of the mark for their own.
+const RULE_PRIORITY: u32 = 5;
+const FIRST_TABLE: u32 = 1 << 31;
+/// Cilium gives these bits of any packet a meaning.
+const AVOIDED_BITS: u32 = 0xf00;
+/// The kernel's limits.
+const MAX_HEADROOM: u32 = 256;
+const MAX_MTU: u32 = 65_520;
+const MAX_DESCRIPTION: usize = 200;
+
+/// The number of an object's own table, which is also its mark.
+pub(super) fn table_of(id: &ObjectId) -> u32 {
+    FIRST_TABLE | stable_hash(&id.to_string()) as u32 & !AVOIDED_BITS
+}
+
+/// The route that stands for `second` on `device`. `link_mtu` is that of the link which the packet really leaves by,
+/// where the kernel would not know.
+pub(super) fn first_step(table: u32, second: &Route, device: DeviceName, link_mtu: u32, is_real_link: bool) -> Route {
+    let overhead = second.encap.as_ref().map_or(0, Encap::overhead);
+    let mut description = second.encap.as_ref().map(Encap::to_string).unwrap_or_default();
+    if description.len() > MAX_DESCRIPTION {
+        description.replace_range(MAX_DESCRIPTION.., "...");
+    }
+    let headroom = overhead.min(MAX_HEADROOM);
+    let link_mtu = (!is_real_link || headroom < overhead).then_some(link_mtu.min(MAX_MTU));
+    Route {
+        encap: Some(Encap::Reroute { mark: table, headroom: headroom as u16, description }),
+        mtu: second.mtu.into_iter().chain(link_mtu).min().map(|mtu| mtu.saturating_sub(overhead - headroom).max(68)),
+        ..Route::through(device)
+    }
+}
+
+impl Draft<'_> {
+    /// With no route, keeps the one that is there.
+    pub(super) fn second_step(&mut self, table: u32, family: Family, route: Option<Route>) {
+        let rule = Rule {
+            mark: Some(Mark { value: table, mask: u32::MAX }),
+            input_device: Some(DeviceName::LOOPBACK),
+            ..Rule::new(family, RULE_PRIORITY, table)
+        };
+        self.claim(Key::Rule(Arc::new(rule)), Value::Present);
+        self.routes([family.default_route()].into_iter(), table, None, route.map(|route| Route { mtu: None, ..route }));
+        self.intent.own_table = Some(table);
+    }
+}
