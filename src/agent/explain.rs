@@ -5,13 +5,11 @@ use std::net::IpAddr;
 use crate::api::DeviceName;
 use crate::intent::{self, Question};
 use crate::kernel::model::{
-    Action, Class, Device, Encap, Family, Host, Interest, Key, MAIN_TABLE, NetfilterHook, Packet, Route, RouteKey,
-    RouteKind, Value,
+    Action, Class, Device, Encap, Family, Host, Interest, Key, LOCAL_TABLE, MAIN_TABLE, NetfilterHook, Packet, Route,
+    RouteKey, RouteKind, Value,
 };
 use crate::plan::Delta;
 use crate::subsystems::{Context, Explained, Lookup, Step, Subsystem};
-
-const LOCAL_TABLE: u32 = 255;
 
 fn sent_on(route: &Route) -> String {
     let devices: Vec<String> = route.hops.iter().filter_map(|hop| Some(hop.device?.to_string())).collect();

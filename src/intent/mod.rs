@@ -5,6 +5,7 @@ mod gateway;
 mod input;
 mod leases;
 mod liveness;
+mod neighbours;
 mod on_demand_peering;
 mod questions;
 mod reentry;
@@ -26,8 +27,8 @@ use ipnet::{IpNet, Ipv4Net};
 use self::reentry::Vrf;
 use crate::api::{Address, DeviceName, Object, Problem, Reason, Spec};
 use crate::kernel::model::{
-    Action, Device, Family, Feature, Filter, FilterKey, Host, Key, Link, LinkKind, MAIN_TABLE, Mapping, NetfilterHook,
-    NetfilterRule, Route, RouteKey, Selector, Sysctl, Value, demoted,
+    Action, Device, Family, Feature, Filter, FilterKey, Host, Key, Link, LinkKind, MAIN_TABLE, Mapping, Route,
+    RouteKey, Selector, Sysctl, Value, demoted,
 };
 use crate::support::stable_hash;
 
@@ -110,6 +111,7 @@ pub fn of(object: &Object, facts: Facts<'_>) -> Intent {
         Ok(_) => {}
         Err(error) => draft.fail(Reason::Invalid, error),
     }
+    draft.check_filters();
     draft.intent
 }
 
@@ -137,21 +139,6 @@ impl Draft<'_> {
 
     fn filter(&mut self, key: FilterKey, selector: Selector, actions: &[Action]) {
         self.share(Key::Filter(key), Value::Filter(Arc::new(Filter { selector, actions: actions.to_vec() })));
-    }
-
-    fn forward(&mut self, families: impl IntoIterator<Item = Family>) {
-        for family in families {
-            self.sysctl(Sysctl::Forwarding(family));
-            self.needs_firewall_open(NetfilterHook::Forward, family);
-        }
-    }
-
-    fn needs_firewall_open(&mut self, hook: NetfilterHook, family: Family) {
-        self.intent.advisories.extend(self.host.firewall().warnings(hook, family));
-    }
-
-    fn netfilter_rule(&mut self, rule: NetfilterRule) {
-        self.share(Key::Netfilter(Arc::new(rule)), Value::Present);
     }
 
     /// Claims a route to each destination. With no route, keeps those that are there.

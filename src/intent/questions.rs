@@ -8,7 +8,8 @@ use ipnet::IpNet;
 
 use crate::api::{DeviceName, MacAddress};
 use crate::kernel::model::{
-    Device, Feature, Firewall, Host, Link, LinkKind, LocalAddress, MAIN_TABLE, Path, Route, Sysctl,
+    Device, Feature, FilterKey, Firewall, ForeignRule, Host, Ipv4Forwarding, Link, LinkKind, LocalAddress, MAIN_TABLE,
+    Path, Reach, Route, Sysctl,
 };
 use crate::support::stable_hash;
 
@@ -27,6 +28,10 @@ pub enum Question {
     PathTo(IpAddr),
     RouteAvoiding(Ipv4Addr, DeviceName),
     Firewall,
+    ForeignRules,
+    RuleTakes(usize, IpAddr),
+    IsReached(FilterKey),
+    Ipv4Forwarding,
     Supports(Feature),
     HasSysctl(Sysctl),
     TakesLabels(DeviceName),
@@ -52,6 +57,10 @@ impl Question {
             Self::PathTo(address) => digest(&host.path_to(address)),
             Self::RouteAvoiding(address, avoided) => digest(&host.route_avoiding(address, avoided)),
             Self::Firewall => digest(&host.firewall()),
+            Self::ForeignRules => digest(&host.foreign_rules()),
+            Self::RuleTakes(place, destination) => digest(&host.rule_takes(place, destination)),
+            Self::IsReached(filter) => digest(&host.is_reached(filter)),
+            Self::Ipv4Forwarding => digest(&host.ipv4_forwarding()),
             Self::Supports(feature) => digest(&host.supports(feature)),
             Self::HasSysctl(setting) => digest(&host.has_sysctl(setting)),
             Self::TakesLabels(device) => digest(&host.takes_labels(device)),
@@ -121,6 +130,22 @@ impl Host for Recorder<'_> {
 
     fn firewall(&mut self) -> Arc<Firewall> {
         self.note(Question::Firewall, |host| host.firewall())
+    }
+
+    fn foreign_rules(&mut self) -> Arc<[ForeignRule]> {
+        self.note(Question::ForeignRules, |host| host.foreign_rules())
+    }
+
+    fn rule_takes(&mut self, place: usize, destination: IpAddr) -> bool {
+        self.note(Question::RuleTakes(place, destination), |host| host.rule_takes(place, destination))
+    }
+
+    fn is_reached(&mut self, filter: FilterKey) -> Reach {
+        self.note(Question::IsReached(filter), |host| host.is_reached(filter))
+    }
+
+    fn ipv4_forwarding(&mut self) -> Ipv4Forwarding {
+        self.note(Question::Ipv4Forwarding, |host| host.ipv4_forwarding())
     }
 
     fn supports(&mut self, feature: Feature) -> bool {
@@ -203,6 +228,22 @@ impl Host for IdealHost {
 
     fn firewall(&mut self) -> Arc<Firewall> {
         Arc::default()
+    }
+
+    fn foreign_rules(&mut self) -> Arc<[ForeignRule]> {
+        Arc::default()
+    }
+
+    fn rule_takes(&mut self, _: usize, _: IpAddr) -> bool {
+        false
+    }
+
+    fn is_reached(&mut self, _: FilterKey) -> Reach {
+        Reach::First
+    }
+
+    fn ipv4_forwarding(&mut self) -> Ipv4Forwarding {
+        Ipv4Forwarding::default()
     }
 
     fn supports(&mut self, _: Feature) -> bool {

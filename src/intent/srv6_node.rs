@@ -32,6 +32,7 @@ pub(super) fn describe(spec: &SRv6NodeSpec, draft: &mut Draft<'_>) {
     if draft.host.firewall().is_present {
         draft.netfilter_rule(NetfilterRule::UntrackSegments);
     }
+    draft.check_main_table(spec.all_sids().map(|sid| sid.sid.0.into()));
     for sid in spec.all_sids() {
         let route = sid_route(&sid, draft);
         // A SID in a VRF is a route through that VRF, so the kernel does not remove it with its own device.

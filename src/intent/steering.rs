@@ -4,6 +4,7 @@
 //! and a changed match is built in full before the old one goes.
 
 mod contents;
+mod foreign;
 mod order;
 mod overlap;
 mod rules;
@@ -19,7 +20,9 @@ use self::contents::Exception;
 pub use self::order::MatchTables;
 use super::{DEFAULT_METRIC, Draft, families};
 use crate::api::{DeviceName, Match, Object, ObjectId, Prefix, Reason, RouteType, Spec};
-use crate::kernel::model::{FALLBACK_METRIC, Family, Key, MAIN_TABLE, Route, RouteKey, RouteKind, Rule, Value};
+use crate::kernel::model::{
+    FALLBACK_METRIC, Family, Key, MAIN_RULE_PRIORITY, MAIN_TABLE, Route, RouteKey, RouteKind, Rule, Value,
+};
 use crate::support::stable_hash;
 
 const FIRST_TABLE: u32 = 1_000_000_000;
@@ -81,7 +84,14 @@ pub(super) fn table(identity: u64) -> u32 {
 impl Draft<'_> {
     /// Claims any rules that `traffic` needs, and returns the table for the routes.
     pub(super) fn steer(&mut self, traffic: Option<&Match>, named_table: Option<u32>, destinations: &[Prefix]) -> u32 {
-        let Some(traffic) = traffic else { return named_table.unwrap_or(MAIN_TABLE) };
+        let prefixes = destinations.iter().map(|prefix| prefix.0);
+        let Some(traffic) = traffic else {
+            let table = named_table.unwrap_or(MAIN_TABLE);
+            if table == MAIN_TABLE {
+                self.check_main_table(prefixes);
+            }
+            return table;
+        };
         let number = table(identity(traffic));
         let Some(table) = self.match_tables.get(number) else { return number };
         let families: Vec<Family> = families(destinations).collect();
@@ -89,7 +99,7 @@ impl Draft<'_> {
         let mut input_device = traffic.input_device;
         if let Some(name) = input_device.filter(|name| *name != DeviceName::LOOPBACK) {
             input_device = self.input_device(name).or(input_device);
-            self.forward(families.iter().copied());
+            self.forward_from(input_device.unwrap_or(name), families.iter().copied());
         }
         // A rule can wait for a device that is missing, but not by a name that is too long for it.
         if !input_device.is_some_and(DeviceName::is_long) {
@@ -99,6 +109,7 @@ impl Draft<'_> {
             }
         }
 
+        self.check_foreign_rules(&Vec::from_iter(table.rules().cloned()), prefixes);
         let connected = self.host.connected_subnets();
         let winner = table.shadowed_by(destinations, &connected);
         // What earlier matches leave alone must not end here, in a default route that is said never to apply.
@@ -114,6 +125,13 @@ impl Draft<'_> {
             self.fail(Reason::Shadowed, advice);
         }
         number
+    }
+
+    pub(super) fn check_main_table(&mut self, destinations: impl Iterator<Item = IpNet>) {
+        self.check_foreign_rules(
+            &Family::BOTH.map(|family| Rule::new(family, MAIN_RULE_PRIORITY, MAIN_TABLE)),
+            destinations,
+        );
     }
 
     /// The name by which the kernel's rules know the device.

@@ -9,7 +9,7 @@ use super::{Claim, DEFAULT_METRIC, Draft, Input, InputKey};
 use crate::api::{Role, TranslatorSpec};
 use crate::kernel::model::{
     Family, Key, Link, LinkKind, MAIN_TABLE, NetfilterRule, Route, RouteKey, Sysctl, TRANSLATOR_DEVICE,
-    TranslatorConfig, Value,
+    TRANSLATOR_FILTER, TranslatorConfig, Value,
 };
 
 /// The device is never the narrow link: the kernel checks sizes against the real ones on either side.
@@ -32,17 +32,16 @@ pub(super) fn describe(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
     draft.intent.needs_agent =
         Some("only an agent translates ICMP errors and fragments, which path MTU discovery depends on");
 
-    if spec.role.unwrap_or_default() == Role::BorderRelay {
-        steer_in(config.prefix.into(), draft);
-    }
-    for prefix in &spec.capture {
-        steer_in(prefix.0, draft);
-    }
+    let prefix = (spec.role.unwrap_or_default() == Role::BorderRelay).then_some(IpNet::V6(config.prefix));
+    let steered = || prefix.into_iter().chain(spec.capture.iter().map(|prefix| prefix.0));
+    draft.intent.claims.extend(steered().map(steering_route));
+    draft.check_main_table(steered());
+    draft.warn_if_not_first(TRANSLATOR_FILTER);
     get_past_conntrack(draft);
     // Reverse-path filtering lets our errors out only if their source has a route.
     let icmp_source = IpAddr::from(config.icmp_source);
     if draft.host.filters_reverse_paths(TRANSLATOR_DEVICE) && draft.host.local_address(icmp_source).is_none() {
-        steer_in(icmp_source.into(), draft);
+        draft.intent.claims.push(steering_route(icmp_source.into()));
     }
 }
 
@@ -61,10 +60,6 @@ fn get_past_conntrack(draft: &mut Draft<'_>) {
             draft.netfilter_rule(NetfilterRule::KeepSource(*source));
         }
     }
-}
-
-fn steer_in(destination: IpNet, draft: &mut Draft<'_>) {
-    draft.intent.claims.push(steering_route(destination));
 }
 
 pub(super) fn steering_route(destination: IpNet) -> (Key, Claim) {

@@ -4,13 +4,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::model::{
-    Change, Filter, FilterKey, Hook, Interest, Key, Reading, TRANSLATOR_DEVICE, Traffic, TranslatorConfig, Value,
+    Change, Filter, FilterKey, Hook, Interest, Key, Reading, TRANSLATOR_DEVICE, TRANSLATOR_FILTER, Traffic,
+    TranslatorConfig, Value,
 };
 use super::netlink::tc::{self, Found, Place};
 use super::write::Refusal;
 use super::{Error, Kernel};
-
-const PROGRAM: FilterKey = FilterKey { device: TRANSLATOR_DEVICE, hook: Hook::Egress, priority: 1, entry: 0 };
 
 impl Kernel {
     /// The devices with filter hooks, and whether each has both of them.
@@ -21,7 +20,7 @@ impl Kernel {
         })
     }
 
-    fn filters_on(&mut self, index: u32) -> Result<Vec<(Place, Found)>, Error> {
+    pub(super) fn filters_on(&mut self, index: u32) -> Result<Vec<(Place, Found)>, Error> {
         let mut all = Vec::new();
         for hook in [Hook::Ingress, Hook::Egress] {
             all.extend(self.socket.dump(&tc::dump_filters(index, hook), |filters: &mut Vec<_>, payload| {
@@ -127,7 +126,9 @@ impl Kernel {
     fn attached_program(&mut self) -> Result<Option<(String, u32)>, Error> {
         let Some(device) = self.devices.get(TRANSLATOR_DEVICE).filter(|device| device.is_ours) else { return Ok(None) };
         Ok(self.filters_on(device.index)?.into_iter().find_map(|(place, found)| match found {
-            Found::Program { name, id } if (place.hook, place.priority) == (PROGRAM.hook, PROGRAM.priority) => {
+            Found::Program { name, id }
+                if (place.hook, place.priority) == (TRANSLATOR_FILTER.hook, TRANSLATOR_FILTER.priority) =>
+            {
                 Some((name, id))
             }
             _ => None,
@@ -156,13 +157,13 @@ impl Kernel {
 
     /// Replacing the filter is atomic, so packets move from an old program to a new one with no gap.
     pub(super) fn put_translator(&mut self, config: &TranslatorConfig) -> Result<(), Refusal> {
-        let place = self.add_hooks(PROGRAM)?;
+        let place = self.add_hooks(TRANSLATOR_FILTER)?;
         let (name, program) = (self.program.name(), self.program.configure(config)?);
         Ok(self.socket.send(&tc::put_program(place, program, &name).create(true))?)
     }
 
     pub(super) fn delete_translator(&mut self) -> Result<(), Refusal> {
-        let place = self.place(PROGRAM)?;
+        let place = self.place(TRANSLATOR_FILTER)?;
         Ok(self.socket.send(&tc::delete_program(place))?)
     }
 }

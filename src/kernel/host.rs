@@ -9,7 +9,8 @@ use ipnet::IpNet;
 
 use super::capabilities::{CAP_NET_ADMIN, has_capability};
 use super::model::{
-    Device, Encap, Feature, Firewall, Host, LinkKind, LocalAddress, MAIN_TABLE, Packet, Path, Route, RouteKind, Sysctl,
+    Device, Encap, Family, Feature, FilterKey, Firewall, ForeignRule, Host, Ipv4Forwarding, LinkKind, LocalAddress,
+    MAIN_TABLE, Packet, Path, Reach, Route, RouteKind, Sysctl,
 };
 use super::netlink::route;
 use super::{Kernel, bpf, sysctl};
@@ -118,6 +119,35 @@ impl Host for Kernel {
 
     fn firewall(&mut self) -> Arc<Firewall> {
         self.netfilter.firewall()
+    }
+
+    fn foreign_rules(&mut self) -> Arc<[ForeignRule]> {
+        self.read_foreign_rules()
+    }
+
+    fn rule_takes(&mut self, place: usize, destination: IpAddr) -> bool {
+        self.read_foreign_rules().get(place).is_some_and(|rule| self.is_taken_by(rule, destination))
+    }
+
+    fn is_reached(&mut self, filter: FilterKey) -> Reach {
+        self.reach_of(filter)
+    }
+
+    fn ipv4_forwarding(&mut self) -> Ipv4Forwarding {
+        if !self.forwards(Family::Ipv4) {
+            return Ipv4Forwarding::default();
+        }
+        let has_ipv4 = |device: &&Device| {
+            self.devices.addresses.iter().any(|found| found.index == device.index && found.address.addr().is_ipv4())
+        };
+        let routed = || {
+            self.devices.all().filter(|device| !device.is_ours && device.link.up && device.name != DeviceName::LOOPBACK)
+        };
+        let off: Vec<DeviceName> =
+            routed().filter(|device| !device.forwards).filter(has_ipv4).map(|device| device.name).collect();
+        let is_off_everywhere =
+            !off.is_empty() && !routed().filter(|device| device.forwards).any(|device| has_ipv4(&device));
+        Ipv4Forwarding { off, is_off_everywhere }
     }
 
     /// Asking also makes the kernel load the feature's modules.

@@ -20,8 +20,10 @@ mod netfilter;
 mod netlink;
 mod nexthops;
 mod program;
+mod reach;
 mod read;
 mod routes;
+mod rules;
 mod settings;
 mod speed;
 mod sysctl;
@@ -32,11 +34,12 @@ mod write;
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 
 use bpf::ReroutePrograms;
 use devices::Devices;
 use gateways::Gateways;
-use model::Feature;
+use model::{Feature, ForeignRule};
 use netfilter::Netfilter;
 use netlink::Socket;
 
@@ -57,6 +60,8 @@ pub struct Kernel {
     protocol: u8,
     devices: Devices,
     gateways: Gateways,
+    /// As last read.
+    foreign_rules: Option<Arc<[ForeignRule]>>,
     journal: Journal,
     /// Those that some object has needed so far.
     features: BTreeMap<Feature, bool>,
@@ -76,6 +81,7 @@ impl Kernel {
             protocol,
             devices: Devices::default(),
             gateways: Gateways::default(),
+            foreign_rules: None,
             features: BTreeMap::new(),
             program,
             reroute_programs: ReroutePrograms::default(),

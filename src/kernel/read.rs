@@ -1,9 +1,6 @@
 //! Reading one scope of the kernel.
 
-use std::sync::Arc;
-
 use super::model::{Class, Family, Interest, Key, Reading, Scope, Value};
-use super::netlink::rule;
 use super::{Error, Kernel};
 
 impl Reading {
@@ -61,23 +58,5 @@ impl Kernel {
             _ => return None,
         };
         Some(Reading::of(key.clone(), value))
-    }
-
-    /// Rules never displace each other, so no foreign one is ever in the way.
-    fn read_rules(&mut self) -> Result<Reading, Error> {
-        let mut reading = Reading::default();
-        for family in Family::BOTH {
-            let dumped = self.socket.dump(&rule::dump(family), |ours: &mut Vec<_>, payload| {
-                if rule::has_protocol(payload, self.protocol) {
-                    ours.extend(rule::decode(payload)?.map(|rule| (Key::Rule(Arc::new(rule)), Value::Present)));
-                }
-                Ok(())
-            });
-            match dumped {
-                Err(error) if matches!(error.errno, libc::EAFNOSUPPORT | libc::EOPNOTSUPP) => {}
-                dumped => reading.ours.extend(dumped?),
-            }
-        }
-        Ok(reading)
     }
 }

@@ -15,17 +15,21 @@ impl Reconciler {
     pub fn invalidate_all(&mut self) {
         self.kernel.forget_direct_routes(None);
         self.kernel.forget_firewall();
+        self.kernel.forget_foreign_rules();
         self.stale = Stale::everything();
     }
 
-    /// Most sysctls change with no event, and gates with none that the agent hears.
+    /// Most sysctls and tcx programs change with no event, and gates with none that the agent hears.
     pub fn invalidate_settings(&mut self) {
         for class in [Class::Sysctl, Class::TunnelSource, Class::Gate] {
             self.invalidate(class);
         }
         self.routes.retry_refused();
-        self.stale.answers |=
-            self.objects.answers().questions().any(|question| matches!(question, Question::Supports(_)));
+        self.stale.answers |= self
+            .objects
+            .answers()
+            .questions()
+            .any(|question| matches!(question, Question::Supports(_) | Question::IsReached(_)));
     }
 
     pub(super) fn invalidate(&mut self, class: Class) {
@@ -87,10 +91,12 @@ impl Reconciler {
                 self.invalidate(class);
                 match class {
                     Class::Filter => self.invalidate(Class::Translator),
+                    Class::Rule => self.kernel.forget_foreign_rules(),
                     // Each device says whether it forwards.
                     Class::Sysctl => self.stale.devices = true,
-                    _ => self.stale.answers = true,
+                    _ => {}
                 }
+                self.stale.answers = true;
             }
             Event::RouteDeleted(Key::Route(key))
                 if key.is_learned() && self.routes.observe_one(key.destination, LearnedTarget::default()) =>

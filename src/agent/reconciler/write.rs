@@ -143,7 +143,7 @@ impl Reconciler {
                 self.invalidate_device(device);
             }
             Key::Sysctl(Sysctl::Forwarding(_) | Sysctl::ForwardFrom(_)) => self.stale.devices = true,
-            Key::Sysctl(_) | Key::Rule(_) => self.stale.answers = true,
+            Key::Sysctl(_) | Key::Rule(_) | Key::Filter(_) => self.stale.answers = true,
             Key::Route(route) if route.is_learned() => self.routes.retry_refused(),
             Key::NextHop(id) if matches!((&change.before, &change.after), (None, Some(Value::Group(_)))) => {
                 self.routes.group_was_made(id)

@@ -14,10 +14,9 @@ use super::contents::Contents;
 use super::{Steered, identity, overlap, rules, table};
 use crate::api::{Match, Object, ObjectId, Prefix};
 use crate::intent::of_family;
-use crate::kernel::model::{Family, Rule};
+use crate::kernel::model::{Family, MAIN_RULE_PRIORITY, Rule};
 
-/// The main table's rule is next.
-const LAST_PRIORITY: u32 = 32_765;
+const LAST_PRIORITY: u32 = MAIN_RULE_PRIORITY - 1;
 
 /// By the table's number.
 #[derive(Default)]

@@ -8,7 +8,7 @@ use super::tunnel::{self, Tunnel};
 use super::{filter, join_subnet};
 use crate::api::{DeviceName, Encapsulation, Feed, MacAddress, Reason, UnidirectionalLinkSpec};
 use crate::intent::{Draft, Leases, derived_name};
-use crate::kernel::model::{Action, Device, Family, Gate, Hook, Key, Link, LinkKind, Selector, Value};
+use crate::kernel::model::{Action, Device, Family, Gate, Hook, Key, Link, LinkKind, NetfilterHook, Selector, Value};
 
 const BROADCAST: MacAddress = MacAddress([0xff; 6]);
 const ZERO_MAC: MacAddress = MacAddress([0; 6]);
@@ -26,6 +26,8 @@ pub(super) fn describe(
         let advice = format_args!("tunnelAddress {local} is not an address of this node: add it, or correct the field");
         draft.fail(Reason::Mismatch, advice);
     }
+    // The tunnels end here.
+    draft.needs_firewall_open(NetfilterHook::Input, Family::Ipv4);
     join_subnet(device, own.address.0, own.mac, draft);
     unwrap_from_receivers(kind, own, device, draft);
     let others: Vec<&Feed> = spec.feeds.iter().filter(|other| other.node_name != own.node_name).collect();
@@ -77,7 +79,7 @@ fn unwrap_from_receivers(kind: Encapsulation, own: &Feed, device: &Device, draft
         }
         // With no frame to go by, what one receiver sends to another is routed back onto the link.
         Encapsulation::Ipip => {
-            draft.forward([Family::Ipv4]);
+            draft.forward_from(device.name, [Family::Ipv4]);
             let frame = Action::AddFrame { to: BROADCAST, from: device.mac.unwrap_or(ZERO_MAC) };
             let subnet =
                 Some(own.address.0).filter(|subnet| subnet.prefix_len() < 31).map(|subnet| subnet.broadcast().into());

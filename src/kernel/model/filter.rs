@@ -62,6 +62,22 @@ pub enum Action {
     Count,
 }
 
+/// Whether other programs' filters let packets get as far as one of ours.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Reach {
+    /// None of theirs comes before it.
+    First,
+    /// Some do, and there is no telling what they do with a packet.
+    Unknown,
+    Reached,
+    Bypassed,
+}
+
+impl Reach {
+    /// A filter of ours that drops the frames for this address can be tested by sending one.
+    pub const TEST_ADDRESS: MacAddress = MacAddress([2, 0x46, 0x42, 0, 0, 1]);
+}
+
 /// What a filter has taken since it was made.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Traffic {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::{Device, Feature, Firewall, LinkKind, Route, Sysctl};
+use super::{Device, Feature, FilterKey, Firewall, ForeignRule, LinkKind, Reach, Route, Sysctl};
 use crate::api::DeviceName;
 
 pub trait Host {
@@ -37,6 +37,12 @@ pub trait Host {
     /// The best working route to `address` that does not lead through `avoided`.
     fn route_avoiding(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route>;
     fn firewall(&mut self) -> Arc<Firewall>;
+    fn foreign_rules(&mut self) -> Arc<[ForeignRule]>;
+    /// Whether the rule at this place among the foreign ones takes those of its packets that go to `destination`.
+    fn rule_takes(&mut self, place: usize, destination: IpAddr) -> bool;
+    /// Whether packets get as far as a filter's place on its hook.
+    fn is_reached(&mut self, filter: FilterKey) -> Reach;
+    fn ipv4_forwarding(&mut self) -> Ipv4Forwarding;
     fn supports(&mut self, feature: Feature) -> bool;
     fn has_sysctl(&mut self, setting: Sysctl) -> bool;
     fn takes_labels(&mut self, device: DeviceName) -> bool;
@@ -58,4 +64,11 @@ pub struct Path {
     pub prefix_length: u8,
     pub is_direct: bool,
     pub is_own_sid: bool,
+}
+
+/// The exceptions that someone has made to `net.ipv4.ip_forward`, among the devices that have an IPv4 address.
+#[derive(Debug, Default, Hash)]
+pub struct Ipv4Forwarding {
+    pub off: Vec<DeviceName>,
+    pub is_off_everywhere: bool,
 }

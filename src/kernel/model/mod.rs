@@ -22,19 +22,19 @@ use serde::{Deserialize, Serialize};
 use crate::api::{DeviceName, MacAddress, Object};
 
 pub use feature::Feature;
-pub use filter::{Action, Filter, FilterKey, Hook, Selector, Traffic};
+pub use filter::{Action, Filter, FilterKey, Hook, Reach, Selector, Traffic};
 pub use gate::Gate;
-pub use host::{Host, LocalAddress, Path};
+pub use host::{Host, Ipv4Forwarding, LocalAddress, Path};
 pub use link::{Device, Link, LinkKind, is_reserved};
 pub use netfilter::{ClosedChain, Firewall, NetfilterHook, NetfilterRule};
 pub use packet::Packet;
 pub use route::{
-    Encap, FALLBACK_METRIC, LAST_FALLBACK_METRIC, LearnedTarget, LocalSid, MAIN_TABLE, NextHop, Resolution, Route,
-    RouteKey, RouteKind, demoted,
+    Encap, FALLBACK_METRIC, LAST_FALLBACK_METRIC, LOCAL_TABLE, LearnedTarget, LocalSid, MAIN_TABLE, NextHop,
+    Resolution, Route, RouteKey, RouteKind, demoted,
 };
-pub use rule::{Mark, Rule, VRF_RULE_PRIORITY};
+pub use rule::{ForeignRule, MAIN_RULE_PRIORITY, Mark, Rule, VRF_RULE_PRIORITY};
 pub use sysctl::Sysctl;
-pub use translator::{Mapping, TRANSLATOR_DEVICE, TranslatorConfig};
+pub use translator::{Mapping, TRANSLATOR_DEVICE, TRANSLATOR_FILTER, TranslatorConfig};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Family {

@@ -10,6 +10,7 @@ use super::{Family, joined, option};
 use crate::api::{Behavior, DeviceName, SRv6Mode};
 
 pub const MAIN_TABLE: u32 = 254;
+pub const LOCAL_TABLE: u32 = 255;
 /// Higher than FRR's 20 and BIRD's 32, so that an IGP on the same node keeps its routes.
 const LEARNED_METRIC: u32 = 40;
 /// The first metric for a route that should give way to any other for its prefix. They end before 4278198272, which

@@ -10,6 +10,8 @@ use crate::api::{DeviceName, PortRange, UidRange};
 /// Of the rule by which the kernel sends a VRF's packets to its table.
 pub const VRF_RULE_PRIORITY: u32 = 1000;
 
+pub const MAIN_RULE_PRIORITY: u32 = 32_766;
+
 /// Sends matching packets to a table. The kernel has no key for a rule, so all of it is one.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Rule {
@@ -93,5 +95,24 @@ impl fmt::Display for Rule {
         } else {
             write!(formatter, " lookup {}", self.table)
         }
+    }
+}
+
+/// Another program's rule, which may take packets before they get to a table of ours.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct ForeignRule {
+    /// Its table is [`Rule::BLACKHOLE`] if it drops or rejects.
+    pub rule: Rule,
+    pub destination: Option<IpNet>,
+    /// It takes the packets that do not fit.
+    pub is_inverted: bool,
+    /// It passes over routes up to this length.
+    pub suppressed_length: Option<u32>,
+}
+
+impl fmt::Display for ForeignRule {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.rule.fmt(formatter)?;
+        option(formatter, if self.is_inverted { "unless to" } else { "if to" }, self.destination)
     }
 }

@@ -5,9 +5,12 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use ipnet::{Ipv4Net, Ipv6Net};
 
+use super::{FilterKey, Hook};
 use crate::api::{DeviceName, TranslatorSpec, ZeroUdpChecksum};
 
 pub const TRANSLATOR_DEVICE: DeviceName = DeviceName::from_bytes(b"fibula-siit");
+pub const TRANSLATOR_FILTER: FilterKey =
+    FilterKey { device: TRANSLATOR_DEVICE, hook: Hook::Egress, priority: 1, entry: 0 };
 /// RFC 7600's stand-in for a router that has no IPv4 address.
 const DUMMY_ADDRESS: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
 const WELL_KNOWN_PREFIX: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::new(0x64, 0xff9b, 0, 0, 0, 0, 0, 0), 96);

@@ -2,12 +2,12 @@
 
 use ipnet::IpNet;
 use netlink_packet_core::Parseable;
-use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage, RulePortRange, RuleUidRange};
+use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleFlags, RuleMessage, RulePortRange, RuleUidRange};
 
 use super::attribute::Attributes;
 use super::{Error, Request, address_family, family_from_number};
 use crate::api::{DeviceName, PortRange, UidRange};
-use crate::kernel::model::{Family, Rule};
+use crate::kernel::model::{Family, ForeignRule, Rule};
 
 const HEADER: usize = 12;
 const FRA_PROTOCOL: u16 = 21;
@@ -55,8 +55,35 @@ pub fn has_protocol(payload: &[u8], protocol: u8) -> bool {
 }
 
 pub fn decode(payload: &[u8]) -> Result<Option<Rule>, Error> {
-    let message = RuleMessage::parse(payload)?;
-    let Some(family) = family_from_number(message.header.family.into()) else { return Ok(None) };
+    Ok(selectors(RuleMessage::parse(payload)?))
+}
+
+/// None for a rule that jumps, or that selects by something which no rule of ours does, such as the output device.
+pub fn decode_foreign(payload: &[u8]) -> Option<ForeignRule> {
+    let message = RuleMessage::parse(payload).ok().filter(|message| message.header.tos == 0)?;
+    let drops = matches!(message.header.action, RuleAction::Blackhole | RuleAction::Unreachable | RuleAction::Prohibit);
+    if !drops && message.header.action != RuleAction::ToTable {
+        return None;
+    }
+    let (mut destination, mut suppressed_length) = (None, None);
+    for attribute in &message.attributes {
+        match attribute {
+            RuleAttribute::Destination(address) => destination = IpNet::new(*address, message.header.dst_len).ok(),
+            RuleAttribute::SuppressPrefixLen(length) => {
+                suppressed_length = Some(*length).filter(|length| *length != u32::MAX)
+            }
+            RuleAttribute::Oifname(_) | RuleAttribute::L3MDev(_) | RuleAttribute::TunId(_) => return None,
+            _ => {}
+        }
+    }
+    let is_inverted = message.header.flags.contains(RuleFlags::Invert);
+    let rule = selectors(message)?;
+    let rule = Rule { table: if drops { Rule::BLACKHOLE } else { rule.table }, ..rule };
+    Some(ForeignRule { rule, destination, is_inverted, suppressed_length })
+}
+
+fn selectors(message: RuleMessage) -> Option<Rule> {
+    let family = family_from_number(message.header.family.into())?;
     let ports = |range: RulePortRange| Some(PortRange { first: range.start, last: range.end });
     let mut rule = Rule::new(family, 0, 0);
     for attribute in message.attributes {
@@ -74,5 +101,5 @@ pub fn decode(payload: &[u8]) -> Result<Option<Rule>, Error> {
             _ => {}
         }
     }
-    Ok(Some(rule))
+    Some(rule)
 }
