@@ -22,6 +22,7 @@ pub(crate) const LEASE_PORT: u16 = 3077;
 const FEED_MAC_RULE: &str =
     "without dynamic, every feed needs mac, the address of its device, unless it is a GRE link's only feed";
 const FEEDS_RULE: &str = "list at least one feed, or set dynamic to find them";
+const ENDS_RULE: &str = "set receivers, feeds or both";
 const FIXED_RULE: &str =
     "receivers.address needs dynamic, and is one node's: for several, list them in receivers.static";
 
@@ -39,8 +40,9 @@ const FIXED_RULE: &str =
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(transform = rules(&[
     ("has(self.dynamic) || has(self.feeds) && size(self.feeds) > 0", FEEDS_RULE),
+    ("has(self.receivers) || has(self.feeds) && size(self.feeds) > 0", ENDS_RULE),
     ("has(self.dynamic) || !has(self.feeds) || self.feeds.all(f, has(f.mac)) || has(self.encapsulation) && self.encapsulation == 'GRE' && size(self.feeds) == 1", FEED_MAC_RULE),
-    ("!has(self.receivers.address) || has(self.dynamic) && !has(self.receivers.nodeSelector)", FIXED_RULE),
+    ("!has(self.receivers) || !has(self.receivers.address) || has(self.dynamic) && !has(self.receivers.nodeSelector)", FIXED_RULE),
 ]))]
 #[non_exhaustive]
 pub struct UnidirectionalLinkSpec {
@@ -52,7 +54,8 @@ pub struct UnidirectionalLinkSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 16))]
     pub feeds: Vec<Feed>,
-    /// The nodes that can only listen.
+    /// The nodes that can only listen. Leave it out where only feeds get this object.
+    #[serde(default = "Receivers::none", skip_serializing_if = "Receivers::is_none")]
     pub receivers: Receivers,
     /// Feeds announce themselves, and receivers find them and lease an address. It needs a running agent.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -170,6 +173,17 @@ pub fn is_host_in(subnet: Ipv4Net, address: Ipv4Addr) -> bool {
         && (subnet.prefix_len() == 31 || ![subnet.network(), subnet.broadcast()].contains(&address))
 }
 
+impl Receivers {
+    /// Stands for the field being left out. No real device has an empty name.
+    fn none() -> Self {
+        Self { node_name: None, node_selector: None, device: DeviceName::from_bytes(b""), address: None, listed: Vec::new() }
+    }
+
+    fn is_none(&self) -> bool {
+        *self == Self::none()
+    }
+}
+
 impl Dynamic {
     pub(crate) fn hello_interval(&self) -> std::time::Duration {
         self.hello_interval.map_or(std::time::Duration::from_secs(5), Duration::get)
@@ -210,7 +224,7 @@ impl UnidirectionalLinkSpec {
 
     pub(crate) fn placements(&self) -> Vec<Placement<'_>> {
         let Receivers { node_name, node_selector, .. } = &self.receivers;
-        let selected = (node_name.is_some() || node_selector.is_some() || self.dynamic.is_some())
+        let selected = (node_name.is_some() || node_selector.is_some() || (self.dynamic.is_some() && !self.receivers.is_none()))
             .then(|| Placement::new(node_name, node_selector));
         self.named_nodes().map(Placement::named).chain(selected).collect()
     }
@@ -229,6 +243,7 @@ impl UnidirectionalLinkSpec {
         self.dynamic.iter().try_for_each(|dynamic| dynamic.check(subnet).map_err(|error| error.within("dynamic")))?;
         let can_be_fixed = self.dynamic.is_some() && receivers.node_selector.is_none();
         require(receivers.address.is_none() || can_be_fixed, "receivers.address", FIXED_RULE)?;
+        require(subnet.is_some() || !receivers.is_none(), "receivers", ENDS_RULE)?;
         let Some(subnet) = subnet else { return require(self.dynamic.is_some(), "feeds", FEEDS_RULE) };
         let is_host = |address: Ipv4Addr| is_host_in(subnet, address);
         let needs_macs =
