@@ -75,6 +75,9 @@ pub struct ComputedPath {
     /// Roughly the room there for this route, in bit/s.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub free: Option<u64>,
+    /// The first 5 links that it could not have used, each with the reason.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unusable_links: Vec<String>,
     /// False when running from files, where only capacities are known.
     pub measured: bool,
     /// Why it last changed: Placed, Edited, PathLost, Congestion, ShorterPath or Recomputed.

@@ -14,6 +14,7 @@ const DELAY_PER_NEWER_PATH: Duration = Duration::from_secs(3);
 /// A change this soon after the last doubles the delay for the next.
 const FLAP_WINDOW: Duration = Duration::from_secs(60);
 const MAX_BACKOFF: u32 = 16;
+const MAX_LISTED_LINKS: usize = 5;
 
 /// The `reason` for a change. These names are part of the interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,6 +68,19 @@ impl Search<'_> {
 
     pub fn best(&self) -> Option<Vec<usize>> {
         self.snapshot.topology.graph.best(self.from, self.to, self.wanted(), |link| self.room(link, Headroom::ToStay))
+    }
+
+    /// The first links that the route cannot take, each with the reason. Faults come first.
+    pub fn unusable_links(&self, own: &[usize]) -> Vec<String> {
+        let (topology, states) = (self.snapshot.topology, self.load.states);
+        let faulty = states.iter().enumerate().filter_map(|(link, state)| Some((link, state.fault?)));
+        let working = (0..states.len()).filter(|link| states[*link].fault.is_none() && !own.contains(link));
+        let unsuited = working.filter_map(|link| match self.room(link, Headroom::ToStay) {
+            None => Some((link, "leads to a node in avoid")),
+            Some(room) => (room < self.wanted()).then_some((link, "lacks the bandwidth")),
+        });
+        let describe = |(link, why): (usize, &str)| format!("{} on {} {why}", topology.describe(link), topology.links[link].device);
+        faulty.chain(unsuited).take(MAX_LISTED_LINKS).map(describe).collect()
     }
 
     /// Why a route cannot stay where it is, whatever the load.
@@ -167,6 +181,7 @@ impl Placement {
             let described = bottleneck.map(|(link, free)| (search.snapshot.topology.describe(link), free));
             (path.bottleneck, path.free) = described.unzip();
         }
+        path.unusable_links = search.unusable_links(links);
         path.rate = rate.map(|rate| settled_use(path.rate.unwrap_or(0), rate, scale)).or(path.rate);
         (path.bandwidth, path.measured) = (bandwidth, search.snapshot.network.is_measured());
     }

@@ -105,13 +105,9 @@ impl Route {
         };
         if let Some((why, message)) = search.reason_to_move(path, self.links.as_deref()).or_else(afresh) {
             let links = search.best().ok_or_else(|| {
-                let (to, cause) = (
-                    &search.demand.request.to,
-                    if why == MoveReason::PathLost { &message } else { "check links and avoid" },
-                );
-                no_path(format_args!(
-                    "no working links lead to {to} ({cause}): `fibula show topology` has their states"
-                ))
+                let (to, unusable) = (&search.demand.request.to, search.unusable_links(&[]).join(", "));
+                let cause = if unusable.is_empty() { "check the SRv6Nodes' links" } else { &unusable };
+                no_path(format_args!("no working links lead to {to} ({cause}): `fibula show topology` has their states"))
             })?;
             return Ok(Some(Move { links, why, message }));
         }
