@@ -51,6 +51,13 @@ spec:
           status:
             description: What the agent found.
             properties:
+              advisories:
+                description: >-
+                  What may stop packets where Fibula cannot tell, such as a firewall's policy.
+                  These leave the node Ready.
+                items:
+                  type: string
+                type: array
               agentVersion:
                 description: The agent's version.
                 type: string
@@ -173,7 +180,7 @@ spec:
                 description: The node on its emergency exchange.
                 properties:
                   candidates:
-                    description: Who answered in this emergency.
+                    description: Who answered in this emergency, or the last check.
                     items:
                       description: Another speaker on the exchange.
                       properties:
@@ -209,6 +216,9 @@ spec:
                       - state
                       type: object
                     type: array
+                  check:
+                    description: "On standby with `checkInterval`: Pending, Passed if an allowed provider would help, or Failed."
+                    type: string
                   guests:
                     description: The first 32 sites that this node is helping.
                     items:
@@ -507,6 +517,11 @@ spec:
                           type: string
                         segments:
                           description: The SIDs that packets carry, in travel order.
+                          items:
+                            type: string
+                          type: array
+                        unusableLinks:
+                          description: The first 5 links that it could not have used, each with the reason.
                           items:
                             type: string
                           type: array

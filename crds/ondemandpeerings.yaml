@@ -192,6 +192,13 @@ spec:
                     maxItems: 64
                     minItems: 1
                     type: array
+                  checkInterval:
+                    description: |-
+                      While on standby, ask the providers this often whether they would help, which also tests the key. No session is
+                      made. By default nothing is sent until an emergency.
+                    maxLength: 24
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
                   prefixes:
                     description: >-
                       The site's routes to announce. The default is all that start in its AS or
@@ -278,7 +285,7 @@ spec:
                   description: One node on an emergency exchange.
                   properties:
                     candidates:
-                      description: Who answered in this emergency.
+                      description: Who answered in this emergency, or the last check.
                       items:
                         description: Another speaker on the exchange.
                         properties:
@@ -314,6 +321,9 @@ spec:
                         - state
                         type: object
                       type: array
+                    check:
+                      description: "On standby with `checkInterval`: Pending, Passed if an allowed provider would help, or Failed."
+                      type: string
                     guests:
                       description: The first 32 sites that this node is helping.
                       items:

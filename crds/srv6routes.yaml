@@ -294,6 +294,14 @@ spec:
                 maximum: 4294967295
                 minimum: 1
                 type: integer
+              vrf:
+                description: >-
+                  The VRF device whose traffic this is, in place of table. The segments are
+                  reached by the main table.
+                maxLength: 127
+                minLength: 1
+                pattern: ^[!-.0-9;-~]+$
+                type: string
             required:
             - destinations
             type: object
@@ -304,6 +312,8 @@ spec:
               rule: "!(has(self.table) && has(self.match))"
             - message: "table 255 is the kernel's own: use another, or 254 for main"
               rule: "!has(self.table) || self.table != 255"
+            - message: "vrf takes the place of table and of match: set only one of the three"
+              rule: "!has(self.vrf) || !(has(self.table) || has(self.match))"
             - message: "Inline inserts a header into IPv6 packets only: use Encap for IPv4 destinations"
               rule: "!has(self.mode) || self.mode != 'Inline' || self.destinations.all(d, d.contains(':'))"
             - message: set segments to list the SIDs or path to have them computed, not both
@@ -451,6 +461,11 @@ spec:
                       type: string
                     segments:
                       description: The SIDs that packets carry, in travel order.
+                      items:
+                        type: string
+                      type: array
+                    unusableLinks:
+                      description: The first 5 links that it could not have used, each with the reason.
                       items:
                         type: string
                       type: array

@@ -147,6 +147,14 @@ spec:
                       x-kubernetes-validations:
                       - message: must be an IP address with no length, like 192.0.2.1 or 2001:db8::1
                         rule: isIP(self)
+                    vrf:
+                      description: |-
+                        At the ingress, the VRF whose traffic enters the path. At the last hop, the VRF in which the packet, or `via`,
+                        is looked up.
+                      maxLength: 127
+                      minLength: 1
+                      pattern: ^[!-.0-9;-~]+$
+                      type: string
                   required:
                   - nodeName
                   type: object
@@ -159,6 +167,8 @@ spec:
                     rule: >-
                       has(self.via) || !(has(self.outLabels) && size(self.outLabels) > 0 ||
                       has(self.device) || has(self.backup))
+                  - message: "only the ends of a path are in a VRF: remove vrf from a hop that swaps labels"
+                    rule: "!has(self.vrf) || !has(self.inLabel) || !has(self.outLabels) || size(self.outLabels) == 0"
                 maxItems: 64
                 minItems: 1
                 type: array
@@ -290,6 +300,8 @@ spec:
               rule: >-
                 has(self.destinations) && size(self.destinations) > 0 || self.hops.all(h,
                 has(h.inLabel))
+            - message: "the ingress's vrf takes the place of match: remove one"
+              rule: "!has(self.match) || self.hops.all(h, has(h.inLabel) || !has(h.vrf))"
             - message: "a label is claimed twice on one node: give each hop its own inLabel"
               rule: >-
                 self.hops.all(h, !has(h.inLabel) || self.hops.exists_one(o, has(o.inLabel) &&

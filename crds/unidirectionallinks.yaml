@@ -156,7 +156,7 @@ spec:
                 maxItems: 16
                 type: array
               receivers:
-                description: The nodes that can only listen.
+                description: The nodes that can only listen. Leave it out where only feeds get this object.
                 properties:
                   address:
                     description: With `dynamic`, this one receiver's fixed address. It must be outside the pool.
@@ -264,12 +264,12 @@ spec:
                 x-kubernetes-validations:
                 - message: set nodeName or nodeSelector, not both
                   rule: "!(has(self.nodeName) && has(self.nodeSelector))"
-            required:
-            - receivers
             type: object
             x-kubernetes-validations:
             - message: list at least one feed, or set dynamic to find them
               rule: has(self.dynamic) || has(self.feeds) && size(self.feeds) > 0
+            - message: set receivers, feeds or both
+              rule: has(self.receivers) || has(self.feeds) && size(self.feeds) > 0
             - message: >-
                 without dynamic, every feed needs mac, the address of its device, unless it is
                 a GRE link's only feed
@@ -277,7 +277,7 @@ spec:
                 has(self.dynamic) || !has(self.feeds) || self.feeds.all(f, has(f.mac)) ||
                 has(self.encapsulation) && self.encapsulation == 'GRE' && size(self.feeds) == 1
             - message: "receivers.address needs dynamic, and is one node's: for several, list them in receivers.static"
-              rule: "!has(self.receivers.address) || has(self.dynamic) && !has(self.receivers.nodeSelector)"
+              rule: "!has(self.receivers) || !has(self.receivers.address) || has(self.dynamic) && !has(self.receivers.nodeSelector)"
           status:
             default:
               observedGeneration: -1

@@ -2604,6 +2604,13 @@ spec:
                 maximum: 4294967295
                 minimum: 1
                 type: integer
+              vrf:
+                description: The VRF device whose traffic this is, in place of table.
+                  The segments are reached by the main table.
+                maxLength: 127
+                minLength: 1
+                pattern: ^[!-.0-9;-~]+$
+                type: string
             required:
             - destinations
             type: object
@@ -2614,6 +2621,9 @@ spec:
               rule: '!(has(self.table) && has(self.match))'
             - message: 'table 255 is the kernel''s own: use another, or 254 for main'
               rule: '!has(self.table) || self.table != 255'
+            - message: 'vrf takes the place of table and of match: set only one of
+                the three'
+              rule: '!has(self.vrf) || !(has(self.table) || has(self.match))'
             - message: 'Inline inserts a header into IPv6 packets only: use Encap
                 for IPv4 destinations'
               rule: '!has(self.mode) || self.mode != ''Inline'' || self.destinations.all(d,
@@ -2770,6 +2780,12 @@ spec:
                       type: string
                     segments:
                       description: The SIDs that packets carry, in travel order.
+                      items:
+                        type: string
+                      type: array
+                    unusableLinks:
+                      description: The first 5 links that it could not have used,
+                        each with the reason.
                       items:
                         type: string
                       type: array
@@ -2957,6 +2973,14 @@ spec:
                       - message: must be an IP address with no length, like 192.0.2.1
                           or 2001:db8::1
                         rule: isIP(self)
+                    vrf:
+                      description: |-
+                        At the ingress, the VRF whose traffic enters the path. At the last hop, the VRF in which the packet, or `via`,
+                        is looked up.
+                      maxLength: 127
+                      minLength: 1
+                      pattern: ^[!-.0-9;-~]+$
+                      type: string
                   required:
                   - nodeName
                   type: object
@@ -2968,6 +2992,10 @@ spec:
                   - message: outLabels, device and backup need via, the next router
                     rule: has(self.via) || !(has(self.outLabels) && size(self.outLabels)
                       > 0 || has(self.device) || has(self.backup))
+                  - message: 'only the ends of a path are in a VRF: remove vrf from
+                      a hop that swaps labels'
+                    rule: '!has(self.vrf) || !has(self.inLabel) || !has(self.outLabels)
+                      || size(self.outLabels) == 0'
                 maxItems: 64
                 minItems: 1
                 type: array
@@ -3112,6 +3140,8 @@ spec:
             - message: an ingress hop needs destinations
               rule: has(self.destinations) && size(self.destinations) > 0 || self.hops.all(h,
                 has(h.inLabel))
+            - message: 'the ingress''s vrf takes the place of match: remove one'
+              rule: '!has(self.match) || self.hops.all(h, has(h.inLabel) || !has(h.vrf))'
             - message: 'a label is claimed twice on one node: give each hop its own
                 inLabel'
               rule: self.hops.all(h, !has(h.inLabel) || self.hops.exists_one(o, has(o.inLabel)
@@ -3379,7 +3409,8 @@ spec:
                 maxItems: 16
                 type: array
               receivers:
-                description: The nodes that can only listen.
+                description: The nodes that can only listen. Leave it out where only
+                  feeds get this object.
                 properties:
                   address:
                     description: With `dynamic`, this one receiver's fixed address.
@@ -3490,12 +3521,12 @@ spec:
                 x-kubernetes-validations:
                 - message: set nodeName or nodeSelector, not both
                   rule: '!(has(self.nodeName) && has(self.nodeSelector))'
-            required:
-            - receivers
             type: object
             x-kubernetes-validations:
             - message: list at least one feed, or set dynamic to find them
               rule: has(self.dynamic) || has(self.feeds) && size(self.feeds) > 0
+            - message: set receivers, feeds or both
+              rule: has(self.receivers) || has(self.feeds) && size(self.feeds) > 0
             - message: without dynamic, every feed needs mac, the address of its device,
                 unless it is a GRE link's only feed
               rule: has(self.dynamic) || !has(self.feeds) || self.feeds.all(f, has(f.mac))
@@ -3503,7 +3534,8 @@ spec:
                 == 1
             - message: 'receivers.address needs dynamic, and is one node''s: for several,
                 list them in receivers.static'
-              rule: '!has(self.receivers.address) || has(self.dynamic) && !has(self.receivers.nodeSelector)'
+              rule: '!has(self.receivers) || !has(self.receivers.address) || has(self.dynamic)
+                && !has(self.receivers.nodeSelector)'
           status:
             default:
               observedGeneration: -1
@@ -3886,6 +3918,13 @@ spec:
                     maxItems: 64
                     minItems: 1
                     type: array
+                  checkInterval:
+                    description: |-
+                      While on standby, ask the providers this often whether they would help, which also tests the key. No session is
+                      made. By default nothing is sent until an emergency.
+                    maxLength: 24
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
                   prefixes:
                     description: The site's routes to announce. The default is all
                       that start in its AS or confederation. No other ever is.
@@ -3972,7 +4011,7 @@ spec:
                   description: One node on an emergency exchange.
                   properties:
                     candidates:
-                      description: Who answered in this emergency.
+                      description: Who answered in this emergency, or the last check.
                       items:
                         description: Another speaker on the exchange.
                         properties:
@@ -4007,6 +4046,10 @@ spec:
                         - state
                         type: object
                       type: array
+                    check:
+                      description: 'On standby with `checkInterval`: Pending, Passed
+                        if an allowed provider would help, or Failed.'
+                      type: string
                     guests:
                       description: The first 32 sites that this node is helping.
                       items:
@@ -4179,6 +4222,12 @@ spec:
           status:
             description: What the agent found.
             properties:
+              advisories:
+                description: What may stop packets where Fibula cannot tell, such
+                  as a firewall's policy. These leave the node Ready.
+                items:
+                  type: string
+                type: array
               agentVersion:
                 description: The agent's version.
                 type: string
@@ -4303,7 +4352,7 @@ spec:
                 description: The node on its emergency exchange.
                 properties:
                   candidates:
-                    description: Who answered in this emergency.
+                    description: Who answered in this emergency, or the last check.
                     items:
                       description: Another speaker on the exchange.
                       properties:
@@ -4338,6 +4387,10 @@ spec:
                       - state
                       type: object
                     type: array
+                  check:
+                    description: 'On standby with `checkInterval`: Pending, Passed
+                      if an allowed provider would help, or Failed.'
+                    type: string
                   guests:
                     description: The first 32 sites that this node is helping.
                     items:
@@ -4643,6 +4696,12 @@ spec:
                           type: string
                         segments:
                           description: The SIDs that packets carry, in travel order.
+                          items:
+                            type: string
+                          type: array
+                        unusableLinks:
+                          description: The first 5 links that it could not have used,
+                            each with the reason.
                           items:
                             type: string
                           type: array

@@ -68,6 +68,10 @@ pub struct HelpRequest {
     /// How long the upstream must have been back before the emergency ends. The default is 15s.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub return_after: Option<Duration>,
+    /// While on standby, ask the providers this often whether they would help, which also tests the key. No session is
+    /// made. By default nothing is sent until an emergency.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub check_interval: Option<Duration>,
 }
 
 /// Whom to help.
@@ -103,6 +107,11 @@ impl HelpRequest {
         require(!self.allowed_asns.is_empty(), "allowedASNs", "list at least one provider")?;
         at_most(&self.allowed_asns, 64, "allowedASNs")?;
         self.allowed_asns.iter().try_for_each(|asn| check_asn(*asn, "allowedASNs"))?;
+        require(
+            self.check_interval.is_none_or(|interval| interval.get().as_secs() >= 3),
+            "checkInterval",
+            "use 3s or more",
+        )?;
         at_most(&self.prefixes, 1024, "prefixes")
     }
 }

@@ -33,7 +33,10 @@ pub struct ExchangeReport {
     /// The AS of the provider in use.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub provider: Option<u32>,
-    /// Who answered in this emergency.
+    /// On standby with `checkInterval`: Pending, Passed if an allowed provider would help, or Failed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub check: Option<String>,
+    /// Who answered in this emergency, or the last check.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub candidates: Vec<ExchangeMember>,
     /// The first 32 sites that this node is helping.

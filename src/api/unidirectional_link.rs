@@ -176,7 +176,13 @@ pub fn is_host_in(subnet: Ipv4Net, address: Ipv4Addr) -> bool {
 impl Receivers {
     /// Stands for the field being left out. No real device has an empty name.
     fn none() -> Self {
-        Self { node_name: None, node_selector: None, device: DeviceName::from_bytes(b""), address: None, listed: Vec::new() }
+        Self {
+            node_name: None,
+            node_selector: None,
+            device: DeviceName::from_bytes(b""),
+            address: None,
+            listed: Vec::new(),
+        }
     }
 
     fn is_none(&self) -> bool {
@@ -224,8 +230,9 @@ impl UnidirectionalLinkSpec {
 
     pub(crate) fn placements(&self) -> Vec<Placement<'_>> {
         let Receivers { node_name, node_selector, .. } = &self.receivers;
-        let selected = (node_name.is_some() || node_selector.is_some() || (self.dynamic.is_some() && !self.receivers.is_none()))
-            .then(|| Placement::new(node_name, node_selector));
+        let selected =
+            (node_name.is_some() || node_selector.is_some() || (self.dynamic.is_some() && !self.receivers.is_none()))
+                .then(|| Placement::new(node_name, node_selector));
         self.named_nodes().map(Placement::named).chain(selected).collect()
     }
 

@@ -259,8 +259,13 @@ fn paths(from: &AskArguments, format: Format) -> Result<Outcome, Failure> {
     let heading = ["ROUTE", "NODES", "SEGMENTS", "ASKS", "SENDS", "BOTTLENECK", "FREE", "LAST CHANGE"];
     list(from, Query::Paths, format, heading, |path: ComputedPath| {
         let basis = (!path.measured).then(|| "from capacities alone".to_owned());
-        let unusable = (!path.unusable_links.is_empty()).then(|| format!("not usable: {}", path.unusable_links.join(", ")));
-        let notes = [format!("{}: {}", path.reason, path.message)].into_iter().chain(path.shortfall()).chain(basis).chain(unusable);
+        let unusable =
+            (!path.unusable_links.is_empty()).then(|| format!("not usable: {}", path.unusable_links.join(", ")));
+        let notes = [format!("{}: {}", path.reason, path.message)]
+            .into_iter()
+            .chain(path.shortfall())
+            .chain(basis)
+            .chain(unusable);
         let [asks, sends, free] =
             [Some(path.bandwidth), path.rate, path.free].map(|rate| or_dash(rate.map(rough_rate)));
         let (nodes, segments) = (path.nodes.join(","), path.segments.join(","));

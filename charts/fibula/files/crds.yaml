@@ -2338,6 +2338,14 @@ spec:
                 maximum: 4294967295
                 minimum: 1
                 type: integer
+              vrf:
+                description: >-
+                  The VRF device whose traffic this is, in place of table. The segments are
+                  reached by the main table.
+                maxLength: 127
+                minLength: 1
+                pattern: ^[!-.0-9;-~]+$
+                type: string
             required:
             - destinations
             type: object
@@ -2348,6 +2356,8 @@ spec:
               rule: "!(has(self.table) && has(self.match))"
             - message: "table 255 is the kernel's own: use another, or 254 for main"
               rule: "!has(self.table) || self.table != 255"
+            - message: "vrf takes the place of table and of match: set only one of the three"
+              rule: "!has(self.vrf) || !(has(self.table) || has(self.match))"
             - message: "Inline inserts a header into IPv6 packets only: use Encap for IPv4 destinations"
               rule: "!has(self.mode) || self.mode != 'Inline' || self.destinations.all(d, d.contains(':'))"
             - message: set segments to list the SIDs or path to have them computed, not both
@@ -2495,6 +2505,11 @@ spec:
                       type: string
                     segments:
                       description: The SIDs that packets carry, in travel order.
+                      items:
+                        type: string
+                      type: array
+                    unusableLinks:
+                      description: The first 5 links that it could not have used, each with the reason.
                       items:
                         type: string
                       type: array
@@ -2668,6 +2683,14 @@ spec:
                       x-kubernetes-validations:
                       - message: must be an IP address with no length, like 192.0.2.1 or 2001:db8::1
                         rule: isIP(self)
+                    vrf:
+                      description: |-
+                        At the ingress, the VRF whose traffic enters the path. At the last hop, the VRF in which the packet, or `via`,
+                        is looked up.
+                      maxLength: 127
+                      minLength: 1
+                      pattern: ^[!-.0-9;-~]+$
+                      type: string
                   required:
                   - nodeName
                   type: object
@@ -2680,6 +2703,8 @@ spec:
                     rule: >-
                       has(self.via) || !(has(self.outLabels) && size(self.outLabels) > 0 ||
                       has(self.device) || has(self.backup))
+                  - message: "only the ends of a path are in a VRF: remove vrf from a hop that swaps labels"
+                    rule: "!has(self.vrf) || !has(self.inLabel) || !has(self.outLabels) || size(self.outLabels) == 0"
                 maxItems: 64
                 minItems: 1
                 type: array
@@ -2811,6 +2836,8 @@ spec:
               rule: >-
                 has(self.destinations) && size(self.destinations) > 0 || self.hops.all(h,
                 has(h.inLabel))
+            - message: "the ingress's vrf takes the place of match: remove one"
+              rule: "!has(self.match) || self.hops.all(h, has(h.inLabel) || !has(h.vrf))"
             - message: "a label is claimed twice on one node: give each hop its own inLabel"
               rule: >-
                 self.hops.all(h, !has(h.inLabel) || self.hops.exists_one(o, has(o.inLabel) &&
@@ -3072,7 +3099,7 @@ spec:
                 maxItems: 16
                 type: array
               receivers:
-                description: The nodes that can only listen.
+                description: The nodes that can only listen. Leave it out where only feeds get this object.
                 properties:
                   address:
                     description: With `dynamic`, this one receiver's fixed address. It must be outside the pool.
@@ -3180,12 +3207,12 @@ spec:
                 x-kubernetes-validations:
                 - message: set nodeName or nodeSelector, not both
                   rule: "!(has(self.nodeName) && has(self.nodeSelector))"
-            required:
-            - receivers
             type: object
             x-kubernetes-validations:
             - message: list at least one feed, or set dynamic to find them
               rule: has(self.dynamic) || has(self.feeds) && size(self.feeds) > 0
+            - message: set receivers, feeds or both
+              rule: has(self.receivers) || has(self.feeds) && size(self.feeds) > 0
             - message: >-
                 without dynamic, every feed needs mac, the address of its device, unless it is
                 a GRE link's only feed
@@ -3193,7 +3220,7 @@ spec:
                 has(self.dynamic) || !has(self.feeds) || self.feeds.all(f, has(f.mac)) ||
                 has(self.encapsulation) && self.encapsulation == 'GRE' && size(self.feeds) == 1
             - message: "receivers.address needs dynamic, and is one node's: for several, list them in receivers.static"
-              rule: "!has(self.receivers.address) || has(self.dynamic) && !has(self.receivers.nodeSelector)"
+              rule: "!has(self.receivers) || !has(self.receivers.address) || has(self.dynamic) && !has(self.receivers.nodeSelector)"
           status:
             default:
               observedGeneration: -1
@@ -3568,6 +3595,13 @@ spec:
                     maxItems: 64
                     minItems: 1
                     type: array
+                  checkInterval:
+                    description: |-
+                      While on standby, ask the providers this often whether they would help, which also tests the key. No session is
+                      made. By default nothing is sent until an emergency.
+                    maxLength: 24
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
                   prefixes:
                     description: >-
                       The site's routes to announce. The default is all that start in its AS or
@@ -3654,7 +3688,7 @@ spec:
                   description: One node on an emergency exchange.
                   properties:
                     candidates:
-                      description: Who answered in this emergency.
+                      description: Who answered in this emergency, or the last check.
                       items:
                         description: Another speaker on the exchange.
                         properties:
@@ -3690,6 +3724,9 @@ spec:
                         - state
                         type: object
                       type: array
+                    check:
+                      description: "On standby with `checkInterval`: Pending, Passed if an allowed provider would help, or Failed."
+                      type: string
                     guests:
                       description: The first 32 sites that this node is helping.
                       items:
@@ -3859,6 +3896,13 @@ spec:
           status:
             description: What the agent found.
             properties:
+              advisories:
+                description: >-
+                  What may stop packets where Fibula cannot tell, such as a firewall's policy.
+                  These leave the node Ready.
+                items:
+                  type: string
+                type: array
               agentVersion:
                 description: The agent's version.
                 type: string
@@ -3981,7 +4025,7 @@ spec:
                 description: The node on its emergency exchange.
                 properties:
                   candidates:
-                    description: Who answered in this emergency.
+                    description: Who answered in this emergency, or the last check.
                     items:
                       description: Another speaker on the exchange.
                       properties:
@@ -4017,6 +4061,9 @@ spec:
                       - state
                       type: object
                     type: array
+                  check:
+                    description: "On standby with `checkInterval`: Pending, Passed if an allowed provider would help, or Failed."
+                    type: string
                   guests:
                     description: The first 32 sites that this node is helping.
                     items:
@@ -4315,6 +4362,11 @@ spec:
                           type: string
                         segments:
                           description: The SIDs that packets carry, in travel order.
+                          items:
+                            type: string
+                          type: array
+                        unusableLinks:
+                          description: The first 5 links that it could not have used, each with the reason.
                           items:
                             type: string
                           type: array

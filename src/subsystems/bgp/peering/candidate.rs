@@ -2,10 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use super::wire::{Kind, Message};
+use super::wire::{Kind, Member, Message};
 use super::{CandidateRoutes, Own, Progress, Sessions};
 use crate::api::{ExchangeMember, HelpRequest};
 
+pub(super) const MAX_CANDIDATES: usize = 32;
 /// How long a candidate's table is read before it is judged by the part that has come.
 const SAMPLE: Duration = Duration::from_millis(300);
 /// How long a candidate may take to send its first route.
@@ -22,6 +23,20 @@ pub(super) enum CandidateState {
     NotAllowed,
     NoCommonSubnet,
     Declined(Kind),
+}
+
+impl CandidateState {
+    /// Why a provider is not worth asking, if that is so.
+    pub fn unsuited(provider: &Member, own: &Own, request: &HelpRequest) -> Option<Self> {
+        match request.allowed_asns.contains(&provider.global_asn) {
+            true => own.ends(provider).is_none().then_some(Self::NoCommonSubnet),
+            false => Some(Self::NotAllowed),
+        }
+    }
+
+    pub fn after(answer: Kind) -> Self {
+        if answer == Kind::Offer { Self::Offered } else { Self::Declined(answer) }
+    }
 }
 
 pub(super) struct Candidate {

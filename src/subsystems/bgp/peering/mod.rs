@@ -5,6 +5,7 @@
 mod candidate;
 mod provider;
 mod requester;
+mod standby;
 #[cfg(test)]
 mod tests;
 pub mod wire;
@@ -17,13 +18,15 @@ use base64::Engine;
 use ipnet::IpNet;
 use provider::Provider;
 use requester::Requester;
-use wire::{Kind, Member, Message};
+use wire::{Kind, Member, Message, Nonce};
 
 use super::config::{Config, Link, Password, Peer, Policy, Relation};
 use crate::api::{ExchangeMember, ExchangeReport, OnDemandPeeringSpec};
 use crate::subsystems::bfd;
 use crate::support::Secret;
-use crate::support::auth::Key;
+use crate::support::auth::{Key, NO_COOKIE};
+
+const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 
 /// What a peer's session has come to.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -131,6 +134,13 @@ impl Own {
         })
     }
 
+    fn ask_everyone(&self, nonce: Nonce) -> Output {
+        Output {
+            to: ALL_NODES,
+            message: Message { kind: Kind::Request, sender: self.member, nonce, cookie: NO_COOKIE },
+        }
+    }
+
     fn reply(&self, to: &Message, kind: Kind) -> Output {
         Output { to: to.sender.link_local, message: Message { kind, sender: self.member, ..*to } }
     }
@@ -173,6 +183,9 @@ impl Peering {
     /// An emergency outlives any edit that leaves its session valid.
     pub fn configure(&mut self, settings: Settings, config: Config, now: Instant) {
         let old = std::mem::replace(&mut self.own, Own::new(settings, config));
+        if old.settings != self.own.settings {
+            self.requester.check_again();
+        }
         if (old.member, old.settings.key) != (self.own.member, self.own.settings.key.clone()) {
             self.requester.start_again(now);
             self.provider = Provider::new(now);
@@ -183,7 +196,9 @@ impl Peering {
     pub fn receive(&mut self, bytes: &[u8], now: Instant) -> bool {
         let Some(message) = Message::decode(bytes, &self.own.key) else { return false };
         self.outbox.extend(match message.kind {
-            Kind::Request => self.provider.receive(&message, &self.own, self.requester.is_in_emergency(), now),
+            Kind::Request | Kind::Check => {
+                self.provider.receive(&message, &self.own, self.requester.is_in_emergency(), now)
+            }
             _ => self.requester.receive(&message, &self.own, now),
         });
         true

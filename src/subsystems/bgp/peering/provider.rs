@@ -49,11 +49,20 @@ impl Provider {
         }
         let (limit, heard) = self.limits.entry(request.nonce).or_insert((RateLimit::default(), now));
         *heard = now;
+        if request.kind == Kind::Check {
+            return limit
+                .allow(ANSWERS_PER_SECOND, now)
+                .then(|| own.reply(request, self.decide(request, own, needs_help)));
+        }
         let subject = Message { cookie: NO_COOKIE, ..*request }.signed_part();
         match self.cookies.check(&request.sender, &subject, &request.cookie, now) {
             // Only the holder of the key can make one of these, and only once for each challenge.
             Freshness::Fresh => {
-                let answer = self.decide(request, own, needs_help, now);
+                let answer = self.decide(request, own, needs_help);
+                if answer == Kind::Offer {
+                    let guest = Guest { request: *request, invited: now, progress: Progress::Waiting };
+                    self.guests.insert(request.sender.global_asn, guest);
+                }
                 self.cookies.spend(request.sender, &request.cookie, answer);
                 Some(own.reply(request, answer))
             }
@@ -66,7 +75,7 @@ impl Provider {
         }
     }
 
-    fn decide(&mut self, request: &Message, own: &Own, needs_help: bool, now: Instant) -> Kind {
+    fn decide(&self, request: &Message, own: &Own, needs_help: bool) -> Kind {
         let asker = &request.sender;
         let is_rival = |guest: &Guest| {
             let known = &guest.request.sender;
@@ -79,11 +88,7 @@ impl Provider {
             None => Kind::Unlisted,
             _ if needs_help || is_barred || !is_possible => Kind::Unable,
             _ if self.guests.values().any(is_rival) => Kind::Taken,
-            _ => {
-                self.guests
-                    .insert(asker.global_asn, Guest { request: *request, invited: now, progress: Progress::Waiting });
-                Kind::Offer
-            }
+            _ => Kind::Offer,
         }
     }
 

@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
-use super::candidate::{Candidate, CandidateState, FIRST_ROUTE_TIMEOUT};
+use super::candidate::{Candidate, CandidateState, FIRST_ROUTE_TIMEOUT, MAX_CANDIDATES};
+use super::standby::StandbyCheck;
 use super::wire::{Kind, Message, Nonce};
 use super::{Output, Own, Sessions};
 use crate::api::{self, ExchangeReport, HelpRequest, PrefixRange};
 use crate::subsystems::bgp::config::{Peer, Policy, Relation};
 use crate::support::RateLimit;
-use crate::support::auth::{self, NO_COOKIE};
+use crate::support::auth;
 
-const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 const DEFAULT_RETURN_AFTER: Duration = Duration::from_secs(15);
 /// A peer may withdraw one route just before it announces another.
 const WITHDRAWAL_DEBOUNCE: Duration = Duration::from_millis(40);
@@ -22,7 +22,6 @@ const MAX_RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const LATE_OFFER_WAIT: Duration = Duration::from_millis(500);
 /// How long other routers get to move off the emergency routes.
 const DRAIN_TIME: Duration = Duration::from_secs(2);
-const MAX_CANDIDATES: usize = 32;
 const REPLIES_PER_SECOND: u16 = 100;
 
 /// These names are part of the interface.
@@ -48,6 +47,7 @@ pub(super) struct Requester {
     /// By link-local address.
     candidates: BTreeMap<Ipv6Addr, Candidate>,
     limit: RateLimit,
+    check: StandbyCheck,
 }
 
 impl Requester {
@@ -60,11 +60,17 @@ impl Requester {
             retry: (now, FIRST_RETRY),
             candidates: BTreeMap::new(),
             limit: RateLimit::default(),
+            check: StandbyCheck::default(),
         }
     }
 
     pub fn is_in_emergency(&self) -> bool {
         !matches!(self.phase, Phase::Starting | Phase::Standby)
+    }
+
+    /// What the last check found no longer holds.
+    pub fn check_again(&mut self) {
+        self.check = StandbyCheck::default();
     }
 
     pub fn start_again(&mut self, now: Instant) {
@@ -87,12 +93,19 @@ impl Requester {
         if matches!(phase, Phase::Searching | Phase::Standby) {
             self.nonce = auth::random();
             self.candidates.clear();
+            self.check_again();
         }
         (self.phase, self.phase_since) = (phase, now);
     }
 
     pub fn receive(&mut self, message: &Message, own: &Own, now: Instant) -> Option<Output> {
         let request = own.settings.spec.request.as_ref()?;
+        if self.phase == Phase::Standby {
+            return self
+                .check
+                .receive(message, own, request, now)
+                .filter(|_| self.limit.allow(REPLIES_PER_SECOND, now));
+        }
         if !matches!(self.phase, Phase::Searching | Phase::Choosing) || message.nonce != self.nonce {
             return None;
         }
@@ -104,8 +117,7 @@ impl Requester {
         };
         let candidate = self.candidates.get_mut(&message.sender.link_local).filter(is_awaited)?;
         (candidate.owes_answer, candidate.offered_at) = (false, now);
-        candidate.state =
-            if message.kind == Kind::Offer { CandidateState::Offered } else { CandidateState::Declined(message.kind) };
+        candidate.state = CandidateState::after(message.kind);
         if (self.phase, message.kind) == (Phase::Searching, Kind::Offer) {
             self.enter(Phase::Choosing, now);
         }
@@ -117,8 +129,7 @@ impl Requester {
         let state = match known {
             Some(CandidateState::Offered | CandidateState::Failed) => return None,
             None if self.candidates.len() >= MAX_CANDIDATES => return None,
-            _ if !request.allowed_asns.contains(&message.sender.global_asn) => CandidateState::NotAllowed,
-            _ if own.ends(&message.sender).is_none() => CandidateState::NoCommonSubnet,
+            _ if let Some(unsuited) = CandidateState::unsuited(&message.sender, own, request) => unsuited,
             // It may relent, but until then the status should not change with every round.
             Some(declined @ CandidateState::Declined(_)) => declined,
             _ => CandidateState::Asked,
@@ -145,11 +156,13 @@ impl Requester {
         if let Some(next) = self.next_phase(request, sessions, now) {
             self.enter(next, now);
         }
+        if let Some(interval) = request.check_interval.filter(|_| self.phase == Phase::Standby) {
+            return self.check.tick(own, interval.get(), now);
+        }
         let (due, wait) = self.retry;
         (matches!(self.phase, Phase::Searching | Phase::Choosing) && due <= now).then(|| {
             self.retry = (now + wait, MAX_RETRY_INTERVAL.min(2 * wait));
-            let message = Message { kind: Kind::Request, sender: own.member, nonce: self.nonce, cookie: NO_COOKIE };
-            Output { to: ALL_NODES, message }
+            own.ask_everyone(self.nonce)
         })
     }
 
@@ -226,12 +239,19 @@ impl Requester {
             }
             (Some(asn), _) => format!("AS {asn} was lost: {said}"),
         };
-        ExchangeReport {
+        let mut report = ExchangeReport {
             phase: format!("{:?}", self.phase),
             message,
             provider,
             candidates,
             ..ExchangeReport::default()
+        };
+        if let Some(request) = &own.settings.spec.request
+            && request.check_interval.is_some()
+            && self.phase == Phase::Standby
+        {
+            self.check.add_to(&mut report, own, request);
         }
+        report
     }
 }

@@ -26,7 +26,7 @@ pub struct Member {
     pub port: u16,
 }
 
-/// The names of the last three are part of the interface.
+/// The names of the three refusals are part of the interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Request,
@@ -38,9 +38,18 @@ pub enum Kind {
     /// Another site with that AS number or that address is here.
     Taken,
     Unable,
+    /// Say what the answer to a request would be, and do nothing.
+    Check,
 }
 
-const KINDS: [Kind; 6] = [Kind::Request, Kind::Challenge, Kind::Offer, Kind::Unlisted, Kind::Taken, Kind::Unable];
+const KINDS: [Kind; 7] =
+    [Kind::Request, Kind::Challenge, Kind::Offer, Kind::Unlisted, Kind::Taken, Kind::Unable, Kind::Check];
+
+impl Kind {
+    pub fn wants_reply(self) -> bool {
+        matches!(self, Self::Request | Self::Check)
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Message {
@@ -67,7 +76,7 @@ impl Message {
         let fields: [&[u8]; 11] = [
             &sender.link_local.octets(),
             &OPTION,
-            &[if *kind == Kind::Request { WANTS_REPLY } else { 0 }, *kind as u8, 0],
+            &[if kind.wants_reply() { WANTS_REPLY } else { 0 }, *kind as u8, 0],
             &sender.port.to_be_bytes(),
             &sender.member_asn.to_be_bytes(),
             &sender.global_asn.to_be_bytes(),
@@ -87,8 +96,7 @@ impl Message {
         let link_local = Some(Ipv6Addr::from(reader.array::<16>()?)).filter(Ipv6Addr::is_unicast_link_local)?;
         reader.array().filter(|option| *option == OPTION)?;
         let [flags, kind, _] = reader.array()?;
-        let kind =
-            *KINDS.get(usize::from(kind)).filter(|kind| (**kind == Kind::Request) == (flags & WANTS_REPLY != 0))?;
+        let kind = *KINDS.get(usize::from(kind)).filter(|kind| kind.wants_reply() == (flags & WANTS_REPLY != 0))?;
         let sender = Member {
             link_local,
             port: reader.u16()?,

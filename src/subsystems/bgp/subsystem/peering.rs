@@ -29,11 +29,11 @@ pub(super) fn settings(cx: &mut Context<'_>, keyring: &Keyring) -> Option<Result
     }
 }
 
-/// It is ready while the site has a way out.
+/// It is ready while the site has a way out, and if it checks, would find another.
 pub(super) fn problem(report: &ExchangeReport) -> Option<Problem> {
-    match report.phase.as_str() {
-        "Starting" => Some(Problem::new(Reason::Verifying, &report.message)),
-        "Searching" | "Choosing" => Some(Problem::new(Reason::NoProvider, &report.message)),
+    match (report.phase.as_str(), report.check.as_deref()) {
+        ("Starting", _) | (_, Some("Pending")) => Some(Problem::new(Reason::Verifying, &report.message)),
+        ("Searching" | "Choosing", _) | (_, Some("Failed")) => Some(Problem::new(Reason::NoProvider, &report.message)),
         _ => None,
     }
 }

@@ -79,7 +79,9 @@ impl Search<'_> {
             None => Some((link, "leads to a node in avoid")),
             Some(room) => (room < self.wanted()).then_some((link, "lacks the bandwidth")),
         });
-        let describe = |(link, why): (usize, &str)| format!("{} on {} {why}", topology.describe(link), topology.links[link].device);
+        let describe = |(link, why): (usize, &str)| {
+            format!("{} on {} {why}", topology.describe(link), topology.links[link].device)
+        };
         faulty.chain(unsuited).take(MAX_LISTED_LINKS).map(describe).collect()
     }
 

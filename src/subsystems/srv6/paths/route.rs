@@ -107,7 +107,9 @@ impl Route {
             let links = search.best().ok_or_else(|| {
                 let (to, unusable) = (&search.demand.request.to, search.unusable_links(&[]).join(", "));
                 let cause = if unusable.is_empty() { "check the SRv6Nodes' links" } else { &unusable };
-                no_path(format_args!("no working links lead to {to} ({cause}): `fibula show topology` has their states"))
+                no_path(format_args!(
+                    "no working links lead to {to} ({cause}): `fibula show topology` has their states"
+                ))
             })?;
             return Ok(Some(Move { links, why, message }));
         }
