@@ -6,9 +6,9 @@
 
 use std::sync::Arc;
 
-use super::Draft;
+use super::{DEFAULT_METRIC, Draft};
 use crate::api::{DeviceName, ObjectId};
-use crate::kernel::model::{Encap, Family, Key, Mark, Route, Rule, Value};
+use crate::kernel::model::{Encap, Family, Key, Mark, Route, RouteKey, Rule, Value};
 use crate::support::stable_hash;
 
 /// Before the rules of CNIs and VPNs, which might take some bits of the mark for their own.
@@ -23,7 +23,11 @@ const MAX_DESCRIPTION: usize = 200;
 
 /// The number of an object's own table, which is also its mark.
 pub(super) fn table_of(id: &ObjectId) -> u32 {
-    FIRST_TABLE | stable_hash(&id.to_string()) as u32 & !AVOIDED_BITS
+    mark_for(&id.to_string())
+}
+
+fn mark_for(identity: &str) -> u32 {
+    FIRST_TABLE | stable_hash(identity) as u32 & !AVOIDED_BITS
 }
 
 /// The route that stands for `second` on `device`. `link_mtu` is that of the link which the packet really leaves by,
@@ -46,13 +50,28 @@ pub(super) fn first_step(table: u32, second: &Route, device: DeviceName, link_mt
 impl Draft<'_> {
     /// With no route, keeps the one that is there.
     pub(super) fn second_step(&mut self, table: u32, family: Family, route: Option<Route>) {
+        self.route_by_mark(family, table, table);
+        self.routes([family.default_route()].into_iter(), table, None, route.map(|route| Route { mtu: None, ..route }));
+        self.intent.own_table = Some(table);
+    }
+
+    /// Makes what this node sends by the table `from` be looked up in `to`, which no plain route or rule can do.
+    pub(super) fn pass_on(&mut self, from: u32, to: u32, device: DeviceName) {
+        let mark = mark_for(&format!("table {to}"));
+        let encap = Some(Encap::Reroute { mark, headroom: 0, description: format!("table {to}") });
+        let route = Value::Route(Arc::new(Route { encap, ..Route::through(device) }));
+        for family in Family::BOTH {
+            self.route_by_mark(family, mark, to);
+            self.share(Key::Route(RouteKey::new(from, family.default_route(), DEFAULT_METRIC)), route.clone());
+        }
+    }
+
+    fn route_by_mark(&mut self, family: Family, mark: u32, table: u32) {
         let rule = Rule {
-            mark: Some(Mark { value: table, mask: u32::MAX }),
+            mark: Some(Mark { value: mark, mask: u32::MAX }),
             input_device: Some(DeviceName::LOOPBACK),
             ..Rule::new(family, RULE_PRIORITY, table)
         };
-        self.claim(Key::Rule(Arc::new(rule)), Value::Present);
-        self.routes([family.default_route()].into_iter(), table, None, route.map(|route| Route { mtu: None, ..route }));
-        self.intent.own_table = Some(table);
+        self.share(Key::Rule(Arc::new(rule)), Value::Present);
     }
 }

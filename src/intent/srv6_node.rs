@@ -128,7 +128,15 @@ fn unwrapping_vrf(sid: &Sid, table: Option<u32>, draft: &mut Draft<'_>) -> Optio
                 draft.sysctl(Sysctl::ForwardFrom(vrf.name));
                 Some((vrf.name, table))
             }
-            None => Some(vrf_that_leads_to(table, draft)),
+            None => {
+                let (vrf, vrf_table) = vrf_that_leads_to(table, draft);
+                // Errors about its packets are looked up in the VRF's own table.
+                if draft.host.supports(Feature::Reroute) {
+                    draft.dummy(SRV6_DEVICE, None);
+                    draft.pass_on(vrf_table, table, SRV6_DEVICE);
+                }
+                Some((vrf, vrf_table))
+            }
         },
     }
 }
