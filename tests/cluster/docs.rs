@@ -30,6 +30,7 @@ fn every_command_and_example_works() {
                 let runners = read("tests/native/two_uplinks.rs") + &read("tests/native/revert.rs");
                 assert_contains(&runners, &format!("doc_block({words:?})"));
             }
+            "nft" => Host::new("any").start_firewall(),
             "yaml" => _ = Host::new("any").fibula("validate -f -", &text).exits(0),
             // These are what runs this test.
             "sh" => text.lines().for_each(|line| {

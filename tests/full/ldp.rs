@@ -2,21 +2,12 @@
 
 use crate::lab::*;
 
-fn start_ldp(router: &Host, number: u8) -> [Daemon; 2] {
-    let folder = router.folder.path().display();
+fn start_ldp(router: &Host, number: u8) -> Frr {
     let config = format!(
         "mpls ldp\n router-id 192.0.2.{number}\n discovery hello interval 1\n address-family ipv4\n  \
          discovery transport-address 192.0.2.{number}\n  interface eth0\n  interface eth1\n"
     );
-    std::fs::write(router.folder.path().join("ldpd.conf"), config).unwrap();
-    router.feed("sh", &format!("touch {folder}/zebra.conf; chown -R frr:frr {folder}")).exits(0);
-    let start = |name: &str, flags: &str| {
-        let files = format!("-f {folder}/{name}.conf -i {folder}/{name}.pid -z {folder}/zserv --vty_socket {folder}");
-        router.start(&format!("/usr/lib/frr/{name} -P 0 --log stdout {files} {flags}"))
-    };
-    let zebra = start("zebra", "");
-    until("zebra listens", || router.folder.path().join("zserv").exists());
-    [zebra, start("ldpd", &format!("--ctl_socket {folder}"))]
+    Frr::start(router, "ldpd", &config)
 }
 
 #[test]

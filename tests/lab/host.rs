@@ -150,7 +150,7 @@ impl Host {
     /// All the state that Fibula could leave behind, less what `docs/operations.md` says that it does.
     pub fn snapshot(&self) -> String {
         let script = r"ip -br link; ip -br address; ip route show table all; ip -4 rule; ip -6 rule; ip neighbour show nud permanent
-            tc qdisc; ip xfrm policy; ip nexthop; cd /proc/sys/net
+            tc qdisc; nft list tables | grep fibula; ip xfrm policy; ip nexthop; cd /proc/sys/net
             grep -s . ipv4/conf/*/rp_filter ipv4/conf/*/accept_local ipv4/conf/*/promote_secondaries ipv6/conf/*/seg6_enabled
             grep -s 1 mpls/conf/*/input vrf/strict_mode ipv6/seg6_flowlabel; true";
         // The kernel itself adds these, with forwarding and with the first VRF or tunnel.

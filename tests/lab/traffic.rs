@@ -12,6 +12,10 @@ use super::{Host, TIMEOUT, eventually, until};
 /// Enough that TCP reaches full-size segments, and sends many at a time.
 const BULK_BYTES: usize = 1 << 20;
 
+/// What the tests' firewalls let through, and what they do not.
+pub const OPEN_PORT: u16 = 5201;
+pub const CLOSED_PORT: u16 = 5202;
+
 fn pattern(length: usize) -> Vec<u8> {
     let mut bytes = Vec::from_iter(0..251).repeat(length / 251 + 1);
     bytes.truncate(length);
@@ -55,18 +59,41 @@ impl Connection {
     /// Sends a bulk each way, and checks every byte.
     #[track_caller]
     pub fn exchange(&self) {
-        let sent = pattern(BULK_BYTES);
-        for (mut from, mut to) in [(&self.near, &self.far), (&self.far, &self.near)] {
-            from.set_write_timeout(Some(TIMEOUT)).unwrap();
-            to.set_read_timeout(Some(TIMEOUT)).unwrap();
-            let mut received = vec![0; BULK_BYTES];
-            let outcome = std::thread::scope(|scope| {
-                scope.spawn(|| from.write_all(&sent));
-                to.read_exact(&mut received)
-            });
-            assert!(outcome.is_ok() && received == sent, "bulk TCP to {to:?} stalled or was damaged: {outcome:?}");
-        }
+        send_bulk(&self.near, &self.far);
+        send_bulk(&self.far, &self.near);
     }
+
+    #[track_caller]
+    pub fn exchange_one_way(&self) {
+        send_bulk(&self.near, &self.far);
+    }
+}
+
+#[track_caller]
+fn send_bulk(mut from: &TcpStream, mut to: &TcpStream) {
+    let (sent, mut received) = (pattern(BULK_BYTES), vec![0; BULK_BYTES]);
+    from.set_write_timeout(Some(TIMEOUT)).unwrap();
+    to.set_read_timeout(Some(TIMEOUT)).unwrap();
+    let outcome = std::thread::scope(|scope| {
+        scope.spawn(|| from.write_all(&sent));
+        to.read_exact(&mut received)
+    });
+    assert!(outcome.is_ok() && received == sent, "bulk TCP to {to:?} stalled or was damaged: {outcome:?}");
+}
+
+/// Datagrams to the closed port must not arrive, although those that follow them to the open port do.
+#[track_caller]
+pub fn assert_firewalled(client: &Host, server: &Host, address: &str) {
+    let [open, closed] = [OPEN_PORT, CLOSED_PORT].map(|port| server.enter(|| UdpSocket::bind(("::", port)).unwrap()));
+    open.set_read_timeout(Some(Duration::from_millis(100))).and(closed.set_nonblocking(true)).unwrap();
+    let socket = udp_socket(client, parse(address).is_ipv4());
+    for _ in 0..2 {
+        until(&format!("the open port of {address} hears something"), || {
+            [CLOSED_PORT, OPEN_PORT].into_iter().for_each(|port| _ = socket.send_to(&[0], (parse(address), port)));
+            open.recv(&mut [0]).is_ok()
+        });
+    }
+    assert!(closed.recv(&mut [0]).is_err(), "the firewall did not see what went to {address}");
 }
 
 impl Host {

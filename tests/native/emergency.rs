@@ -154,3 +154,21 @@ fn only_those_who_have_the_key_and_are_listed_peer_and_the_site_is_never_transit
     net.birds[0].until_path(WORLD[0], "300");
     assert_lacks(&net.birds[2].ask("show route all"), "200 100");
 }
+
+#[test]
+fn a_check_on_standby_finds_a_wrong_key_and_an_unlisted_site_and_makes_no_session() {
+    let (net, manifest) = (Internet::new(false), manifest(false));
+    let site = net.start_agent("site", &manifest.replace("returnAfter: 1s", "checkInterval: 3s"));
+    let near = net.start_agent("near", &manifest.replace("mayday", "guess"));
+    assert_contains(&site.until_object("ask", "NoProvider"), "AS 100 is silent");
+    near.edit(&manifest.replace("asn: 200", "asn: 201"));
+    assert_eq!(site.until_exchange("Standby", "AS 100 Unlisted")["check"], "Failed");
+    near.edit(&manifest);
+    assert_eq!(site.until_exchange("Standby", "AS 100 Offered, AS 400 is silent")["check"], "Passed");
+    site.until_object("ask", "Ready");
+    assert_eq!(near.status()["exchange"]["guests"], json!(null));
+
+    net.set_link("site-border", false);
+    site.until_exchange("Peered", "AS 100 Chosen");
+    net.assert_connected();
+}

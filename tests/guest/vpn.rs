@@ -1,0 +1,88 @@
+//! Tenants with the same addresses, over SRv6 and over MPLS.
+
+use std::net::UdpSocket;
+
+use crate::lab::vpn::*;
+use crate::lab::*;
+
+fn tenants_stay_apart_and_survive_their_vrf(transport: &str) {
+    let net = Vpn::new();
+    let before = net.edges[1].snapshot();
+    let mut agents = net.agents(&example(transport));
+    net.assert_carries(&net.blue);
+    net.assert_carries(&net.red);
+    assert_contains(&net.blue[0].try_run("ping -c 1 -W 5 203.0.113.2").stdout, "Unreachable");
+
+    // With no agent to help, what still arrives for the missing VRF goes nowhere.
+    agents[1].daemon.freeze();
+    net.edges[1].ip("link del blue; link set to-blue down");
+    for address in SITE_B {
+        net.blue[0].enter(|| UdpSocket::bind("[::]:0").unwrap().send_to(b"lost", (address, 9)).unwrap());
+    }
+    net.assert_carries(&net.red);
+    agents[1].daemon.thaw();
+    agents[1].until_object("blue-to-a", "DeviceNotFound");
+    net.edges[1].ip("link set to-blue up");
+    net.make_vrf(1, "blue");
+    agents[1].until_ready();
+    net.assert_carries(&net.blue);
+    net.assert_nothing_leaked();
+
+    agents[1].daemon.stop();
+    net.edges[1].cleanup();
+    let without_blue =
+        |snapshot: &str| Vec::from_iter(snapshot.lines().filter(|line| !line.contains("blue")).map(str::to_owned));
+    assert_eq!(without_blue(&net.edges[1].snapshot()), without_blue(&before));
+}
+
+#[test]
+fn over_srv6_tenants_stay_apart_and_survive_their_vrf() {
+    tenants_stay_apart_and_survive_their_vrf("srv6");
+}
+
+#[test]
+fn over_mpls_tenants_stay_apart_and_survive_their_vrf() {
+    tenants_stay_apart_and_survive_their_vrf("mpls");
+}
+
+#[test]
+fn a_tenant_hears_of_a_narrow_link_in_the_core_and_nobody_else_does() {
+    let net = Vpn::new();
+    net.core.ip("link set eth1 mtu 1400");
+    let _agents = net.agents(&example("srv6").replace("\n  vrf: red\n", "\n  table: 200\n"));
+    for [a, b] in [&net.blue, &net.red] {
+        for address in SITE_B {
+            Connection::open(a, b, address, 0).exchange_one_way();
+            assert_contains(&a.run(&format!("ip route get {address}")), "mtu 1336");
+        }
+    }
+    net.assert_nothing_leaked();
+}
+
+#[test]
+fn a_sid_with_a_table_leaves_room_for_the_hosts_own_vrf() {
+    let net = Vpn::new();
+    net.edges[1].ip("link del red; link set to-red down");
+    let by_table = example("srv6").replace("vrf: red", "table: 200");
+    let agents = net.agents(&by_table);
+    for address in SITE_B {
+        net.red[0].enter(|| UdpSocket::bind("[::]:0").unwrap().send_to(b"lost", (address, 9)).unwrap());
+    }
+    net.edges[1].ip("link set to-red up");
+    net.make_vrf(1, "red");
+    until("it has moved into the host's VRF", || !net.edges[1].run("ip link").contains("fib-vrf"));
+    agents[1].until_ready();
+    net.assert_carries(&net.red);
+    net.assert_nothing_leaked();
+}
+
+#[test]
+fn a_label_may_lead_straight_to_a_tenants_router() {
+    let net = Vpn::new();
+    let to_router = example("mpls").replace("pe-2, inLabel: 1002,", "pe-2, via: 198.51.100.2, inLabel: 1002,");
+    let agents = net.agents(&to_router);
+    net.assert_carries(&net.red);
+    agents[1].edit(&to_router.replace("via: 198.51.100.2", "via: 203.0.113.6"));
+    agents[1].until_object("red-to-b", "NoRoute");
+    net.assert_carries(&net.red);
+}
