@@ -4,6 +4,7 @@
 mod lab;
 
 mod bgp;
+mod crowded;
 mod docs;
 mod emergency;
 mod faults;

@@ -10,17 +10,24 @@ pub mod bgp;
 mod capture;
 pub mod chaos;
 mod cluster;
+pub mod crowd;
 pub mod emergency;
+pub mod exchange;
 mod guest;
 mod host;
 pub mod kubelet;
+mod neighbours;
 pub mod paths;
 mod process;
+pub mod promises;
 mod relay;
 pub mod released;
 pub mod satellite;
+pub mod srv6;
 pub mod stock_bgp;
 mod traffic;
+pub mod two_uplinks;
+pub mod vpn;
 
 use std::env;
 use std::time::{Duration, Instant};
@@ -31,9 +38,10 @@ pub use capture::{Capture, Monitor};
 pub use cluster::{Cluster, Kubectl, program};
 pub use guest::{in_guest_booted_with, in_own_guest, in_plain_guest, is_in_own_guest, run_self_in_guest};
 pub use host::{Host, wire};
+pub use neighbours::{Frr, Verdict};
 pub use process::{Daemon, Ran, run};
 pub use relay::Relay;
-pub use traffic::{Connection, Flow, tcp, tcp_to_port, udp};
+pub use traffic::{CLOSED_PORT, Connection, Flow, OPEN_PORT, assert_firewalled, tcp, tcp_to_port, udp};
 
 /// Long, because it is reached only when a test fails and emulation on a busy machine is slow.
 pub const TIMEOUT: Duration = Duration::from_secs(90);

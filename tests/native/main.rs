@@ -18,6 +18,7 @@ mod input;
 mod layers;
 mod matches;
 mod missing_features;
+mod neighbours;
 mod next_hops;
 mod no_agent;
 mod other_users;
@@ -37,4 +38,9 @@ mod two_uplinks;
 #[test]
 fn random_objects_edits_crashes_and_interference_settle() {
     lab::chaos::check_settling(6, false);
+}
+
+#[test]
+fn what_is_ready_carries_packets_whatever_happens_to_the_node() {
+    lab::promises::check(5, 16, false);
 }
