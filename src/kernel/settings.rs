@@ -2,6 +2,8 @@
 
 use std::net::Ipv6Addr;
 
+use nix::net::if_::if_nametoindex;
+
 use super::model::{Class, Family, Interest, Key, Reading, Sysctl, Value};
 use super::netlink::seg6;
 use super::{Error, Kernel, sysctl};
@@ -50,6 +52,11 @@ impl Kernel {
             self.keep_router_advertisements()?;
         }
         let device = setting.device().and_then(|name| self.devices.get(name));
+        let writer = sysctl::Writer::open(&setting.path())?;
+        // The journal would name a device that has gone, and the setting would stay on its successor for ever.
+        if device.is_some_and(|device| if_nametoindex(device.name.as_bytes()) != Ok(device.index)) {
+            return Err(Error::new(libc::ENODEV, "its device has just been replaced"));
+        }
         let dies_with_our_link = device.is_some_and(|device| device.is_ours);
         if setting.is_safe_to_restore() && !dies_with_our_link {
             self.journal.edit(|entries| {
@@ -58,7 +65,7 @@ impl Kernel {
                 entries.sysctl_devices.extend(device.map(|device| (device.name, device.index)));
             })?;
         }
-        Ok(sysctl::write(&setting.path(), setting.value())?)
+        Ok(writer.write(setting.value())?)
     }
 
     /// Forwarding makes the kernel ignore router advertisements and drop the routes it learned from them,

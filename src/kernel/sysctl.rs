@@ -22,8 +22,21 @@ pub fn read(path: &str) -> io::Result<i64> {
     fs::read_to_string(file(path))?.trim().parse().map_err(io::Error::other)
 }
 
+/// A device's setting, once open, stays that device's whatever takes its name.
+pub struct Writer(fs::File);
+
+impl Writer {
+    pub fn open(path: &str) -> io::Result<Self> {
+        fs::File::options().write(true).open(file(path)).map(Self)
+    }
+
+    pub fn write(mut self, value: i64) -> io::Result<()> {
+        io::Write::write_all(&mut self.0, value.to_string().as_bytes())
+    }
+}
+
 pub fn write(path: &str, value: i64) -> io::Result<()> {
-    io::Write::write_all(&mut fs::File::options().write(true).open(file(path))?, value.to_string().as_bytes())
+    Writer::open(path)?.write(value)
 }
 
 /// The reverse-path filter that applies to every device, whatever its own says.
