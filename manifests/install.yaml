@@ -2930,7 +2930,7 @@ spec:
                     inDevices:
                       description: |-
                         The devices that this label may arrive on. On any other it is dropped and counted. The default is every device
-                        but those that lead to pods: veths with no subnet, and bridges of veths.
+                        but those in a VRF and those that lead to pods: veths with no subnet, and bridges of veths.
                       items:
                         maxLength: 127
                         minLength: 1

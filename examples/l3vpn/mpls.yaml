@@ -20,7 +20,7 @@ metadata: {name: to-pe-1}
 spec:
   hops: [{nodeName: core, inLabel: 100, inDevices: [eth1], via: "2001:db8:12::1"}]
 ---
-# The inner label names the tenant. inDevices keeps the tenants from sending it themselves.
+# The inner label names the tenant.
 apiVersion: fibula.dev/v1alpha1
 kind: StaticLSP
 metadata: {name: blue-to-b}

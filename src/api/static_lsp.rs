@@ -73,7 +73,7 @@ pub struct Hop {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub in_label: Option<Label>,
     /// The devices that this label may arrive on. On any other it is dropped and counted. The default is every device
-    /// but those that lead to pods: veths with no subnet, and bridges of veths.
+    /// but those in a VRF and those that lead to pods: veths with no subnet, and bridges of veths.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256))]
     pub in_devices: Vec<DeviceName>,

@@ -26,6 +26,7 @@ pub(super) fn describe(mapping: Mapping, translator: Option<&Object>, draft: &mu
     let role = translator.role.unwrap_or_default();
     draft.intent.claims.extend(mapping_claims(mapping, role));
     let side = outer_side(mapping, role);
+    draft.check_main_table([side].into_iter());
     if side.prefix_len() == side.max_prefix_len() && draft.host.local_address(side.addr()).is_some() {
         let advice = format_args!(
             "{} is an address of this node, so its packets never reach the translator: remove the address",

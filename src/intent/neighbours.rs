@@ -50,6 +50,13 @@ impl Draft<'_> {
         self.intent.advisories.extend(self.host.firewall().warnings(hook, family));
     }
 
+    /// For packets that arrive on one of our devices, which is not where answers to them go.
+    pub(super) fn needs_loose_firewall(&mut self) {
+        for family in Family::BOTH {
+            self.needs_firewall_open(NetfilterHook::Prerouting, family);
+        }
+    }
+
     pub(super) fn netfilter_rule(&mut self, rule: NetfilterRule) {
         self.share(Key::Netfilter(Arc::new(rule)), Value::Present);
     }

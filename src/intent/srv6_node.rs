@@ -122,12 +122,12 @@ fn unwrapping_vrf(sid: &Sid, table: Option<u32>, draft: &mut Draft<'_>) -> Optio
         (Behavior::EndDX4 | Behavior::EndDX6, _) => cross_connect(sid, draft),
         (Behavior::EndT, _) | (_, None) => None,
         (_, Some(MAIN_TABLE)) => Some(route_as_usual(draft)),
-        (Behavior::EndDT6, _) if !has_firewall && sid.vrf.is_none() => None,
         (_, Some(table)) => match sid.vrf.and_then(|name| draft.vrf(name)).or_else(|| draft.vrf_with_table(table)) {
             Some(vrf) => {
                 draft.sysctl(Sysctl::ForwardFrom(vrf.name));
                 Some((vrf.name, table))
             }
+            None if sid.behavior == Behavior::EndDT6 && !has_firewall => None,
             None => {
                 let (vrf, vrf_table) = vrf_that_leads_to(table, draft);
                 // Errors about its packets are looked up in the VRF's own table.
@@ -145,6 +145,7 @@ fn unwrapping_vrf(sid: &Sid, table: Option<u32>, draft: &mut Draft<'_>) -> Optio
 /// host's own VRF out, and confuse a routing daemon.
 fn empty_vrf(name: DeviceName, draft: &mut Draft<'_>) -> (DeviceName, u32) {
     let table = steering::table(stable_hash(name.as_bytes()));
+    draft.needs_loose_firewall();
     draft.own_link(name, Link::new(LinkKind::Vrf { table }, 0));
     draft.accept_any_source(name);
     draft.sysctl(Sysctl::EnableIpv6(name));

@@ -204,21 +204,24 @@ fn accept_labels(device: DeviceName, draft: &mut Draft<'_>) {
     draft.sysctl(Sysctl::MplsInput(device));
     for (label, family) in EXPLICIT_NULLS {
         let selector = Selector { labels: vec![label], is_whole_stack: true, ..Selector::default() };
-        draft.filter(arrival_filter(device, label), selector, &[Action::PopLabel(family)]);
+        draft.filter(arrival_filter(device, label), selector.clone(), &[Action::PopLabel(Some(family))]);
+        // RFC 4182 allows them above other labels too.
+        let next = FilterKey { priority: FILTER_PRIORITY + 1, ..arrival_filter(device, label) };
+        draft.filter(next, Selector { is_whole_stack: false, ..selector }, &[Action::PopLabel(None)]);
     }
 }
 
-/// Turns MPLS input on for the hop's devices, and returns them. A pod must not be able to inject labels.
+/// Turns MPLS input on for the hop's devices, and returns them. A pod or a tenant must not be able to inject labels.
 fn take_labels(hop: &Hop, draft: &mut Draft<'_>) -> Vec<DeviceName> {
     let mut devices = draft.named_or_all(&hop.in_devices, Sysctl::MplsInput);
     if hop.in_devices.is_empty() {
         let any_is_up = |devices: &[Device]| devices.iter().any(|device| device.link.up);
         let had_any = any_is_up(&devices);
-        devices.retain(|device| !device.is_port && !draft.host.faces_pods(device.name));
+        devices.retain(|device| !device.is_port && device.table == MAIN_TABLE && !draft.host.faces_pods(device.name));
         if had_any && !any_is_up(&devices) {
             draft.fail(
                 Reason::Mismatch,
-                "all of this node's devices seem to lead to pods, so none takes labels: set inDevices",
+                "all of this node's devices seem to lead to pods or tenants, so none takes labels: set inDevices",
             );
         }
     }
@@ -284,6 +287,7 @@ fn look_up(spec: &StaticLSPSpec, vrf: Option<Vrf>, draft: &mut Draft<'_>) -> Nex
     draft.forward(families);
     let device = vrf.map(|vrf| draft.vrf_port(vrf)).unwrap_or_else(|| {
         draft.reentry_device(POP_DEVICE, None);
+        draft.needs_loose_firewall();
         accept_labels(POP_DEVICE, draft);
         POP_DEVICE
     });

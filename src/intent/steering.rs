@@ -21,7 +21,8 @@ pub use self::order::MatchTables;
 use super::{DEFAULT_METRIC, Draft, families};
 use crate::api::{DeviceName, Match, Object, ObjectId, Prefix, Reason, RouteType, Spec};
 use crate::kernel::model::{
-    FALLBACK_METRIC, Family, Key, MAIN_RULE_PRIORITY, MAIN_TABLE, Route, RouteKey, RouteKind, Rule, Value,
+    FALLBACK_METRIC, Family, Key, MAIN_RULE_PRIORITY, MAIN_TABLE, Route, RouteKey, RouteKind, Rule, VRF_RULE_PRIORITY,
+    Value,
 };
 use crate::support::stable_hash;
 
@@ -89,6 +90,11 @@ impl Draft<'_> {
             let table = named_table.unwrap_or(MAIN_TABLE);
             if table == MAIN_TABLE {
                 self.check_main_table(prefixes);
+            } else if self.vrf_with_table(table).is_some() {
+                self.check_foreign_rules(
+                    &Family::BOTH.map(|family| Rule::new(family, VRF_RULE_PRIORITY, table)),
+                    prefixes,
+                );
             }
             return table;
         };

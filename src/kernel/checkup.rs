@@ -58,6 +58,7 @@ pub fn run(state_folder: &Path) -> Vec<Finding> {
     findings.extend(rights(state_folder));
     findings.extend(features(&release));
     findings.extend(settings());
+    findings.push(forwarding());
     findings.extend(firewall());
     findings.extend(network_managers());
     findings
@@ -161,6 +162,22 @@ fn settings() -> Vec<Finding> {
             "translation stops whenever the agent does: set net.ipv4.conf.all.ignore_routes_with_linkdown=0",
         ),
     ]
+}
+
+fn forwarding() -> Finding {
+    let devices = fs::read_dir(sysctl::file("net/ipv4/conf")).into_iter().flatten().flatten();
+    let is_off =
+        |device: &String| sysctl::read(&format!("net/ipv4/conf/{device}/forwarding")).is_ok_and(|value| value == 0);
+    let mut off: Vec<String> =
+        devices.map(|entry| entry.file_name().to_string_lossy().into_owned()).filter(is_off).collect();
+    off.sort_unstable();
+    let remedy = format!(
+        "IPv4 that arrives on {} is not forwarded: if it should be, set net.ipv4.conf.DEVICE.forwarding=1",
+        off.join(", ")
+    );
+    // Turning it on for all, as Fibula would, overrides every device.
+    let is_fine = off.is_empty() || off.iter().any(|device| device == "all");
+    finding("forwarding", is_fine, Severity::Warning, "no device is an exception", &remedy)
 }
 
 fn firewall() -> Vec<Finding> {

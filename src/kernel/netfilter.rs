@@ -127,18 +127,26 @@ impl Netfilter {
     /// Of the base chains of one table.
     fn closed_chains(&mut self, chains: &[Chain]) -> Result<Vec<ClosedChain>, Error> {
         let hook_of = |chain: &Chain| {
-            [NetfilterHook::Input, NetfilterHook::Forward].into_iter().find(|hook| chain.hook == Some(*hook as u32))
+            [NetfilterHook::Prerouting, NetfilterHook::Input, NetfilterHook::Forward]
+                .into_iter()
+                .find(|hook| chain.hook == Some(*hook as u32))
         };
         let filters: Vec<(&Chain, NetfilterHook)> =
             chains.iter().filter(|chain| !chain.is_nat).filter_map(|chain| Some((chain, hook_of(chain)?))).collect();
         let Some((Chain { table, .. }, _)) = filters.first() else { return Ok(Vec::new()) };
         let mut knows_fibula = false;
-        let catch_alls = self.list(&nftables::dump_rules(table), |payload| {
+        let dropping = self.list(&nftables::dump_rules(table), |payload| {
             knows_fibula |= names_fibula(payload);
-            nftables::decode_rule(payload).filter(|rule| rule.drops_everything)
+            nftables::decode_rule(payload).filter(|rule| rule.drops_everything || rule.checks_reverse_path)
         })?;
-        let is_closed = |chain: &Chain| chain.drops_by_policy || catch_alls.iter().any(|rule| rule.chain == chain.name);
-        let closed = filters.iter().filter(|(chain, _)| !knows_fibula && is_closed(chain));
+        let is_closed = |(chain, hook): &&(&Chain, NetfilterHook)| {
+            let mut rules = dropping.iter().filter(|rule| rule.chain == chain.name);
+            match hook {
+                NetfilterHook::Prerouting => rules.any(|rule| rule.checks_reverse_path),
+                _ => chain.drops_by_policy || rules.any(|rule| rule.drops_everything),
+            }
+        };
+        let closed = filters.iter().filter(|_| !knows_fibula).filter(is_closed);
         let describe = |(chain, hook): &(&Chain, NetfilterHook)| ClosedChain {
             family: table.family,
             hook: *hook,

@@ -31,6 +31,7 @@ fn in_the_guest() {
 
     kubectl.run(&format!("apply --validate=false -f {}", repository("examples")));
     kubectl.run("wait --for=condition=Ready --timeout=200s fibula --all");
+    assert_contains(&Host::named("r1").our_routes(), "encap bpf");
     let flows = [
         ("worker", "storage", "198.51.100.1"),
         ("worker", "storage", "2001:db8:5::1"),

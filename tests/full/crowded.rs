@@ -165,6 +165,7 @@ fn the_exchange_and_computed_paths() {
     in_guest_with_cluster(|control| {
         let net = exchange::Exchange::new();
         let (crowd, [a, b, _]) = (control.crowd(&net.edges[1], "eth1"), &net.customers);
+        a.run("modprobe -a mpls_router mpls_iptunnel");
         let _third = net.start_third_member();
         let running = net.agents(&exchange::example());
         a.ping(exchange::B4);

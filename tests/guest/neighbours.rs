@@ -88,13 +88,18 @@ fn popped_packets_are_not_loopback_traffic_whatever_their_label() {
     wire(&near, "eth0 192.0.2.2/24 2001:db8:a::2/64", &node, "eth0 192.0.2.1/24 2001:db8:a::1/64");
     node.ip("address add 203.0.113.1/32 dev lo; address add 2001:db8:5::1/128 dev lo");
     node.start_firewall();
-    node.apply(&object("StaticLSP", "path", "hops: [{nodeName: node, inLabel: 100}]"));
+    let path = object("StaticLSP", "path", "hops: [{nodeName: node, inLabel: 100}]");
+    node.apply(&path);
     for (address, via, null) in [("203.0.113.1", "192.0.2.1", 0), ("2001:db8:5::1", "2001:db8:a::1", 2)] {
-        for labels in ["100".to_owned(), null.to_string(), format!("100/{null}")] {
+        for labels in
+            ["100".to_owned(), null.to_string(), format!("100/{null}"), format!("{null}/100"), format!("{null}/{null}")]
+        {
             near.ip(&format!("route replace {address} encap mpls {labels} via {via}"));
             assert_firewalled(&near, &node, address);
         }
     }
+    node.nft("table inet strict { chain early { type filter hook prerouting priority 0; fib saddr . iif oif missing drop; }; }");
+    assert_contains(&node.try_apply(&path).exits(0), "chain `inet strict early` checks the reverse path");
 }
 
 #[test]

@@ -114,3 +114,36 @@ fn the_first_releases_vrf_on_the_main_table_outlives_frr() {
     net.r3.cleanup();
     assert_eq!(net.r3.run("ip link show type vrf"), "");
 }
+
+#[test]
+fn without_cap_bpf_a_route_has_one_step_and_is_not_ready_behind_a_firewall() {
+    let net = Core::with_endpoints();
+    let apply = || {
+        let command = format!("setpriv --bounding-set -all,+net_admin {FIBULA} apply -f -");
+        net.r1.feed(&command, &route(&format!("{BOTH}, {THROUGH_R2}")))
+    };
+    apply().exits(0);
+    assert_lacks(&net.r1.our_routes(), "encap bpf");
+    net.assert_both_families_arrive();
+    net.r1.start_firewall();
+    assert_contains(&apply().exits(1), "needs CAP_BPF");
+}
+
+#[test]
+fn learned_routes_follow_their_next_hop_into_the_tunnel_and_meet_the_firewall() {
+    let net = Core::with_endpoints();
+    net.r1.start_firewall();
+    net.r3.ip("route add 203.0.113.0/24 via 198.51.100.2");
+    net.b.ip("address add 203.0.113.9/32 dev lo");
+    let _bird = net.b.bird(&format!(
+        "protocol static {{ ipv4; route 203.0.113.0/24 unreachable; }}
+         protocol bgp {{ local {B4} as 64501; neighbor 192.0.2.1 as 64501; {} ipv4 {{ export all; }}; }}",
+        stock_bgp::Bird::EAGER
+    ));
+    let peer = format!("{{name: b, address: {B4}, asn: 64501, import: {{routes: [203.0.113.0/24]}}}}");
+    let speaker = object("BGPSpeaker", "edge", &format!("asn: 64501, timers: {{connectRetry: 1s}}, peers: [{peer}]"));
+    let agent = net.r1.agent(&(route(&format!("{BOTH}, {THROUGH_R2}")) + &speaker));
+    agent.until_route("203.0.113.0/24", "state", "Installed");
+    tcp_to_port(&net.a, &net.b, "203.0.113.9", OPEN_PORT);
+    assert_firewalled(&net.a, &net.b, "203.0.113.9");
+}

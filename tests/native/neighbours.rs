@@ -131,6 +131,18 @@ fn an_earlier_rule_shadows_a_route_only_while_it_takes_the_traffic() {
 }
 
 #[test]
+fn a_rule_may_shadow_one_mapping() {
+    let net = Relay::new();
+    let agent = net.relay.agent(&Relay::manifest(""));
+    net.relay.ip("rule add pref 5270 to 192.0.2.0/25 lookup 52");
+    agent.until_ready();
+    net.relay.ip("route add default via 198.51.100.2 table 52");
+    assert_contains(&agent.until_object("web", "Shadowed"), "takes the traffic to 192.0.2.1/32");
+    net.relay.ip("rule del pref 5270");
+    agent.until_ready();
+}
+
+#[test]
 fn forwarding_is_turned_on_for_a_named_device_and_reported_for_others() {
     let net = Relay::new();
     let agent = net.relay.agent(&Relay::manifest(""));
@@ -138,6 +150,7 @@ fn forwarding_is_turned_on_for_a_named_device_and_reported_for_others() {
     net.relay.set("ipv4/conf/eth0/forwarding", 0);
     assert_contains(&agent.until_object("border", "Mismatch"), "net.ipv4.conf.eth0.forwarding=1");
     assert_contains(&agent.ask("explain 203.0.113.2 192.0.2.1").exits(0), "eth0.forwarding is 0");
+    assert_contains(&agent.ask("doctor").exits(0), "IPv4 that arrives on eth0 is not");
     net.relay.ip("address add 192.0.2.129/25 dev eth1");
     agent.until_ready();
     assert_contains(&agent.ask("status").exits(0), "warning: IPv4 that arrives on eth0 is not forwarded");

@@ -33,6 +33,9 @@ impl Draft<'_> {
     /// A destination is shadowed if foreign rules take it from every one of these rules of its family.
     pub(in crate::intent) fn check_foreign_rules(&mut self, ours: &[Rule], destinations: impl Iterator<Item = IpNet>) {
         let foreign = self.host.foreign_rules();
+        if foreign.is_empty() {
+            return;
+        }
         let earlier =
             |rule: &Rule| Vec::from_iter(foreign.iter().enumerate().filter(|(_, other)| comes_before(other, rule)));
         let rivals: Vec<(Family, Vec<(usize, &ForeignRule)>)> =

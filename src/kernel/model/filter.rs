@@ -55,8 +55,9 @@ pub enum Action {
     /// Sends a copy.
     Copy(DeviceName),
     Redirect(DeviceName, Hook),
-    /// Takes off the only label, so that the rest arrives as a packet of this family.
-    PopLabel(Family),
+    /// Takes off the last label, so that the rest arrives as a packet of this family. With none there is another label
+    /// under it, and the filters start again.
+    PopLabel(Option<Family>),
     Drop,
     /// Lets it go on to the next filter. Every action counts what it sees.
     Count,
@@ -110,7 +111,8 @@ impl fmt::Display for Filter {
             Action::AddFrame { to, .. } => format!("add a frame to {to}"),
             Action::Copy(device) => format!("copy to {device}"),
             Action::Redirect(device, hook) => format!("redirect to {device} {hook}"),
-            Action::PopLabel(family) => format!("pop the label off {family}"),
+            Action::PopLabel(Some(family)) => format!("pop the label off {family}"),
+            Action::PopLabel(None) => "pop the outer label".to_owned(),
             Action::Drop => "drop".to_owned(),
             Action::Count => "count".to_owned(),
         });

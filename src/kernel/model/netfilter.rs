@@ -20,7 +20,7 @@ pub struct Firewall {
     pub closed_chains: Vec<ClosedChain>,
 }
 
-/// A base chain that drops whatever its rules do not accept.
+/// A base chain that drops whatever its rules do not accept, or on prerouting, that checks the reverse path.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct ClosedChain {
     /// None for both.
@@ -47,10 +47,14 @@ impl Firewall {
 
 impl fmt::Display for ClosedChain {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let what = match self.hook {
+            NetfilterHook::Prerouting => "checks the reverse path, which fails for what a tunnel unwraps",
+            _ => "drops what it does not list",
+        };
         write!(
             formatter,
-            "the firewall's chain `{}` drops what it does not list: allow Fibula's traffic there, as docs/neighbours.md \
-             shows. This warning ends when a rule of that table has \"fibula\" in a device's name or its comment",
+            "the firewall's chain `{}` {what}: allow Fibula's traffic there, as docs/neighbours.md shows. This warning \
+             ends when a rule of that table has \"fibula\" in a device's name or its comment",
             self.name
         )
     }

@@ -4,7 +4,7 @@ use std::fmt;
 
 use ipnet::IpNet;
 
-use super::{Family, Packet, option};
+use super::{Family, MAIN_TABLE, Packet, option};
 use crate::api::{DeviceName, PortRange, UidRange};
 
 /// Of the rule by which the kernel sends a VRF's packets to its table.
@@ -108,6 +108,14 @@ pub struct ForeignRule {
     pub is_inverted: bool,
     /// It passes over routes up to this length.
     pub suppressed_length: Option<u32>,
+}
+
+impl ForeignRule {
+    /// Only such a rule can take all of a destination from the main table.
+    pub fn asks_only_for_destination(&self) -> bool {
+        self.rule.table != MAIN_TABLE
+            && (self.is_inverted || self.rule == Rule::new(self.rule.family, self.rule.priority, self.rule.table))
+    }
 }
 
 impl fmt::Display for ForeignRule {

@@ -37,6 +37,7 @@ const PUSH_ETH_DST: u16 = 7;
 const PUSH_ETH_SRC: u16 = 8;
 
 const CONTINUE: u32 = u32::MAX;
+const RECLASSIFY: u32 = 1;
 const SHOT: u32 = 2;
 const PIPE: u32 = 3;
 const STOLEN: u32 = 4;
@@ -89,8 +90,13 @@ fn encode_selector(selector: &Selector) -> Vec<FlowerOption> {
     keys
 }
 
-fn ether_type(family: Family) -> [u8; 2] {
-    ((if family == Family::Ipv4 { libc::ETH_P_IP } else { libc::ETH_P_IPV6 }) as u16).to_be_bytes()
+fn ether_type(family: Option<Family>) -> [u8; 2] {
+    let number = match family {
+        Some(Family::Ipv4) => libc::ETH_P_IP,
+        Some(Family::Ipv6) => libc::ETH_P_IPV6,
+        None => libc::ETH_P_MPLS_UC,
+    };
+    (number as u16).to_be_bytes()
 }
 
 fn encode_action(number: u16, action: Action, devices: &Devices) -> Result<TcAction, NoDevice> {
@@ -99,7 +105,7 @@ fn encode_action(number: u16, action: Action, devices: &Devices) -> Result<TcAct
         Action::Copy(device) => ("mirred", PIPE, vec![EGRESS_MIRROR, devices.index(device)?]),
         Action::Redirect(device, Hook::Egress) => ("mirred", STOLEN, vec![EGRESS_REDIRECT, devices.index(device)?]),
         Action::Redirect(device, Hook::Ingress) => ("mirred", STOLEN, vec![INGRESS_REDIRECT, devices.index(device)?]),
-        Action::PopLabel(_) => ("mpls", CONTINUE, vec![POP_LABEL]),
+        Action::PopLabel(family) => ("mpls", family.map_or(RECLASSIFY, |_| CONTINUE), vec![POP_LABEL]),
         Action::Drop => ("gact", SHOT, Vec::new()),
         Action::Count => ("gact", CONTINUE, Vec::new()),
     };
@@ -174,7 +180,7 @@ fn decode_action(action: Attributes<'_>, devices: &Devices) -> Option<Action> {
         (b"mirred", Some(INGRESS_REDIRECT)) => Action::Redirect(target(), Hook::Ingress),
         (b"mirred", _) => Action::Redirect(target(), Hook::Egress),
         (b"mpls", _) => Action::PopLabel(
-            Family::BOTH.into_iter().find(|family| options.array(MPLS_PROTOCOL) == Some(ether_type(*family)))?,
+            Family::BOTH.into_iter().find(|family| options.array(MPLS_PROTOCOL) == Some(ether_type(Some(*family)))),
         ),
         (b"gact", _) if word(2) == Some(SHOT) => Action::Drop,
         (b"gact", _) => Action::Count,

@@ -51,6 +51,7 @@ pub struct FoundRule {
     pub chain: String,
     pub comment: String,
     pub drops_everything: bool,
+    pub checks_reverse_path: bool,
 }
 
 /// Where one of our rules goes.
@@ -189,6 +190,7 @@ pub fn decode_rule(payload: &[u8]) -> Option<FoundRule> {
     Some(FoundRule {
         chain: text(attributes, RULE_CHAIN)?,
         comment: String::from_utf8_lossy(comment).into_owned(),
+        checks_reverse_path: attributes.nested(RULE_EXPRESSIONS).all_nested().any(expression::checks_reverse_path),
         drops_everything: expression::drop_everything(attributes.nested(RULE_EXPRESSIONS)),
     })
 }

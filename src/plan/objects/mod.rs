@@ -14,7 +14,7 @@ use self::inputs::InputTable;
 use self::reservations::Reservations;
 use crate::api::{Kind, Node, Object, ObjectId, Problem, Reason};
 use crate::intent::{InputKey, Inputs, Intent, MatchTables, Reservation};
-use crate::kernel::model::Key;
+use crate::kernel::model::{ForeignRule, Key};
 use crate::plan::packed::PackedMap;
 
 #[derive(Default)]
@@ -82,8 +82,9 @@ pub struct SelectedObjects {
     reservations: Reservations,
     answers: Answers,
     inputs: InputTable,
-    /// As of the last asking.
+    /// These two are as of the last asking.
     local_addresses: BTreeSet<IpAddr>,
+    foreign_rules: Arc<[ForeignRule]>,
     /// Invalid, with no good version known.
     never_valid: BTreeSet<ObjectId>,
     to_select: BTreeSet<ObjectId>,

@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use super::{Details, Installed, SelectedObjects};
 use crate::api::{Kind, Object, ObjectId};
+use crate::intent::Question;
 use crate::intent::{self, Claim, Facts, Intent, Recorder, Reservation};
 use crate::kernel::model::{Host, Key};
 use crate::plan::Delta;
+use ipnet::IpNet;
 
 impl SelectedObjects {
     /// Asks each question again, and marks the objects that would now get another answer.
@@ -18,6 +20,17 @@ impl SelectedObjects {
             self.to_describe.extend(mapping.map(|mapping| mapping.id.clone()));
         }
         self.local_addresses = addresses;
+        let rules = host.foreign_rules();
+        for rule in rules.iter().filter(|rule| rule.asks_only_for_destination() && !self.foreign_rules.contains(rule)) {
+            let is_concerned =
+                |side: IpNet| rule.is_inverted || rule.destination.is_none_or(|prefix| prefix.contains(&side));
+            let sides = self
+                .reservations
+                .holders()
+                .filter(|(held, _)| matches!(held, Reservation::MappingSide(side) if is_concerned(*side)));
+            self.to_describe.extend(sides.map(|(_, mapping)| mapping.id.clone()));
+        }
+        self.foreign_rules = rules;
     }
 
     /// Decides where each changed object applies, and which reservations it holds.
@@ -148,9 +161,10 @@ impl SelectedObjects {
         for (key, claim) in claims {
             delta.claim(key, &object, claim);
         }
-        // A mapping asks only whether it is an address of this node. Recording the usual answer, no, would take more
-        // memory than the mapping itself. So `ask_again` looks up the mapping of each new address instead.
-        if object.is_static_mapping() && intent.problem.is_none() {
+        // Recording the usual answers, that a mapping is no address of this node and that no rule might take it, would
+        // need more memory than the mapping itself. So `ask_again` finds the mappings that those concern.
+        let has_rival = recorder.asked.iter().any(|(question, _)| matches!(question, Question::RuleTakes(..)));
+        if object.is_static_mapping() && intent.problem.is_none() && !has_rival {
             recorder.asked.clear();
         }
         let asked = sorted_set(recorder.asked);

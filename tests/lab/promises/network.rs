@@ -32,16 +32,19 @@ pub struct Setup {
     reverse_path_filter: u8,
     has_vrf: bool,
     is_vrf_closed: bool,
+    /// A rule ends every lookup that finds nothing in its VRF, ours too.
+    are_all_vrfs_closed: bool,
 }
 
 pub fn any_setup(has_vrf: bool) -> impl Strategy<Value = Setup> {
-    (any::<[bool; 3]>(), 0..3_u8).prop_map(
-        move |([has_firewall, has_default_routes, is_vrf_closed], reverse_path_filter)| Setup {
+    (any::<[bool; 4]>(), 0..3_u8).prop_map(
+        move |([has_firewall, has_default_routes, is_vrf_closed, are_all_vrfs_closed], reverse_path_filter)| Setup {
             has_firewall,
             has_default_routes,
             reverse_path_filter,
             has_vrf,
             is_vrf_closed,
+            are_all_vrfs_closed: are_all_vrfs_closed && has_vrf,
         },
     )
 }
@@ -131,6 +134,9 @@ impl Network {
             commands += "route add default via 192.0.2.194; route add default via 2001:db8:c::2";
         }
         net.node.ip(&commands);
+        for family in ["-4", "-6"].into_iter().filter(|_| setup.are_all_vrfs_closed) {
+            net.node.run(&format!("ip {family} rule add pref 2000 l3mdev unreachable"));
+        }
         net.far.ip(&String::from_iter(links.map(configure_far)));
         net.undergo(Event::Vrf { exists: setup.has_vrf });
         if setup.has_firewall {

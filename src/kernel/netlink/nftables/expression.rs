@@ -144,3 +144,14 @@ pub(super) fn drop_everything(expressions: Attributes<'_>) -> bool {
     }
     false
 }
+
+/// `fib saddr . iif`, or iptables' `rpfilter`.
+pub(super) fn checks_reverse_path(expression: Attributes<'_>) -> bool {
+    const BY_SOURCE_AND_INPUT_DEVICE: u32 = 1 | 8;
+    let data = expression.nested(2);
+    match expression.text(1).unwrap_or_default() {
+        b"fib" => number(data, 3).is_some_and(|flags| flags & BY_SOURCE_AND_INPUT_DEVICE == BY_SOURCE_AND_INPUT_DEVICE),
+        b"match" => data.text(1) == Some(b"rpfilter"),
+        _ => false,
+    }
+}
