@@ -22,7 +22,10 @@ fn a_path_is_computed_from_capacities_and_only_matching_traffic_takes_it() {
     );
     assert_eq!(agent.status()["srv6"]["links"][0]["capacity"], 10_000_000_000_u64);
     assert_contains(&routers[0].our_routes(), "mtu 1400");
-    assert_contains(&routers[0].fibula("show paths", "").exits(0), "from capacities alone");
+    assert_contains(
+        &routers[0].fibula("show paths", "").exits(0),
+        "from capacities alone; not usable: p1 -> p3 lacks the bandwidth on to-p3",
+    );
     assert_contains(
         &routers[0].fibula("show topology", "").exits(0),
         r#""p2" -> "p4" [label="to-p4 5M: backup", style=bold];"#,

@@ -80,7 +80,7 @@ impl Search<'_> {
             Some(room) => (room < self.wanted()).then_some((link, "lacks the bandwidth")),
         });
         let describe = |(link, why): (usize, &str)| {
-            format!("{} on {} {why}", topology.describe(link), topology.links[link].device)
+            format!("{} {why} on {}", topology.describe(link), topology.links[link].device)
         };
         faulty.chain(unsuited).take(MAX_LISTED_LINKS).map(describe).collect()
     }

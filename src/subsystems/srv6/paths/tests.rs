@@ -315,6 +315,7 @@ fn a_link_that_is_down_at_either_end_or_a_silent_node_is_avoided() {
         world.down = Some(down);
         assert_eq!(world.after(0.5), [[SHORT, LONG]]);
         assert_eq!((&*world.path().reason, &*world.path().message), ("PathLost", "3 -> 5 is down"));
+        assert!(world.path().unusable_links[0].starts_with("3 -> 5 is down on "), "{:?}", world.path().unusable_links);
     }
     let mut world = World::new(&[&["500k"]], 0);
     world.after(5.0);
