@@ -128,15 +128,7 @@ fn unwrapping_vrf(sid: &Sid, table: Option<u32>, draft: &mut Draft<'_>) -> Optio
                 Some((vrf.name, table))
             }
             None if sid.behavior == Behavior::EndDT6 && !has_firewall => None,
-            None => {
-                let (vrf, vrf_table) = vrf_that_leads_to(table, draft);
-                // Errors about its packets are looked up in the VRF's own table.
-                if draft.host.supports(Feature::Reroute) {
-                    draft.dummy(SRV6_DEVICE, None);
-                    draft.pass_on(vrf_table, table, SRV6_DEVICE);
-                }
-                Some((vrf, vrf_table))
-            }
+            None => Some(vrf_that_leads_to(table, table, draft)),
         },
     }
 }
@@ -152,11 +144,18 @@ fn empty_vrf(name: DeviceName, draft: &mut Draft<'_>) -> (DeviceName, u32) {
     (name, table)
 }
 
-fn vrf_that_leads_to(table: u32, draft: &mut Draft<'_>) -> (DeviceName, u32) {
+/// `way_back` is the table for errors about its packets.
+fn vrf_that_leads_to(table: u32, way_back: u32, draft: &mut Draft<'_>) -> (DeviceName, u32) {
     let name = derived_name("fib-vrf", &format!("leads to {table}"));
     draft.route_arrivals(name, VRF_RULE_PRIORITY - 2, table);
     draft.route_arrivals(name, VRF_RULE_PRIORITY - 1, Rule::BLACKHOLE);
-    empty_vrf(name, draft)
+    let (_, own_table) = empty_vrf(name, draft);
+    // Those errors, and the check of the reverse path, look in the VRF's own table.
+    if draft.host.supports(Feature::Reroute) {
+        draft.dummy(SRV6_DEVICE, None);
+        draft.pass_on(own_table, way_back, SRV6_DEVICE);
+    }
+    (name, own_table)
 }
 
 fn route_as_usual(draft: &mut Draft<'_>) -> (DeviceName, u32) {
@@ -186,10 +185,11 @@ fn cross_connect(sid: &Sid, draft: &mut Draft<'_>) -> Option<(DeviceName, u32)> 
         return None;
     }
     let table = steering::table(stable_hash(&format!("{next_hop} for {}", sid.sid)));
-    let is_up = |name: &DeviceName| draft.host.device(*name).is_some_and(|device| device.link.up);
-    let hop =
-        device.filter(is_up).map(|device| NextHop { on_link: true, ..NextHop::new(Some(next_hop), Some(device)) });
+    let device = device.and_then(|name| draft.host.device(name));
+    let hop = device
+        .filter(|device| device.link.up)
+        .map(|device| NextHop { on_link: true, ..NextHop::new(Some(next_hop), Some(device.name)) });
     let route = hop.map(|hop| Route { hops: vec![hop], ..Route::default() });
     draft.routes([Family::of(next_hop).default_route()].into_iter(), table, None, route);
-    Some(vrf_that_leads_to(table, draft))
+    Some(vrf_that_leads_to(table, device.map_or(MAIN_TABLE, |device| device.table), draft))
 }
