@@ -4,8 +4,8 @@ use serde_json::{Value as Json, json};
 
 use super::{Delta, SelectedObjects};
 use crate::api::{Kind, Labels, Object, Problem, Reason};
-use crate::intent::IdealHost;
-use crate::kernel::model::{Change, Key};
+use crate::intent::{Claim, IdealHost};
+use crate::kernel::model::{Change, Key, Sysctl, Value};
 
 struct Planner {
     objects: SelectedObjects,
@@ -123,5 +123,16 @@ fn a_contested_key_backs_off_and_recovers_when_left_alone() {
     assert_eq!(waits, [0, 0, 0, 0, 0, 0, 0, 100, 200, 400, 800, 1600, 2000, 2000]);
     assert_eq!(planner.reasons(), [("a".to_owned(), Reason::Contested)]);
     assert!(planner.delta.tick(planner.now + Duration::from_secs(30)));
+    assert_eq!(planner.reasons(), []);
+}
+
+#[test]
+fn keeping_a_shared_key_is_no_conflict_with_whoever_knows_its_value() {
+    let mut planner = Planner::new();
+    let key = Key::Sysctl(Sysctl::VrfStrictMode);
+    for (name, value) in [("a-keeps", None), ("b-knows", Some(Value::Present)), ("c-keeps", None)] {
+        planner.delta.claim(key.clone(), &blackhole(name, &["192.0.2.0/24"]).into(), Claim { value, is_shared: true });
+    }
+    assert_eq!(planner.converge(), ["+ sysctl net.vrf.strict_mode=1"]);
     assert_eq!(planner.reasons(), []);
 }

@@ -22,6 +22,7 @@ fn tenants_stay_apart_and_survive_their_vrf(transport: &str) {
     net.assert_carries(&net.red);
     agents[1].daemon.thaw();
     agents[1].until_object("blue-to-a", "DeviceNotFound");
+    agents[1].until_object("red-to-a", "Ready");
     net.edges[1].ip("link set to-blue up");
     net.make_vrf(1, "blue");
     agents[1].until_ready();

@@ -25,8 +25,7 @@ impl Delta {
     fn is_needless_fallback(&self, key: &Key) -> bool {
         let Key::Route(route) = key else { return false };
         let is_kept_for_owner = |other: &Key| {
-            let kept =
-                self.entry(other).filter(|entry| entry.observed.is_some()).and_then(|entry| entry.claims.first());
+            let kept = self.entry(other).filter(|entry| entry.observed.is_some()).and_then(|entry| entry.winner());
             kept.is_some_and(|(owner, claim)| {
                 claim.value.is_none() && self.winner(key).is_some_and(|winner| winner.id == owner.id)
             })
@@ -51,7 +50,7 @@ impl Delta {
             Wanted::Value(value) if !is_met(entry.observed.as_ref(), value) => {
                 let is_blocked = self.obstacles.get(&key).is_some_and(|obstacle| obstacle.occupies)
                     || self.backoff.must_wait(&key, now);
-                let cause = entry.claims.first().map(|(owner, _)| owner.clone());
+                let cause = entry.winner().map(|(owner, _)| owner.clone());
                 return (!is_blocked).then(|| Change {
                     key,
                     before: entry.observed.clone(),

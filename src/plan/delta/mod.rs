@@ -21,7 +21,7 @@ use crate::plan::packed::PackedMap;
 
 #[derive(Default)]
 struct Entry {
-    /// In order of rank, so the first one wins.
+    /// In order of rank.
     claims: SmallVec<[(Arc<Object>, Claim); 1]>,
     observed: Option<Value>,
 }
@@ -62,7 +62,7 @@ enum Wanted<'a> {
 }
 
 fn wanted<'a>(entry: &'a Entry, pin: Option<&'a Option<Value>>) -> Wanted<'a> {
-    match (pin, entry.claims.first()) {
+    match (pin, entry.winner()) {
         (Some(Some(value)), _) | (None, Some((_, Claim { value: Some(value), .. }))) => Wanted::Value(value),
         (None, Some(_)) => Wanted::WhateverIsThere,
         (Some(None), _) | (None, None) => Wanted::Nothing,
@@ -230,11 +230,11 @@ impl Delta {
     }
 
     pub fn wanted(&self, key: &Key) -> Option<&Value> {
-        self.entry(key)?.claims.first()?.1.value.as_ref()
+        self.entry(key)?.winner()?.1.value.as_ref()
     }
 
     pub fn winner(&self, key: &Key) -> Option<&Object> {
-        self.entry(key)?.claims.first().map(|(owner, _)| owner.as_ref())
+        self.entry(key)?.winner().map(|(owner, _)| owner.as_ref())
     }
 
     /// The classes in which a change to `device` may have altered something with no notification.
@@ -261,10 +261,19 @@ impl Interest for Delta {
 }
 
 impl Entry {
-    /// The objects whose claim gives way to the first.
+    /// An object that only keeps what it shares has no say while another knows what should be there.
+    fn deciding_claims(&self) -> impl Iterator<Item = &(Arc<Object>, Claim)> {
+        self.claims.iter().filter(|(_, claim)| claim.value.is_some() || !claim.is_shared)
+    }
+
+    fn winner(&self) -> Option<&(Arc<Object>, Claim)> {
+        self.deciding_claims().next().or(self.claims.first())
+    }
+
+    /// The objects whose claim gives way to the winner's.
     fn losers(&self) -> impl Iterator<Item = &Object> {
         let is_satisfied =
-            |claim: &Claim| claim.is_shared && self.claims.first().is_some_and(|(_, winning)| winning == claim);
-        self.claims.iter().skip(1).filter(move |(_, claim)| !is_satisfied(claim)).map(|(owner, _)| owner.as_ref())
+            |claim: &Claim| claim.is_shared && self.winner().is_some_and(|(_, winning)| winning == claim);
+        self.deciding_claims().skip(1).filter(move |(_, claim)| !is_satisfied(claim)).map(|(owner, _)| owner.as_ref())
     }
 }

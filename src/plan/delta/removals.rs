@@ -56,7 +56,7 @@ impl Delta {
         let blocked = self.obstacles.iter().filter(|(_, obstacle)| obstacle.occupies).map(|(key, _)| key);
         let missing =
             self.backoff.failed_keys().chain(&self.vacant).chain(blocked).filter(|_| !self.unwanted.is_empty());
-        let routes = missing.filter_map(|key| match (key, self.entry(key)?.claims.first()) {
+        let routes = missing.filter_map(|key| match (key, self.entry(key)?.winner()) {
             (Key::Route(route), Some((owner, _))) => Some((&owner.id, route.destination)),
             _ => None,
         });
