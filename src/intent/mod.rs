@@ -27,8 +27,8 @@ use ipnet::{IpNet, Ipv4Net};
 use self::reentry::Vrf;
 use crate::api::{Address, DeviceName, Object, Problem, Reason, Spec};
 use crate::kernel::model::{
-    Action, Device, Family, Feature, Filter, FilterKey, Host, Key, Link, LinkKind, MAIN_TABLE, Mapping, Route,
-    RouteKey, Selector, Sysctl, Value, demoted,
+    Action, Device, Family, Feature, Filter, FilterKey, Host, Key, LAST_FALLBACK_METRIC, Link, LinkKind, MAIN_TABLE,
+    Mapping, Route, RouteKey, RouteKind, Selector, Sysctl, Value, demoted,
 };
 use crate::support::stable_hash;
 
@@ -152,6 +152,16 @@ impl Draft<'_> {
         let value = route.map(|route| Value::Route(Arc::new(route)));
         for destination in destinations {
             self.claim(Key::Route(RouteKey::new(table, destination, metric.unwrap_or(DEFAULT_METRIC))), value.clone());
+        }
+    }
+
+    /// Linux deletes the routes of a device that goes down. These then keep a tunnel's traffic from leaving unwrapped by a
+    /// shorter prefix or a later table. With `only_keep`, none is added.
+    fn hold(&mut self, table: u32, destinations: impl Iterator<Item = IpNet>, only_keep: bool) {
+        let value = (!only_keep).then(|| Value::Route(Arc::new(Route::of_kind(RouteKind::Unreachable))));
+        for destination in destinations {
+            let key = Key::Route(RouteKey::new(table, destination, LAST_FALLBACK_METRIC));
+            self.intent.claims.push((key, Claim { value: value.clone(), is_shared: true }));
         }
     }
 

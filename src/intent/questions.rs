@@ -219,7 +219,13 @@ impl Host for IdealHost {
     }
 
     fn path_to(&mut self, _: IpAddr) -> Option<Path> {
-        Some(Path { device: ANY_DEVICE, prefix_length: u8::MAX, is_direct: false, is_own_sid: false })
+        Some(Path {
+            device: ANY_DEVICE,
+            table: MAIN_TABLE,
+            prefix_length: u8::MAX,
+            is_direct: false,
+            is_own_sid: false,
+        })
     }
 
     fn route_avoiding(&mut self, _: Ipv4Addr, _: DeviceName) -> Option<Route> {

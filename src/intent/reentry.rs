@@ -47,15 +47,22 @@ impl Draft<'_> {
         let name = derived_name("fib-vpn", &vrf.table.to_string());
         self.reentry_device(name, Some(vrf.index));
         // When the VRF is deleted, its ports fall back into the main table.
-        self.route_arrivals(name, VRF_RULE_PRIORITY + 1, Rule::BLACKHOLE);
+        for family in self.kernel_families() {
+            let rule = Rule { input_device: Some(name), ..Rule::new(family, VRF_RULE_PRIORITY + 1, Rule::BLACKHOLE) };
+            self.share(Key::Rule(Arc::new(rule)), Value::Present);
+        }
         name
     }
 
-    /// Sends all that arrives on one of our devices to a table.
-    pub(super) fn route_arrivals(&mut self, device: DeviceName, priority: u32, table: u32) {
+    /// Sends all that arrives on one of our devices to a table, and drops what has no route there.
+    pub(super) fn route_arrivals(&mut self, device: DeviceName, table: u32) {
         for family in self.kernel_families() {
-            let rule = Rule { input_device: Some(device), ..Rule::new(family, priority, table) };
-            self.share(Key::Rule(Arc::new(rule)), Value::Present);
+            let usual = Rule { input_device: Some(device), ..Rule::new(family, VRF_RULE_PRIORITY - 2, table) };
+            let lookup = self.ahead_of_foreign_rules(usual);
+            let drop = Rule { priority: lookup.priority + 1, table: Rule::BLACKHOLE, ..lookup.clone() };
+            for rule in [lookup, drop] {
+                self.share(Key::Rule(Arc::new(rule)), Value::Present);
+            }
         }
     }
 }

@@ -6,13 +6,13 @@
 
 use std::sync::Arc;
 
-use super::{DEFAULT_METRIC, Draft};
-use crate::api::{DeviceName, ObjectId};
+use super::{DEFAULT_METRIC, Draft, of_family};
+use crate::api::{DeviceName, ObjectId, Prefix};
 use crate::kernel::model::{Encap, Family, Key, Mark, Route, RouteKey, Rule, Value};
 use crate::support::stable_hash;
 
-/// Before the rules of CNIs and VPNs, which might take some bits of the mark for their own.
-const RULE_PRIORITY: u32 = 5;
+/// Before the rules for VRFs.
+const RULE_PRIORITY: u32 = 990;
 const FIRST_TABLE: u32 = 1 << 31;
 /// Cilium gives these bits of any packet a meaning.
 const AVOIDED_BITS: u32 = 0xf00;
@@ -49,10 +49,23 @@ pub(super) fn first_step(table: u32, second: &Route, device: DeviceName, link_mt
 
 impl Draft<'_> {
     /// With no route, keeps the one that is there.
-    pub(super) fn second_step(&mut self, table: u32, family: Family, route: Option<Route>) {
-        self.route_by_mark(family, table, table);
+    pub(super) fn second_step(&mut self, table: u32, family: Family, destinations: &[Prefix], route: Option<Route>) {
+        let rule = self.route_by_mark(family, table, table);
+        // There may have been no room ahead of another's.
+        self.check_foreign_rules(&[Rule { priority: rule.priority + 1, ..rule }], of_family(destinations, family));
         self.routes([family.default_route()].into_iter(), table, None, route.map(|route| Route { mtu: None, ..route }));
+        self.hold(table, [family.default_route()].into_iter(), false);
         self.intent.own_table = Some(table);
+    }
+
+    /// An outer header keeps the mark. If some rule would take it for one of its own, this leads past that to `onward`.
+    pub(super) fn ignore_mark_afterwards(&mut self, mark: u32, onward: u32) {
+        let mut tested = self.match_tables.marks();
+        tested.extend(self.host.foreign_rules().iter().filter_map(|foreign| foreign.rule.mark));
+        if tested.iter().any(|test| test.fits(mark) != test.fits(0)) {
+            let first = self.rule_for_mark(Family::Ipv6, mark, onward);
+            self.share(Key::Rule(Arc::new(Rule { priority: first.priority + 1, ..first })), Value::Present);
+        }
     }
 
     /// Makes what this node sends by the table `from` be looked up in `to`, which no plain route or rule can do.
@@ -66,12 +79,17 @@ impl Draft<'_> {
         }
     }
 
-    fn route_by_mark(&mut self, family: Family, mark: u32, table: u32) {
-        let rule = Rule {
+    fn route_by_mark(&mut self, family: Family, mark: u32, table: u32) -> Rule {
+        let rule = self.rule_for_mark(family, mark, table);
+        self.share(Key::Rule(Arc::new(rule.clone())), Value::Present);
+        rule
+    }
+
+    fn rule_for_mark(&mut self, family: Family, mark: u32, table: u32) -> Rule {
+        self.ahead_of_foreign_rules(Rule {
             mark: Some(Mark { value: mark, mask: u32::MAX }),
             input_device: Some(DeviceName::LOOPBACK),
             ..Rule::new(family, RULE_PRIORITY, table)
-        };
-        self.share(Key::Rule(Arc::new(rule)), Value::Present);
+        })
     }
 }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::{DEFAULT_METRIC, Draft, derived_name, steering};
 use crate::api::{Address, Behavior, DeviceName, Flavor, Reason, SRv6NodeSpec, Sid};
 use crate::kernel::model::{
-    Encap, Family, Feature, Key, Link, LinkKind, LocalSid, MAIN_TABLE, NetfilterRule, NextHop, Route, RouteKey, Rule,
-    Sysctl, VRF_RULE_PRIORITY, Value,
+    Encap, Family, Feature, Key, Link, LinkKind, LocalSid, MAIN_TABLE, NetfilterRule, NextHop, Route, RouteKey, Sysctl,
+    Value,
 };
 use crate::net::is_link_local;
 use crate::support::stable_hash;
@@ -147,8 +147,7 @@ fn empty_vrf(name: DeviceName, draft: &mut Draft<'_>) -> (DeviceName, u32) {
 /// `way_back` is the table for errors about its packets.
 fn vrf_that_leads_to(table: u32, way_back: u32, draft: &mut Draft<'_>) -> (DeviceName, u32) {
     let name = derived_name("fib-vrf", &format!("leads to {table}"));
-    draft.route_arrivals(name, VRF_RULE_PRIORITY - 2, table);
-    draft.route_arrivals(name, VRF_RULE_PRIORITY - 1, Rule::BLACKHOLE);
+    draft.route_arrivals(name, table);
     let (_, own_table) = empty_vrf(name, draft);
     // Those errors, and the check of the reverse path, look in the VRF's own table.
     if draft.host.supports(Feature::Reroute) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::reentry::Vrf;
 use super::srv6_node::SRV6_DEVICE;
-use super::{Claim, DEFAULT_METRIC, Draft, Input, InputKey, families, metric_of, of_family, reroute};
+use super::{DEFAULT_METRIC, Draft, Input, InputKey, families, metric_of, of_family, reroute};
 use crate::api::{DeviceName, ObjectId, Problem, Reason, SRv6Mode, SRv6RouteSpec};
 use crate::kernel::model::{
     Device, Encap, Family, Feature, Key, LAST_FALLBACK_METRIC, MAIN_TABLE, NetfilterRule, Route, RouteKey, RouteKind,
@@ -54,6 +54,8 @@ struct Exit {
     /// The packet leaves by the route to its first segment, whichever device this route names.
     has_carrier: bool,
     is_own_sid: bool,
+    /// The table that has that route.
+    table: u32,
 }
 
 pub(super) fn describe(id: &ObjectId, spec: &SRv6RouteSpec, draft: &mut Draft<'_>) {
@@ -70,10 +72,11 @@ pub(super) fn describe(id: &ObjectId, spec: &SRv6RouteSpec, draft: &mut Draft<'_
     let tunnel = tunnel(id, spec, draft);
     let first = tunnel.as_ref().and_then(|tunnel| tunnel.segments.first()).map(|first| IpAddr::from(*first));
     let has_two_steps = has_two_steps(spec, first, draft);
-    // After two steps the outer packet is in no VRF.
-    let meets_own_table = !has_two_steps || vrf.is_none();
-    let would_loop = first.is_some_and(|first| meets_own_table && covers_own_way(spec, table, first, draft));
-    hold_destinations(spec, table, would_loop, draft);
+    let is_tenants = has_two_steps && vrf.is_some();
+    let would_loop = first.is_some_and(|first| covers_own_way(spec, table, first, is_tenants, draft));
+    if spec.metric < Some(LAST_FALLBACK_METRIC) {
+        draft.hold(table, spec.destinations.iter().map(|prefix| prefix.0), would_loop);
+    }
 
     let exit = first.filter(|_| !would_loop).and_then(|first| exit(spec, first, has_two_steps, draft));
     let wrapping = tunnel.and_then(|tunnel| wrapping_route(spec, tunnel, exit.as_ref(), vrf, draft));
@@ -91,12 +94,14 @@ pub(super) fn describe(id: &ObjectId, spec: &SRv6RouteSpec, draft: &mut Draft<'_
 }
 
 /// The kernel routes the packet again by its first segment, which must not lead back into this route.
-fn covers_own_way(spec: &SRv6RouteSpec, table: u32, first: IpAddr, draft: &mut Draft<'_>) -> bool {
+fn covers_own_way(spec: &SRv6RouteSpec, table: u32, first: IpAddr, is_tenants: bool, draft: &mut Draft<'_>) -> bool {
     let covering = spec.destinations.iter().filter(|prefix| prefix.0.contains(&first));
     let Some(length) = covering.map(|prefix| prefix.0.prefix_len()).max() else { return false };
     if table != MAIN_TABLE {
         let key = Key::Route(RouteKey::new(table, first.into(), DEFAULT_METRIC - 1));
-        draft.share(key, Value::Route(Arc::new(Route::of_kind(RouteKind::Throw))));
+        // A tenant's outer packet is in no VRF. What the tenant itself sends to the segment would pass for one.
+        let kind = if is_tenants { RouteKind::Unreachable } else { RouteKind::Throw };
+        draft.share(key, Value::Route(Arc::new(Route::of_kind(kind))));
         return false;
     }
     let would_loop = draft.host.path_to(first).is_none_or(|path| path.prefix_length <= length);
@@ -107,16 +112,6 @@ fn covers_own_way(spec: &SRv6RouteSpec, table: u32, first: IpAddr, draft: &mut D
         draft.fail(Reason::NoRoute, advice);
     }
     would_loop
-}
-
-/// Linux deletes the routes of a device that goes down. These then keep the traffic from leaving unwrapped by a shorter
-/// prefix. They are not added where they would close the way to the first segment.
-fn hold_destinations(spec: &SRv6RouteSpec, table: u32, only_keep: bool, draft: &mut Draft<'_>) {
-    let value = (!only_keep).then(|| Value::Route(Arc::new(Route::of_kind(RouteKind::Unreachable))));
-    for prefix in spec.destinations.iter().filter(|_| spec.metric < Some(LAST_FALLBACK_METRIC)) {
-        let key = Key::Route(RouteKey::new(table, prefix.0, LAST_FALLBACK_METRIC));
-        draft.intent.claims.push((key, Claim { value: value.clone(), is_shared: true }));
-    }
 }
 
 fn has_two_steps(spec: &SRv6RouteSpec, first: Option<IpAddr>, draft: &mut Draft<'_>) -> bool {
@@ -159,7 +154,12 @@ fn exit(spec: &SRv6RouteSpec, first: IpAddr, has_two_steps: bool, draft: &mut Dr
     }
     let device = draft.device(name).filter(|device| device.link.up)?;
     let way_out = path.and_then(|path| draft.host.device(path.device));
-    Some(Exit { device, has_carrier: way_out.is_none_or(|device| device.has_carrier), is_own_sid })
+    Some(Exit {
+        device,
+        has_carrier: way_out.is_none_or(|device| device.has_carrier),
+        is_own_sid,
+        table: path.map_or(MAIN_TABLE, |path| path.table),
+    })
 }
 
 fn wrapping_route(
@@ -193,7 +193,7 @@ fn in_two_steps(
     for family in
         Family::BOTH.into_iter().filter(|family| *family == Family::Ipv6 || spec.mode != Some(SRv6Mode::Inline))
     {
-        draft.second_step(own_table, family, wrapping.as_ref().map(|(route, _)| route.clone()));
+        draft.second_step(own_table, family, &spec.destinations, wrapping.as_ref().map(|(route, _)| route.clone()));
     }
     let port = vrf.map(|vrf| draft.vrf_port(vrf));
     let Some((wrapping, exit)) = wrapping else {
@@ -208,7 +208,10 @@ fn in_two_steps(
                 draft.reentry_device(SRV6_DEVICE, None);
                 Route::through(SRV6_DEVICE)
             }
-            false => Route::of_kind(RouteKind::Throw),
+            false => {
+                draft.ignore_mark_afterwards(own_table, exit.table);
+                Route::of_kind(RouteKind::Throw)
+            }
         };
         draft.routes(
             segments.first().map(|first| IpAddr::from(*first).into()).into_iter(),

@@ -160,7 +160,7 @@ fn push(id: &ObjectId, spec: &StaticLSPSpec, vrf: Option<Vrf>, exits: &[Exit], l
         let mut pushing = exits.first().map(|exit| route(exit, family));
         if let Some(vrf) = vrf.filter(|_| draft.has(Feature::Reroute)) {
             let (own_table, port) = (reroute::table_of(id), draft.vrf_port(vrf));
-            draft.second_step(own_table, family, pushing.clone());
+            draft.second_step(own_table, family, &spec.destinations, pushing.clone());
             let first_step = |(second, exit): (Route, &Exit)| {
                 reroute::first_step(own_table, &second, port, exit.device.link.mtu, false)
             };

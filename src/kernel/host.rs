@@ -94,7 +94,7 @@ impl Host for Kernel {
         let device = route.hops.iter().filter_map(|hop| hop.device).min_by_key(|name| (!has_carrier(name), *name))?;
         let is_direct = route.encap.is_none() && route.hops.iter().all(|hop| hop.via.is_none());
         let is_own_sid = matches!(route.encap, Some(Encap::LocalSid(_)));
-        Some(Path { device, prefix_length: key.destination.prefix_len(), is_direct, is_own_sid })
+        Some(Path { device, table: key.table, prefix_length: key.destination.prefix_len(), is_direct, is_own_sid })
     }
 
     fn route_avoiding(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route> {

@@ -147,3 +147,41 @@ fn learned_routes_follow_their_next_hop_into_the_tunnel_and_meet_the_firewall() 
     tcp_to_port(&net.a, &net.b, "203.0.113.9", OPEN_PORT);
     assert_firewalled(&net.a, &net.b, "203.0.113.9");
 }
+
+#[test]
+fn rules_that_others_put_first_take_nothing_from_inside_the_tunnel() {
+    let net = Core::with_endpoints();
+    net.r3.ip("route add 198.51.100.0/24 dev eth1 table 100; route add 2001:db8:b::/64 dev eth1 table 100");
+    let steered = route(&format!("{BOTH}, {THROUGH_R2}"));
+    let agents =
+        [net.r1.agent(&steered), net.r3.agent(&sids("{sid: '2001:db8:f:3::d', behavior: End.DT46, table: 100}"))];
+    for router in [&net.r1, &net.r3] {
+        router.ip("link add vpn up type dummy; route add 0.0.0.0/0 dev vpn table 77; route add ::/0 dev vpn table 77");
+    }
+    let change = |verb: &str, rule: &str| {
+        for family in ["-4", "-6"] {
+            [&net.r1, &net.r3].iter().for_each(|router| _ = router.run(&format!("ip {family} rule {verb} {rule}")));
+        }
+    };
+    // With no priority, each goes ahead of ours. The second pair is wg-quick's.
+    let cases = [
+        &["fwmark 0x80000000/0x80000000 table 77"][..],
+        &["not fwmark 51820 table 77", "table main suppress_prefixlength 0"],
+        &["table main"],
+        &["goto 32766"],
+    ];
+    for rules in cases {
+        rules.iter().for_each(|rule| change("add", rule));
+        udp(&net.a, &net.b, B4, 100);
+        rules.iter().for_each(|rule| change("del", rule));
+        until_contains("990:", || net.r1.run("ip -6 rule"));
+    }
+
+    let by_mark = "destinations: ['::/0'], type: Blackhole, match: {mark: 2147483648, markMask: 2147483648}";
+    agents[0].edit(&(steered + &object("StaticRoute", "marked", by_mark)));
+    agents[0].until_object("marked", "Ready");
+    net.assert_both_families_arrive();
+
+    net.r1.ip("rule add pref 1 iif lo to 198.51.100.0/24 table 77");
+    assert_contains(&agents[0].until_object("to-b", "Shadowed"), "pref 1 iif lo");
+}

@@ -87,3 +87,11 @@ fn a_label_may_lead_straight_to_a_tenants_router() {
     agents[1].until_object("red-to-b", "NoRoute");
     net.assert_carries(&net.red);
 }
+
+#[test]
+fn a_tenant_whose_default_route_is_the_tunnel_cannot_address_its_first_segment() {
+    let net = Vpn::new();
+    let _agents = net.agents(&example("srv6").replace("[198.51.100.0/24, 2001:db8:b::/64]", "[0.0.0.0/0, '::/0']"));
+    net.assert_carries(&net.red);
+    assert_contains(&net.red[0].try_run("ping -c 1 -W 5 2001:db8:f:2::e").stdout, "nreachable");
+}

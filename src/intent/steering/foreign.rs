@@ -26,10 +26,22 @@ fn comes_before(foreign: &ForeignRule, ours: &Rule) -> bool {
         true => theirs.family == ours.family && foreign.destination.is_some(),
         false => overlap::overlap(theirs, ours) && overlap::is_covered(ours, [theirs].into_iter()),
     };
-    fits && theirs.priority < ours.priority && theirs.table != ours.table
+    fits && !foreign.has_other_terms && theirs.priority < ours.priority && theirs.table != ours.table
 }
 
 impl Draft<'_> {
+    /// Moves a rule that serves a tunnel ahead of every foreign one that might take its packets, and leaves room for one
+    /// more behind it. No fixed priority would do: a rule that is added with none goes just before the first.
+    pub(in crate::intent) fn ahead_of_foreign_rules(&mut self, ours: Rule) -> Rule {
+        let might_take = |foreign: &&ForeignRule| match foreign.is_inverted {
+            true => foreign.rule.family == ours.family,
+            false => overlap::overlap(&foreign.rule, &ours),
+        };
+        let first = self.host.foreign_rules().iter().filter(might_take).map(|foreign| foreign.rule.priority).min();
+        // Behind a rule at priority 0, those that are added with none would come in the opposite order.
+        Rule { priority: first.map_or(ours.priority, |first| first.saturating_sub(2).clamp(1, ours.priority)), ..ours }
+    }
+
     /// A destination is shadowed if foreign rules take it from every one of these rules of its family.
     pub(in crate::intent) fn check_foreign_rules(&mut self, ours: &[Rule], destinations: impl Iterator<Item = IpNet>) {
         let foreign = self.host.foreign_rules();

@@ -5,7 +5,7 @@
 //! move to other priorities, every packet meets them in the right order.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -14,7 +14,7 @@ use super::contents::Contents;
 use super::{Steered, identity, overlap, rules, table};
 use crate::api::{Match, Object, ObjectId, Prefix};
 use crate::intent::of_family;
-use crate::kernel::model::{Family, MAIN_RULE_PRIORITY, Rule};
+use crate::kernel::model::{Family, MAIN_RULE_PRIORITY, Mark, Rule};
 
 const LAST_PRIORITY: u32 = MAIN_RULE_PRIORITY - 1;
 
@@ -54,6 +54,11 @@ fn rank(traffic: &Match, rule: &Rule, all_rules: &[Rule]) -> impl Ord + use<> {
 impl MatchTables {
     pub(super) fn get(&self, table: u32) -> Option<&MatchTable> {
         self.0.get(&table)
+    }
+
+    /// The firewall marks that the matches select by.
+    pub fn marks(&self) -> BTreeSet<Mark> {
+        self.0.values().filter_map(|table| table.rules().next()?.mark).collect()
     }
 
     /// Orders the matches of these objects, and returns the objects for which anything has changed.

@@ -61,6 +61,7 @@ pub struct LocalAddress {
 #[derive(Clone, Copy, Debug, Hash)]
 pub struct Path {
     pub device: DeviceName,
+    pub table: u32,
     pub prefix_length: u8,
     pub is_direct: bool,
     pub is_own_sid: bool,

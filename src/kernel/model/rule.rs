@@ -34,6 +34,12 @@ pub struct Mark {
     pub mask: u32,
 }
 
+impl Mark {
+    pub fn fits(self, mark: u32) -> bool {
+        (self.value ^ mark) & self.mask == 0
+    }
+}
+
 impl fmt::Display for Mark {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.mask {
@@ -75,7 +81,7 @@ impl Rule {
             && has_port(self.source_ports, packet.source_port)
             && has_port(self.destination_ports, packet.destination_port)
             && self.uids.is_none_or(|uids| (uids.first..=uids.last).contains(&packet.uid.unwrap_or_default()))
-            && self.mark.is_none_or(|mark| mark.value == packet.mark.unwrap_or_default() & mark.mask)
+            && self.mark.is_none_or(|mark| mark.fits(packet.mark.unwrap_or_default()))
             && self.input_device.is_none_or(|device| device == packet.input_device.unwrap_or(DeviceName::LOOPBACK))
     }
 }
@@ -108,12 +114,15 @@ pub struct ForeignRule {
     pub is_inverted: bool,
     /// It passes over routes up to this length.
     pub suppressed_length: Option<u32>,
+    /// It jumps, or selects by something that no rule of ours does, such as the output device.
+    pub has_other_terms: bool,
 }
 
 impl ForeignRule {
     /// Only such a rule can take all of a destination from the main table.
     pub fn asks_only_for_destination(&self) -> bool {
         self.rule.table != MAIN_TABLE
+            && !self.has_other_terms
             && (self.is_inverted || self.rule == Rule::new(self.rule.family, self.rule.priority, self.rule.table))
     }
 }

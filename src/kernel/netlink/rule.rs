@@ -58,13 +58,10 @@ pub fn decode(payload: &[u8]) -> Result<Option<Rule>, Error> {
     Ok(selectors(RuleMessage::parse(payload)?))
 }
 
-/// None for a rule that jumps, or that selects by something which no rule of ours does, such as the output device.
 pub fn decode_foreign(payload: &[u8]) -> Option<ForeignRule> {
-    let message = RuleMessage::parse(payload).ok().filter(|message| message.header.tos == 0)?;
+    let message = RuleMessage::parse(payload).ok()?;
     let drops = matches!(message.header.action, RuleAction::Blackhole | RuleAction::Unreachable | RuleAction::Prohibit);
-    if !drops && message.header.action != RuleAction::ToTable {
-        return None;
-    }
+    let mut has_other_terms = message.header.tos != 0 || (!drops && message.header.action != RuleAction::ToTable);
     let (mut destination, mut suppressed_length) = (None, None);
     for attribute in &message.attributes {
         match attribute {
@@ -72,14 +69,14 @@ pub fn decode_foreign(payload: &[u8]) -> Option<ForeignRule> {
             RuleAttribute::SuppressPrefixLen(length) => {
                 suppressed_length = Some(*length).filter(|length| *length != u32::MAX)
             }
-            RuleAttribute::Oifname(_) | RuleAttribute::L3MDev(_) | RuleAttribute::TunId(_) => return None,
+            RuleAttribute::Oifname(_) | RuleAttribute::L3MDev(_) | RuleAttribute::TunId(_) => has_other_terms = true,
             _ => {}
         }
     }
     let is_inverted = message.header.flags.contains(RuleFlags::Invert);
     let rule = selectors(message)?;
     let rule = Rule { table: if drops { Rule::BLACKHOLE } else { rule.table }, ..rule };
-    Some(ForeignRule { rule, destination, is_inverted, suppressed_length })
+    Some(ForeignRule { rule, destination, is_inverted, suppressed_length, has_other_terms })
 }
 
 fn selectors(message: RuleMessage) -> Option<Rule> {

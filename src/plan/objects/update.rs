@@ -63,7 +63,11 @@ impl SelectedObjects {
     fn order_matches(&mut self) {
         let selected = self.steered.iter().filter_map(|id| self.by_id.get(id)?.selected.as_deref());
         let holders = selected.filter(|object| self.reservations.conflict(object, &self.node.name).is_none());
+        let marks = self.match_tables.marks();
         self.to_describe.extend(self.match_tables.update(holders, &self.node.name));
+        if marks != self.match_tables.marks() {
+            self.to_describe.extend(Vec::from_iter(self.ids(Kind::SRv6Route).cloned()));
+        }
     }
 
     fn select_one(&mut self, id: ObjectId) {
