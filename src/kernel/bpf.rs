@@ -8,6 +8,7 @@ use super::model::Hook;
 
 const PROG_LOAD: libc::c_int = 5;
 const PROG_QUERY: libc::c_int = 16;
+const PROG_TYPE_LWT_OUT: u32 = 11;
 const PROG_TYPE_LWT_XMIT: u32 = 12;
 const TCX_INGRESS: u32 = 46;
 const TCX_EGRESS: u32 = 47;
@@ -69,25 +70,59 @@ pub fn load_reroute_program(mark: u32) -> io::Result<OwnedFd> {
         instruction(0xb7, 0, 0, 0, REROUTE),     // r0 = REROUTE
         instruction(0x95, 0, 0, 0, 0),           // return r0
     ];
+    load(PROG_TYPE_LWT_XMIT, b"fibula_reroute\0\0", &program)
+}
+
+/// Joins the parts of an IPv6 packet that conntrack has reassembled. Linux would otherwise send the first part on with a
+/// note of its size, and fragment it again once it is wrapped. No SID takes such a fragment.
+fn load_linearize_program() -> io::Result<OwnedFd> {
+    const LENGTH_OFFSET: i16 = 0;
+    const PROTOCOL_OFFSET: i16 = 16;
+    const GSO_SIZE_OFFSET: i16 = 176;
+    const SKB_PULL_DATA: u32 = 39;
+    let ipv6 = (libc::ETH_P_IPV6 as u16).to_be().into();
+    let program = [
+        instruction(0x61, 2, 1, PROTOCOL_OFFSET, 0), // r2 = skb->protocol
+        instruction(0x55, 2, 0, 5, ipv6),            // if r2 != IPv6, go to the end
+        instruction(0x61, 2, 1, GSO_SIZE_OFFSET, 0), // r2 = skb->gso_size
+        instruction(0x55, 2, 0, 3, 0),               // if r2 != 0, go to the end
+        instruction(0x61, 2, 1, LENGTH_OFFSET, 0),   // r2 = skb->len
+        instruction(0xb5, 2, 0, 1, 1280),            // if r2 <= 1280, go to the end
+        instruction(0x85, 0, 0, 0, SKB_PULL_DATA),   // bpf_skb_pull_data(skb, r2)
+        instruction(0xb7, 0, 0, 0, 0),               // r0 = OK
+        instruction(0x95, 0, 0, 0, 0),               // return r0
+    ];
+    load(PROG_TYPE_LWT_OUT, b"fibula_linear\0\0\0", &program)
+}
+
+fn load(program_type: u32, name: &[u8; 16], program: &[[u8; 8]]) -> io::Result<OwnedFd> {
     let mut load = Load {
-        program_type: PROG_TYPE_LWT_XMIT,
+        program_type,
         instruction_count: program.len() as u32,
         instructions: program.as_ptr() as u64,
         license: c"Apache-2.0".as_ptr() as u64,
-        name: *b"fibula_reroute\0\0",
+        name: *name,
         ..Load::default()
     };
     // SAFETY: the kernel has just made this descriptor, and nothing else has it.
     bpf(PROG_LOAD, &mut load).map(|descriptor| unsafe { OwnedFd::from_raw_fd(descriptor) })
 }
 
-/// The programs of the routes that are being written, by their marks. Afterwards the routes keep them alive.
+/// The programs of the routes that are being written. Afterwards the routes keep them alive.
 #[derive(Default)]
-pub struct ReroutePrograms(HashMap<u32, OwnedFd>);
+pub struct ReroutePrograms {
+    by_mark: HashMap<u32, OwnedFd>,
+    linearize: Option<OwnedFd>,
+}
 
 impl ReroutePrograms {
-    pub fn descriptor(&mut self, mark: u32) -> io::Result<RawFd> {
-        let program = self.0.remove(&mark).map_or_else(|| load_reroute_program(mark), Ok)?;
-        Ok(self.0.entry(mark).or_insert(program).as_raw_fd())
+    pub fn reroute(&mut self, mark: u32) -> io::Result<RawFd> {
+        let program = self.by_mark.remove(&mark).map_or_else(|| load_reroute_program(mark), Ok)?;
+        Ok(self.by_mark.entry(mark).or_insert(program).as_raw_fd())
+    }
+
+    pub fn linearize(&mut self) -> io::Result<RawFd> {
+        let program = self.linearize.take().map_or_else(load_linearize_program, Ok)?;
+        Ok(self.linearize.insert(program).as_raw_fd())
     }
 }

@@ -120,3 +120,14 @@ fn a_receiver_tests_whether_other_programs_let_its_frames_by() {
         "warning: another program's tc filter or tcx program runs before",
     );
 }
+
+#[test]
+fn what_conntrack_reassembles_reaches_a_sid_that_has_no_conntrack() {
+    let net = Core::with_endpoints();
+    net.r1.start_firewall();
+    net.r1.nft("insert rule inet host forward meta l4proto udp accept");
+    net.steer("'2001:db8:f:2::1', '2001:db8:f:3::d'");
+    for address in [B4, B6] {
+        udp(&net.a, &net.b, address, 4000);
+    }
+}

@@ -25,6 +25,7 @@ const FLAVOR_CSID_BITS: u16 = 3;
 const FLAVOR_PSP: u32 = 1 << 1;
 const FLAVOR_NEXT_CSID: u32 = 1 << 4;
 // Nor has it eBPF routes.
+const LWT_BPF_OUT: u16 = 2;
 const LWT_BPF_XMIT: u16 = 3;
 const LWT_BPF_XMIT_HEADROOM: u16 = 4;
 const LWT_BPF_PROG_FD: u16 = 1;
@@ -105,11 +106,17 @@ pub fn encode(
         Encap::LocalSid(sid) => encode_sid(sid, devices)?.map(RouteLwTunnelEncap::Seg6Local).collect(),
         Encap::Reroute { mark, headroom, description } => {
             let program = [
-                raw(LWT_BPF_PROG_FD, programs.descriptor(*mark).map_err(Error::from)?.to_ne_bytes()),
+                raw(LWT_BPF_PROG_FD, programs.reroute(*mark).map_err(Error::from)?.to_ne_bytes()),
                 raw(LWT_BPF_PROG_NAME, format!("{description}{REROUTE_FORMAT}{mark:x}+{headroom}\0")),
             ];
+            let before = [
+                raw(LWT_BPF_PROG_FD, programs.linearize().map_err(Error::from)?.to_ne_bytes()),
+                raw(LWT_BPF_PROG_NAME, "linearize\0"),
+            ];
             let headroom = raw(LWT_BPF_XMIT_HEADROOM, u32::from(*headroom).to_ne_bytes());
-            [nested(LWT_BPF_XMIT, &program), headroom].map(RouteLwTunnelEncap::Other).into()
+            [nested(LWT_BPF_OUT, &before), nested(LWT_BPF_XMIT, &program), headroom]
+                .map(RouteLwTunnelEncap::Other)
+                .into()
         }
         Encap::Other => Vec::new(),
     })
