@@ -7,7 +7,8 @@ use super::reentry::Vrf;
 use super::{Draft, families, metric_of, of_family, reroute};
 use crate::api::{Address, DeviceName, Hop, Label, ObjectId, Reason, StaticLSPSpec};
 use crate::kernel::model::{
-    Action, Device, Encap, Family, Feature, FilterKey, Hook, Key, MAIN_TABLE, NextHop, Route, Selector, Sysctl, Value,
+    Action, Device, Encap, Family, Feature, FilterKey, Hook, Key, LAST_FALLBACK_METRIC, MAIN_TABLE, NextHop, Route,
+    Selector, Sysctl, Value,
 };
 use crate::support::stable_hash;
 
@@ -154,19 +155,25 @@ fn push(id: &ObjectId, spec: &StaticLSPSpec, vrf: Option<Vrf>, exits: &[Exit], l
             .map(|mtu| mtu.saturating_sub(room).max(68)),
         ..Route::default()
     };
-    // A tenant's route is on a device that stays up, so the kernel does not take it away with the core's.
-    let is_alive = exits.first().map_or(vrf.is_none(), |exit| exit.device.has_carrier);
     for family in families(&spec.destinations) {
         let mut pushing = exits.first().map(|exit| route(exit, family));
-        if let Some(vrf) = vrf.filter(|_| draft.has(Feature::Reroute)) {
-            let (own_table, port) = (reroute::table_of(id), draft.vrf_port(vrf));
+        let mut is_alive = exits.first().is_none_or(|exit| exit.device.has_carrier);
+        // An IPv6 error finds its way by the VRF of the outgoing device, which would be the core's. NAT passes over a
+        // VRF's own device, so the packet still meets it only once.
+        if let Some(vrf) = vrf.filter(|_| family == Family::Ipv6 && draft.has(Feature::Reroute)) {
+            let own_table = reroute::table_of(id);
             draft.second_step(own_table, family, &spec.destinations, pushing.clone());
             let first_step = |(second, exit): (Route, &Exit)| {
-                reroute::first_step(own_table, &second, port, exit.device.link.mtu, false)
+                reroute::first_step(own_table, &second, vrf.name, exit.device.link.mtu, false)
             };
             pushing = pushing.zip(exits.first()).map(first_step);
+            // The VRF stays up, so the kernel does not take this route away with the core's device.
+            is_alive &= !exits.is_empty();
         }
         draft.routes(of_family(&spec.destinations, family), table, metric_of(spec.metric, is_alive), pushing);
+    }
+    if vrf.is_some() && spec.metric < Some(LAST_FALLBACK_METRIC) {
+        draft.hold(table, spec.destinations.iter().map(|prefix| prefix.0), false);
     }
     draft.intent.standby =
         exits.get(1).filter(|exit| exit.device.has_carrier).map(|exit| Box::new(route(exit, Family::Ipv4)));

@@ -95,3 +95,32 @@ fn a_tenant_whose_default_route_is_the_tunnel_cannot_address_its_first_segment()
     net.assert_carries(&net.red);
     assert_contains(&net.red[0].try_run("ping -c 1 -W 5 2001:db8:f:2::e").stdout, "nreachable");
 }
+
+fn a_tenant_is_translated_once(transport: &str) {
+    let net = Vpn::new();
+    let _agents = net.agents(&example(transport));
+    net.edges[1].nft(
+        "table inet services { chain prerouting { type nat hook prerouting priority dstnat
+            ip daddr 198.51.100.8 dnat to 198.51.100.2; ip6 daddr 2001:db8:b::8 dnat to 2001:db8:b::2; }; }",
+    );
+    let [a, b] = &net.red;
+    for service in ["198.51.100.8", "2001:db8:b::8"] {
+        udp(a, b, service, 4000);
+        tcp(a, b, service);
+    }
+    net.edges[0].nft(
+        "table inet out { chain postrouting { type nat hook postrouting priority srcnat
+            ip saddr 192.0.2.0/24 snat to 192.0.2.77; ip6 saddr 2001:db8:a::/64 snat to 2001:db8:a::77; }; }",
+    );
+    assert_eq!(SITE_B.map(|address| udp(a, b, address, 4000)), ["192.0.2.77", "2001:db8:a::77"]);
+}
+
+#[test]
+fn over_srv6_a_tenant_is_translated_once() {
+    a_tenant_is_translated_once("srv6");
+}
+
+#[test]
+fn over_mpls_a_tenant_is_translated_once() {
+    a_tenant_is_translated_once("mpls");
+}
