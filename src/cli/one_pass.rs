@@ -71,13 +71,14 @@ impl OnePass {
     /// All that is ours in the kernel now, for [`Self::restore`].
     pub fn snapshot(&mut self) -> Result<Vec<(Key, Value)>, Failure> {
         self.dataplane.refresh(Instant::now()).map_err(unreadable)?;
-        let Context { routes, delta, .. } = self.dataplane.context();
+        let Context { routes, delta, kernel, .. } = self.dataplane.context();
         if routes.installed() > 0 && !routes.keeps_orphans() {
             return Err(Failure::bad_input(
                 "these files would remove routes learned over BGP, which cannot be put back: leave out --revert-after",
             ));
         }
-        Ok(delta.all_observed().map(|(key, value)| (key.clone(), value.clone())).collect())
+        let settings = kernel.settings_of_own_links().map(|setting| (Key::Sysctl(setting), Value::Present));
+        Ok(delta.all_observed().map(|(key, value)| (key.clone(), value.clone())).chain(settings).collect())
     }
 
     /// Asks for the snapshot in place of the objects.

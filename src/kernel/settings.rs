@@ -13,6 +13,12 @@ impl Kernel {
         sysctl::is_met(Sysctl::Forwarding(family))
     }
 
+    /// No reading lists these unless they are claimed: they go with their link, so the journal does not have them.
+    pub fn settings_of_own_links(&self) -> impl Iterator<Item = Sysctl> {
+        let own = self.devices.all().filter(|device| device.is_ours);
+        own.flat_map(|device| Sysctl::all_of(device.name)).filter(|setting| sysctl::is_met(*setting))
+    }
+
     /// A setting stays with its device when that is renamed, and goes when it is deleted.
     fn follow_renames(&mut self) {
         let entries = &mut self.journal.entries;

@@ -31,6 +31,20 @@ pub enum Sysctl {
 }
 
 impl Sysctl {
+    /// Every demand that can be made of a device.
+    pub fn all_of(device: DeviceName) -> [Self; 8] {
+        [
+            Self::ForwardFrom(device),
+            Self::MplsInput(device),
+            Self::AcceptSegments(Some(device)),
+            Self::NoStrictReversePath(device),
+            Self::AcceptLocal(device),
+            Self::PromoteSecondaries(device),
+            Self::EnableIpv6(device),
+            Self::RouteWithoutCarrier(device),
+        ]
+    }
+
     /// The path under /proc/sys.
     pub fn path(self) -> String {
         match self {
