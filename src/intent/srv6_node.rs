@@ -6,15 +6,11 @@ use std::sync::Arc;
 use super::{DEFAULT_METRIC, Draft, derived_name, steering};
 use crate::api::{Address, Behavior, DeviceName, Flavor, Reason, SRv6NodeSpec, Sid};
 use crate::kernel::model::{
-    Encap, Family, Feature, Key, Link, LinkKind, LocalSid, MAIN_TABLE, NetfilterRule, NextHop, Route, RouteKey, Sysctl,
-    Value,
+    Encap, Family, Feature, Key, Link, LinkKind, LocalSid, MAIN_TABLE, MAIN_VRF, NetfilterRule, NextHop, Route,
+    RouteKey, SRV6_DEVICE, Sysctl, Value,
 };
-use crate::net::is_link_local;
+use crate::net::{is_link_local, protocol};
 use crate::support::stable_hash;
-
-/// A SID is a route and needs a device. `lo` cannot serve, and a real one would take the SID down with it.
-pub(super) const SRV6_DEVICE: DeviceName = DeviceName::from_bytes(b"fibula-srv6");
-const MAIN_VRF: DeviceName = DeviceName::from_bytes(b"fib-vrf-main");
 
 pub(super) fn describe(spec: &SRv6NodeSpec, draft: &mut Draft<'_>) {
     if !draft.has(Feature::Srv6) {
@@ -161,9 +157,12 @@ fn route_as_usual(draft: &mut Draft<'_>) -> (DeviceName, u32) {
     draft.reentry_device(SRV6_DEVICE, None);
     let gateway = RouteKey::new(MAIN_TABLE, IpAddr::from(NetfilterRule::LEAVE_VRF_GATEWAY).into(), DEFAULT_METRIC);
     draft.share(Key::Route(gateway), Value::Route(Arc::new(Route::through(SRV6_DEVICE))));
-    if let Some(device) = draft.host.device(SRV6_DEVICE) {
-        for family in Family::BOTH {
-            draft.netfilter_rule(NetfilterRule::LeaveVrf(family, MAIN_VRF, device.index));
+    let after_nat: &[u8] =
+        if draft.host.firewall().has_destination_nat { &[protocol::TCP, protocol::UDP] } else { &[] };
+    for family in Family::BOTH {
+        draft.netfilter_rule(NetfilterRule::LeaveVrf(family));
+        for protocol in after_nat {
+            draft.netfilter_rule(NetfilterRule::LeaveVrfAfterNat(family, *protocol));
         }
     }
     empty_vrf(MAIN_VRF, draft)

@@ -4,12 +4,11 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
 use super::reentry::Vrf;
-use super::srv6_node::SRV6_DEVICE;
 use super::{DEFAULT_METRIC, Draft, Input, InputKey, families, metric_of, of_family, reroute};
 use crate::api::{DeviceName, ObjectId, Problem, Reason, SRv6Mode, SRv6RouteSpec};
 use crate::kernel::model::{
     Device, Encap, Family, Feature, Key, LAST_FALLBACK_METRIC, MAIN_TABLE, NetfilterRule, Route, RouteKey, RouteKind,
-    Sysctl, Value,
+    SRV6_DEVICE, Sysctl, Value,
 };
 
 /// The kernel lowers any higher one to this.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::sync::Arc;
 
-use super::model::{Change, ClosedChain, Family, Firewall, Key, NetfilterHook, NetfilterRule, Reading, Value};
+use super::model::{Change, ClosedChain, Family, Firewall, Hazard, Key, NetfilterHook, NetfilterRule, Reading, Value};
 use super::netlink::nftables::{self, Chain, FoundRule, Place, Table};
 use super::netlink::{Request, Socket};
 use super::{DEFAULT_PROTOCOL, Error};
@@ -33,6 +33,10 @@ fn read_proc(name: &str) -> String {
 
 fn names_fibula(rule: &[u8]) -> bool {
     rule.windows(4).any(|part| part == b"fib-") || rule.windows(6).any(|part| part.eq_ignore_ascii_case(b"fibula"))
+}
+
+fn closed_chain(chain: &Chain, hook: NetfilterHook, hazard: Hazard) -> ClosedChain {
+    ClosedChain { family: chain.table.family, hook, name: format!("{} {}", chain.table, chain.name), hazard }
 }
 
 impl Netfilter {
@@ -111,7 +115,9 @@ impl Netfilter {
                 && chain.hook == Some(NetfilterHook::Postrouting as u32)
                 && chain.table.family != Some(Family::Ipv4)
         };
+        let is_destination_nat = |chain: &&Chain| chain.is_nat && chain.hook == Some(NetfilterHook::Prerouting as u32);
         let mut firewall = Firewall {
+            has_destination_nat: legacy_tables.iter().flat_map(|names| names.lines()).any(|name| name == "nat"),
             is_present: !chains.is_empty() || legacy_tables.iter().any(|names| !names.is_empty()),
             has_ipv6_source_nat: chains.iter().any(is_ipv6_source_nat)
                 || legacy_tables[1].lines().any(|name| name == "nat"),
@@ -121,7 +127,24 @@ impl Netfilter {
         for in_table in chains.chunk_by(|first, second| first.table == second.table) {
             firewall.closed_chains.extend(self.closed_chains(in_table)?);
         }
+        for chain in chains.iter().filter(is_destination_nat) {
+            self.read_destination_nat(chain, &mut firewall)?;
+        }
         Ok(firewall)
+    }
+
+    /// Reads only the base chain, because the rest of its table may hold every Service of a cluster.
+    fn read_destination_nat(&mut self, chain: &Chain, firewall: &mut Firewall) -> Result<(), Error> {
+        let mut knows_fibula = false;
+        let rules = self.list(&nftables::dump_rules(&chain.table, Some(&chain.name)), |payload| {
+            knows_fibula |= names_fibula(payload);
+            nftables::decode_rule(payload)
+        })?;
+        firewall.has_destination_nat |= !rules.is_empty();
+        if !knows_fibula && rules.iter().any(|rule| rule.hazard == Some(Hazard::Redirects)) {
+            firewall.closed_chains.push(closed_chain(chain, NetfilterHook::Prerouting, Hazard::Redirects));
+        }
+        Ok(())
     }
 
     /// Of the base chains of one table.
@@ -135,28 +158,22 @@ impl Netfilter {
             chains.iter().filter(|chain| !chain.is_nat).filter_map(|chain| Some((chain, hook_of(chain)?))).collect();
         let Some((Chain { table, .. }, _)) = filters.first() else { return Ok(Vec::new()) };
         let mut knows_fibula = false;
-        let dropping = self.list(&nftables::dump_rules(table), |payload| {
+        let risky = self.list(&nftables::dump_rules(table, None), |payload| {
             knows_fibula |= names_fibula(payload);
-            nftables::decode_rule(payload).filter(|rule| rule.drops_everything || rule.checks_reverse_path)
+            nftables::decode_rule(payload).filter(|rule| rule.hazard.is_some())
         })?;
-        let is_closed = |(chain, hook): &&(&Chain, NetfilterHook)| {
-            let mut rules = dropping.iter().filter(|rule| rule.chain == chain.name);
-            match hook {
-                NetfilterHook::Prerouting => rules.any(|rule| rule.checks_reverse_path),
-                _ => chain.drops_by_policy || rules.any(|rule| rule.drops_everything),
-            }
-        };
-        let closed = filters.iter().filter(|_| !knows_fibula).filter(is_closed);
-        let describe = |(chain, hook): &(&Chain, NetfilterHook)| ClosedChain {
-            family: table.family,
-            hook: *hook,
-            name: format!("{table} {}", chain.name),
-        };
-        Ok(closed.map(describe).collect())
+        let closed = filters.into_iter().filter(|_| !knows_fibula).filter_map(|(chain, hook)| {
+            let hazard =
+                if hook == NetfilterHook::Prerouting { Hazard::ChecksReversePath } else { Hazard::DropsTheRest };
+            let is_closed = (hazard == Hazard::DropsTheRest && chain.drops_by_policy)
+                || risky.iter().any(|rule| rule.chain == chain.name && rule.hazard == Some(hazard));
+            is_closed.then(|| closed_chain(chain, hook, hazard))
+        });
+        Ok(closed.collect())
     }
 
-    /// Our tables, and the rules in them.
-    fn read_ours(&mut self) -> Result<(Vec<Table>, BTreeSet<NetfilterRule>), Error> {
+    /// Our tables, and the rules in them. `index` is that of the one device which any of them sends to.
+    fn read_ours(&mut self, index: u32) -> Result<(Vec<Table>, BTreeSet<NetfilterRule>), Error> {
         let (name, mut has_stray) = (self.table_name.clone(), false);
         let tables = self.list(&nftables::dump_tables(), |payload| {
             let table = nftables::decode_table(payload).filter(|table| table.name == name)?;
@@ -168,11 +185,13 @@ impl Netfilter {
             return Ok((tables, rules));
         }
         for table in &tables {
-            let found = self.list(&nftables::dump_rules(table), nftables::decode_rule)?;
+            let found = self.list(&nftables::dump_rules(table, None), nftables::decode_rule)?;
             has_stray |= found.is_empty();
             for FoundRule { chain, comment, .. } in found {
                 let is_in_place = |rule: &NetfilterRule| Place::of(*rule).chain == chain;
-                rules.insert(NetfilterRule::from_comment(&comment).filter(is_in_place).unwrap_or(NetfilterRule::Stray));
+                rules.insert(
+                    NetfilterRule::from_comment(&comment, index).filter(is_in_place).unwrap_or(NetfilterRule::Stray),
+                );
             }
         }
         let chains = self.list(&nftables::dump_chains(), nftables::decode_chain)?;
@@ -182,15 +201,19 @@ impl Netfilter {
         Ok((tables, rules))
     }
 
-    pub(super) fn read(&mut self) -> Result<Reading, Error> {
-        let ours = self.read_ours()?.1.into_iter().map(|rule| (Key::Netfilter(Arc::new(rule)), Value::Present));
+    pub(super) fn read(&mut self, index: Option<u32>) -> Result<Reading, Error> {
+        let ours = self
+            .read_ours(index.unwrap_or_default())?
+            .1
+            .into_iter()
+            .map(|rule| (Key::Netfilter(Arc::new(rule)), Value::Present));
         Ok(Reading { ours: ours.collect(), ..Reading::default() })
     }
 
     /// Replaces the whole table in one transaction, so that no packet sees half of it.
-    pub(super) fn write(&mut self, changes: &[Change]) -> Result<(), Error> {
+    pub(super) fn write(&mut self, changes: &[Change], index: Option<u32>) -> Result<(), Error> {
         self.socket()?;
-        let (old_tables, mut rules) = self.read_ours()?;
+        let (old_tables, mut rules) = self.read_ours(index.unwrap_or_default())?;
         for change in changes {
             match (&change.key, &change.after) {
                 (Key::Netfilter(rule), Some(_)) => rules.insert(**rule),
@@ -198,14 +221,14 @@ impl Netfilter {
                 _ => false,
             };
         }
-        rules.remove(&NetfilterRule::Stray);
+        rules.retain(|rule| *rule != NetfilterRule::Stray && (rule.device().is_none() || index.is_some()));
         let places: BTreeSet<Place> = rules.iter().map(|rule| Place::of(*rule)).collect();
         let tables: BTreeSet<Table> =
             places.iter().map(|place| Table { family: place.family, name: self.table_name.clone() }).collect();
         let requests = (old_tables.iter().map(nftables::delete_table))
             .chain(tables.iter().map(nftables::put_table))
             .chain(places.iter().map(|place| nftables::put_chain(&self.table_name, *place)))
-            .chain(rules.iter().map(|rule| nftables::put_rule(&self.table_name, *rule)));
+            .chain(rules.iter().map(|rule| nftables::put_rule(&self.table_name, *rule, index.unwrap_or_default())));
         let transaction = nftables::transaction(requests.collect());
         self.socket()?.send_together(&transaction)
     }

@@ -1,6 +1,6 @@
 //! Reading one scope of the kernel.
 
-use super::model::{Class, Family, Interest, Key, Reading, Scope, Value};
+use super::model::{Class, Family, Interest, Key, Reading, SRV6_DEVICE, Scope, Value};
 use super::{Error, Kernel};
 
 impl Reading {
@@ -31,7 +31,7 @@ impl Kernel {
             Scope::Class(Class::Mapping) => self.read_mappings(),
             Scope::Class(Class::Translator) => self.read_translator(),
             Scope::Class(Class::Filter) => self.read_filters(interest),
-            Scope::Class(Class::Netfilter) => self.netfilter.read(),
+            Scope::Class(Class::Netfilter) => self.netfilter.read(self.devices.index(SRV6_DEVICE).ok()),
             Scope::Class(Class::Address) => Ok(self.read_addresses(interest)),
             Scope::Class(Class::Neighbor) => self.read_neighbors(interest),
             Scope::Class(Class::Label) => self.read_routes(None, None, interest),

@@ -2,7 +2,7 @@
 
 use super::bpf::ReroutePrograms;
 use super::devices::NoDevice;
-use super::model::{Change, Feature, Key, Mapping, Value};
+use super::model::{Change, Feature, Key, Mapping, SRV6_DEVICE, Value};
 use super::netlink::rule;
 use super::{Error, Kernel};
 use crate::api::{Problem, Reason};
@@ -65,10 +65,12 @@ impl Kernel {
         match run {
             [Change { key: Key::Filter(_), .. }, ..] => self.write_filters(run),
             [Change { key: Key::Route(_) | Key::Label(_), .. }, ..] => self.write_routes(run),
-            [Change { key: Key::Netfilter(_), .. }, ..] => match self.netfilter.write(run) {
-                Ok(()) => Vec::new(),
-                Err(error) => (0..run.len()).map(|at| (at, error.clone().into())).collect(),
-            },
+            [Change { key: Key::Netfilter(_), .. }, ..] => {
+                match self.netfilter.write(run, self.devices.index(SRV6_DEVICE).ok()) {
+                    Ok(()) => Vec::new(),
+                    Err(error) => (0..run.len()).map(|at| (at, error.clone().into())).collect(),
+                }
+            }
             _ => run.iter().enumerate().filter_map(|(at, change)| Some((at, self.write_one(change).err()?))).collect(),
         }
     }

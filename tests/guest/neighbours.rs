@@ -131,3 +131,26 @@ fn what_conntrack_reassembles_reaches_a_sid_that_has_no_conntrack() {
         udp(&net.a, &net.b, address, 4000);
     }
 }
+
+#[test]
+fn a_service_behind_a_sid_may_lead_to_the_node_itself() {
+    let net = Core::with_endpoints();
+    net.steer("'2001:db8:f:2::1', '2001:db8:f:3::d'");
+    net.r3.start_firewall();
+    net.r3.nft(
+        "insert rule inet host input meta l4proto udp accept
+         table inet services { chain prerouting { type nat hook prerouting priority dstnat
+            ip daddr 198.51.100.9 tcp dport 80 dnat to 198.51.100.1:5201; ip daddr 198.51.100.9 dnat to 198.51.100.1
+            ip6 daddr 2001:db8:b::9 tcp dport 80 dnat to [2001:db8:b::1]:5201; ip6 daddr 2001:db8:b::9 dnat to 2001:db8:b::1; }; }",
+    );
+    // So that the node checks what the rules have made of each checksum.
+    net.r1.run("ethtool -K eth1 tx off");
+    net.r3.run("ethtool -K eth0 rx off");
+    let agent = net.r3.agent(&sids("{sid: '2001:db8:f:3::d', behavior: End.DT46, table: 254}"));
+    for service in ["198.51.100.9", "2001:db8:b::9"] {
+        Connection::open_translated(&net.a, (service, 80), &net.r3, OPEN_PORT).exchange();
+        udp(&net.a, &net.r3, service, 4000);
+    }
+    net.r3.nft("add rule inet services prerouting tcp dport 81 redirect to :5201");
+    agent.until_status("it warns", |status| status["advisories"].to_string().contains("has a redirect"));
+}

@@ -185,3 +185,19 @@ fn rules_that_others_put_first_take_nothing_from_inside_the_tunnel() {
     net.r1.ip("rule add pref 1 iif lo to 198.51.100.0/24 table 77");
     assert_contains(&agents[0].until_object("to-b", "Shadowed"), "pref 1 iif lo");
 }
+
+#[test]
+fn an_undone_removal_brings_back_delivery_to_the_node_itself() {
+    let net = Core::with_endpoints();
+    net.r3.set("ipv4/conf/default/rp_filter", 1);
+    net.steer("'2001:db8:f:2::1', '2001:db8:f:3::d'");
+    let manifest = sids("{sid: '2001:db8:f:3::d', behavior: End.DT46, table: 254}");
+    net.r3.cleanup();
+    net.r3.apply(&manifest);
+    net.r3.fibula("apply -f - --revert-after 100ms", NOTHING).exits(0);
+    until_contains("no agent is running in", || net.r3.fibula("status", "").stderr);
+    for address in ["198.51.100.1", "2001:db8:b::1"] {
+        tcp(&net.a, &net.r3, address);
+    }
+    assert_contains(&net.r3.try_apply(&manifest).exits(0), "No changes.");
+}

@@ -48,7 +48,18 @@ impl Connection {
     #[track_caller]
     pub fn open(client: &Host, server: &Host, address: &str, port: u16) -> Self {
         let listener = server.enter(|| TcpListener::bind(("::", port)).unwrap());
-        let target = (parse(address), listener.local_addr().unwrap().port()).into();
+        Self::connect(client, (address, listener.local_addr().unwrap().port()), &listener)
+    }
+
+    /// Where NAT changes the port.
+    #[track_caller]
+    pub fn open_translated(client: &Host, target: (&str, u16), server: &Host, port: u16) -> Self {
+        Self::connect(client, target, &server.enter(|| TcpListener::bind(("::", port)).unwrap()))
+    }
+
+    #[track_caller]
+    fn connect(client: &Host, (address, port): (&str, u16), listener: &TcpListener) -> Self {
+        let target = (parse(address), port).into();
         let near = client.enter(|| TcpStream::connect_timeout(&target, TIMEOUT));
         Self {
             near: near.unwrap_or_else(|error| panic!("TCP to {target}: {error}")),

@@ -6,6 +6,11 @@ use std::net::Ipv4Addr;
 use super::{Feature, option};
 use crate::api::{DeviceName, MacAddress};
 
+/// A SID is a route and needs a device. `lo` cannot serve, and a real one would take the SID down with it.
+pub const SRV6_DEVICE: DeviceName = DeviceName::from_bytes(b"fibula-srv6");
+/// Where a SID with the main table unwraps.
+pub const MAIN_VRF: DeviceName = DeviceName::from_bytes(b"fib-vrf-main");
+
 /// Whether this is a name that Fibula gives to its own devices.
 pub fn is_reserved(name: DeviceName) -> bool {
     ["fibula-s", "fibula-mpls", "fib-vrf", "fib-vpn", "fib-udl"]

@@ -25,8 +25,8 @@ pub use feature::Feature;
 pub use filter::{Action, Filter, FilterKey, Hook, Reach, Selector, Traffic};
 pub use gate::Gate;
 pub use host::{Host, Ipv4Forwarding, LocalAddress, Path};
-pub use link::{Device, Link, LinkKind, is_reserved};
-pub use netfilter::{ClosedChain, Firewall, NetfilterHook, NetfilterRule};
+pub use link::{Device, Link, LinkKind, MAIN_VRF, SRV6_DEVICE, is_reserved};
+pub use netfilter::{ClosedChain, Firewall, Hazard, NetfilterHook, NetfilterRule};
 pub use packet::Packet;
 pub use route::{
     Encap, FALLBACK_METRIC, LAST_FALLBACK_METRIC, LOCAL_TABLE, LearnedTarget, LocalSid, MAIN_TABLE, NextHop,
@@ -176,11 +176,11 @@ impl Key {
             }
             Self::Filter(filter) => Some(filter.device),
             Self::Sysctl(sysctl) => sysctl.device(),
+            Self::Netfilter(rule) => rule.device(),
             Self::Translator => Some(TRANSLATOR_DEVICE),
             Self::Gate(_)
             | Self::TunnelSource
             | Self::Mapping(_)
-            | Self::Netfilter(_)
             | Self::Label(_)
             | Self::Route(_)
             | Self::Rule(_)

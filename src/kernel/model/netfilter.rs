@@ -5,7 +5,7 @@ use std::net::Ipv6Addr;
 
 use ipnet::Ipv6Net;
 
-use super::Family;
+use super::{Family, SRV6_DEVICE};
 use crate::api::DeviceName;
 
 /// As much as can be told of other programs' rules.
@@ -13,6 +13,7 @@ use crate::api::DeviceName;
 pub struct Firewall {
     /// Something filters, tracks or rewrites IP packets.
     pub is_present: bool,
+    pub has_destination_nat: bool,
     pub has_ipv6_source_nat: bool,
     /// iptables-legacy has a filter table, whose rules netlink does not show.
     pub has_legacy_filter: bool,
@@ -20,7 +21,7 @@ pub struct Firewall {
     pub closed_chains: Vec<ClosedChain>,
 }
 
-/// A base chain that drops whatever its rules do not accept, or on prerouting, that checks the reverse path.
+/// A base chain that may keep our packets from flowing.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct ClosedChain {
     /// None for both.
@@ -28,6 +29,15 @@ pub struct ClosedChain {
     pub hook: NetfilterHook,
     /// As `nft list chain` takes it.
     pub name: String,
+    pub hazard: Hazard,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Hazard {
+    DropsTheRest,
+    ChecksReversePath,
+    /// To an address of the device that the packet came by. Ours have none.
+    Redirects,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -47,14 +57,19 @@ impl Firewall {
 
 impl fmt::Display for ClosedChain {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let what = match self.hook {
-            NetfilterHook::Prerouting => "checks the reverse path, which fails for what a tunnel unwraps",
-            _ => "drops what it does not list",
+        let allow = "allow Fibula's traffic there, as docs/neighbours.md shows";
+        let (what, remedy) = match self.hazard {
+            Hazard::DropsTheRest => ("drops what it does not list", allow),
+            Hazard::ChecksReversePath => ("checks the reverse path, which fails for what a tunnel unwraps", allow),
+            Hazard::Redirects => (
+                "has a redirect, which fails for what a tunnel unwraps",
+                "for those packets, use dnat to one of this node's addresses",
+            ),
         };
         write!(
             formatter,
-            "the firewall's chain `{}` {what}: allow Fibula's traffic there, as docs/neighbours.md shows. This warning \
-             ends when a rule of that table has \"fibula\" in a device's name or its comment",
+            "the firewall's chain `{}` {what}: {remedy}. This warning ends when a rule of that table has \"fibula\" in a \
+             device's name or its comment",
             self.name
         )
     }
@@ -77,9 +92,11 @@ pub enum NetfilterRule {
     UntrackTooBig,
     /// These sources enter the translator as they are, whatever masquerades them elsewhere.
     KeepSource(Ipv6Net),
-    /// The node's own sockets hear nothing that arrives in a VRF. So what is for them arrives again, on the device
-    /// with this index.
-    LeaveVrf(Family, DeviceName, u32),
+    /// The node's own sockets hear nothing that arrives in [`super::MAIN_VRF`]. So what is for them arrives again, on
+    /// [`SRV6_DEVICE`].
+    LeaveVrf(Family),
+    /// The same for this protocol's packets that only NAT has turned to the node. They arrive again as they first were.
+    LeaveVrfAfterNat(Family, u8),
     /// Anything else about our table that is not as we wrote it. Nobody claims it, and removing it writes the table anew.
     Stray,
 }
@@ -88,22 +105,32 @@ impl NetfilterRule {
     /// [`Self::LeaveVrf`] needs a route to this on its device.
     pub const LEAVE_VRF_GATEWAY: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0x213);
 
-    /// Reads what [`fmt::Display`] wrote, which is the rule's comment in the kernel.
-    pub fn from_comment(comment: &str) -> Option<Self> {
+    /// The device that it sends packets to, and so knows by its index.
+    pub fn device(self) -> Option<DeviceName> {
+        matches!(self, Self::LeaveVrf(_) | Self::LeaveVrfAfterNat(..)).then_some(SRV6_DEVICE)
+    }
+
+    /// What the kernel keeps with the rule, given the index of [`SRV6_DEVICE`].
+    pub fn comment(self, index: u32) -> String {
+        if self.device().is_some() { format!("{self} by {index}") } else { self.to_string() }
+    }
+
+    /// None unless [`Self::comment`] would write just this now.
+    pub fn from_comment(comment: &str, index: u32) -> Option<Self> {
+        let family = |name: &str| Family::BOTH.into_iter().find(|known| known.to_string() == name);
         let words: Vec<&str> = comment.split(' ').collect();
-        Some(match words[..] {
+        let rule = match words[..] {
             ["untrack-invalid", "srv6"] => Self::UntrackSegments,
             ["skip", "syn"] => Self::SkipSyn,
             ["untrack-invalid", "into", device] => Self::UntrackInto(device.parse().ok()?),
             ["untrack-invalid", "from", device] => Self::UntrackFrom(device.parse().ok()?),
             ["untrack-invalid", "too-big"] => Self::UntrackTooBig,
             ["keep-source", prefix] => Self::KeepSource(prefix.parse().ok()?),
-            ["deliver", family, "from", vrf, "by", index] => {
-                let family = Family::BOTH.into_iter().find(|known| known.to_string() == family)?;
-                Self::LeaveVrf(family, vrf.parse().ok()?, index.parse().ok()?)
-            }
+            ["deliver", name, "by", _] => Self::LeaveVrf(family(name)?),
+            ["deliver", name, "protocol", number, ..] => Self::LeaveVrfAfterNat(family(name)?, number.parse().ok()?),
             _ => return None,
-        })
+        };
+        (rule.comment(index) == comment).then_some(rule)
     }
 }
 
@@ -116,7 +143,10 @@ impl fmt::Display for NetfilterRule {
             Self::UntrackFrom(device) => write!(formatter, "untrack-invalid from {device}"),
             Self::UntrackTooBig => write!(formatter, "untrack-invalid too-big"),
             Self::KeepSource(prefix) => write!(formatter, "keep-source {prefix}"),
-            Self::LeaveVrf(family, vrf, index) => write!(formatter, "deliver {family} from {vrf} by {index}"),
+            Self::LeaveVrf(family) => write!(formatter, "deliver {family}"),
+            Self::LeaveVrfAfterNat(family, protocol) => {
+                write!(formatter, "deliver {family} protocol {protocol} after NAT")
+            }
             Self::Stray => write!(formatter, "that Fibula did not write, in its table"),
         }
     }

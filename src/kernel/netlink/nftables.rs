@@ -7,7 +7,7 @@ use netlink_packet_netfilter::nftables::{ChainAttribute, Hook, HookNumber, RuleA
 
 use super::Request;
 use super::attribute::{Attributes, encoded};
-use crate::kernel::model::{Family, NetfilterHook, NetfilterRule};
+use crate::kernel::model::{Family, Hazard, NetfilterHook, NetfilterRule};
 
 /// `struct nfgenmsg`.
 const HEADER: usize = 4;
@@ -50,8 +50,7 @@ pub struct Chain {
 pub struct FoundRule {
     pub chain: String,
     pub comment: String,
-    pub drops_everything: bool,
-    pub checks_reverse_path: bool,
+    pub hazard: Option<Hazard>,
 }
 
 /// Where one of our rules goes.
@@ -67,7 +66,8 @@ impl Place {
     pub fn of(rule: NetfilterRule) -> Self {
         let (family, chain, hook, priority) = match rule {
             // Only the `ip` and `ip6` families can send a packet elsewhere. This comes before reassembly and conntrack.
-            NetfilterRule::LeaveVrf(family, ..) => (Some(family), "prerouting", NetfilterHook::Prerouting, -450),
+            NetfilterRule::LeaveVrf(family) => (Some(family), "prerouting", NetfilterHook::Prerouting, -450),
+            NetfilterRule::LeaveVrfAfterNat(family, _) => (Some(family), "input", NetfilterHook::Input, -450),
             NetfilterRule::UntrackTooBig => (None, "input", NetfilterHook::Input, -190),
             // The first chain that sets a source wins.
             NetfilterRule::KeepSource(_) => (None, "postrouting", NetfilterHook::Postrouting, -190),
@@ -106,8 +106,11 @@ pub fn dump_chains() -> Request {
     question(libc::NFT_MSG_GETCHAIN)
 }
 
-pub fn dump_rules(table: &Table) -> Request {
-    request(libc::NFT_MSG_GETRULE, family_number(table.family), &[RuleAttribute::Table(table.name.clone())][..])
+/// Of one chain, or of all.
+pub fn dump_rules(table: &Table, chain: Option<&str>) -> Request {
+    let mut attributes = vec![RuleAttribute::Table(table.name.clone())];
+    attributes.extend(chain.map(|name| RuleAttribute::Chain(name.to_owned())));
+    request(libc::NFT_MSG_GETRULE, family_number(table.family), attributes.as_slice())
 }
 
 /// The kernel carries out all of these or none.
@@ -138,12 +141,13 @@ pub fn put_chain(table: &str, place: Place) -> Request {
     request(libc::NFT_MSG_NEWCHAIN, family_number(place.family), &attributes[..]).create(false)
 }
 
-pub fn put_rule(table: &str, rule: NetfilterRule) -> Request {
-    let (place, comment) = (Place::of(rule), format!("{rule}\0"));
+/// `index` is that of the rule's device, if it has one.
+pub fn put_rule(table: &str, rule: NetfilterRule, index: u32) -> Request {
+    let (place, comment) = (Place::of(rule), rule.comment(index) + "\0");
     let attributes = [
         RuleAttribute::Table(table.to_owned()),
         RuleAttribute::Chain(place.chain.to_owned()),
-        RuleAttribute::Expressions(expression::of(rule).into_iter().map(Into::into).collect()),
+        RuleAttribute::Expressions(expression::of(rule, index).into_iter().map(Into::into).collect()),
         RuleAttribute::UserData([&[COMMENT, comment.len() as u8], comment.as_bytes()].concat()),
     ];
     request(libc::NFT_MSG_NEWRULE, family_number(place.family), &attributes[..]).append()
@@ -190,7 +194,6 @@ pub fn decode_rule(payload: &[u8]) -> Option<FoundRule> {
     Some(FoundRule {
         chain: text(attributes, RULE_CHAIN)?,
         comment: String::from_utf8_lossy(comment).into_owned(),
-        checks_reverse_path: attributes.nested(RULE_EXPRESSIONS).all_nested().any(expression::checks_reverse_path),
-        drops_everything: expression::drop_everything(attributes.nested(RULE_EXPRESSIONS)),
+        hazard: expression::hazard(attributes.nested(RULE_EXPRESSIONS)),
     })
 }

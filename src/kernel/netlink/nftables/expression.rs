@@ -9,7 +9,7 @@ use netlink_packet_netfilter::nftables::{
 
 use super::{family_number, number};
 use crate::api::DeviceName;
-use crate::kernel::model::{Family, NetfilterRule, TRANSLATOR_DEVICE};
+use crate::kernel::model::{Family, Hazard, MAIN_VRF, NetfilterRule, TRANSLATOR_DEVICE};
 use crate::kernel::netlink::attribute::{Attributes, raw};
 use crate::net::protocol;
 
@@ -25,7 +25,7 @@ const ACK: u8 = 0x10;
 const PACKET_TOO_BIG: u8 = 2;
 const SEGMENT_ROUTING: u8 = 4;
 
-pub(super) fn of(rule: NetfilterRule) -> Vec<Expressions> {
+pub(super) fn of(rule: NetfilterRule, index: u32) -> Vec<Expressions> {
     let is_ipv6 = || vec![meta(MetaKey::Nfproto), equals([family_number(Some(Family::Ipv6))])];
     let is_protocol = |number: u8| vec![meta(MetaKey::L4Proto), equals([number])];
     let notrack = || vec![other("notrack", &[])];
@@ -54,21 +54,60 @@ pub(super) fn of(rule: NetfilterRule) -> Vec<Expressions> {
                 vec![source(), snat],
             ]
         }
-        NetfilterRule::LeaveVrf(family, vrf, index) => {
-            let gateway = match family {
-                Family::Ipv4 => LEAVE_VRF_IPV4_GATEWAY.octets().to_vec(),
-                Family::Ipv6 => NetfilterRule::LEAVE_VRF_GATEWAY.octets().to_vec(),
-            };
-            vec![
-                is_device(MetaKey::Iifname, vrf),
-                vec![output_device(), equals([0; 4])],
-                vec![constant(Register::Reg1, gateway), constant(Register::Reg2, index.to_ne_bytes().into())],
-                vec![other("dup", &[(1, FIRST_REGISTER), (2, SECOND_REGISTER)]), verdict(libc::NF_DROP)],
-            ]
+        NetfilterRule::LeaveVrf(family) => {
+            vec![is_device(MetaKey::Iifname, MAIN_VRF), vec![output_device(), equals([0; 4])], send_to(family, index)]
+        }
+        NetfilterRule::LeaveVrfAfterNat(family, protocol) => {
+            vec![is_device(MetaKey::Iifname, MAIN_VRF), is_protocol(protocol), undo_nat(family), send_to(family, index)]
         }
         NetfilterRule::Stray => Vec::new(),
     };
     parts.concat()
+}
+
+/// Only a copy can be sent elsewhere, so the packet itself is dropped.
+fn send_to(family: Family, index: u32) -> Vec<Expressions> {
+    let gateway = match family {
+        Family::Ipv4 => LEAVE_VRF_IPV4_GATEWAY.octets().to_vec(),
+        Family::Ipv6 => NetfilterRule::LEAVE_VRF_GATEWAY.octets().to_vec(),
+    };
+    vec![
+        constant(Register::Reg1, gateway),
+        constant(Register::Reg2, index.to_ne_bytes().into()),
+        other("dup", &[(1, FIRST_REGISTER), (2, SECOND_REGISTER)]),
+        verdict(libc::NF_DROP),
+    ]
+}
+
+/// Gives a packet in its connection's first direction the destination address and port that it came with.
+fn undo_nat(family: Family) -> Vec<Expressions> {
+    const DIRECTION: u32 = 1;
+    const DESTINATION_PORT: u32 = 12;
+    const IPV4_DESTINATION: u32 = 20;
+    const IPV6_DESTINATION: u32 = 22;
+    const ORIGINAL: u8 = 0;
+    let original = |key: u32| Expressions::Other {
+        expression_type: "ct".to_owned(),
+        attributes: vec![raw(1, FIRST_REGISTER.to_be_bytes()), raw(2, key.to_be_bytes()), raw(3, [ORIGINAL])],
+    };
+    let (address, store_address) = match family {
+        Family::Ipv4 => (IPV4_DESTINATION, store(NETWORK_HEADER, 16, 4, Some(10))),
+        Family::Ipv6 => (IPV6_DESTINATION, store(NETWORK_HEADER, 24, 16, None)),
+    };
+    vec![
+        other("ct", &[(1, FIRST_REGISTER), (2, DIRECTION)]),
+        equals([ORIGINAL]),
+        original(address),
+        store_address,
+        original(DESTINATION_PORT),
+        store(TRANSPORT_HEADER, 2, 2, None),
+    ]
+}
+
+/// Writes into a header, and corrects the checksum of TCP or UDP and any that the header has at `checksum`.
+fn store(header: u32, offset: u32, length: u32, checksum: Option<u32>) -> Expressions {
+    let (kind, place) = (checksum.is_some().into(), checksum.unwrap_or_default());
+    other("payload", &[(5, FIRST_REGISTER), (2, header), (3, offset), (4, length), (6, kind), (7, place), (8, 1)])
 }
 
 fn meta(key: MetaKey) -> Expressions {
@@ -130,8 +169,25 @@ fn output_device() -> Expressions {
     other("fib", &[(1, FIRST_REGISTER), (2, OUTPUT_DEVICE), (3, BY_DESTINATION)])
 }
 
+/// What another program's rule may do to our packets.
+pub(super) fn hazard(expressions: Attributes<'_>) -> Option<Hazard> {
+    let hazards = [
+        (Hazard::DropsTheRest, drop_everything(expressions)),
+        (Hazard::ChecksReversePath, expressions.all_nested().any(checks_reverse_path)),
+        (Hazard::Redirects, expressions.all_nested().any(redirects)),
+    ];
+    hazards.into_iter().find_map(|(hazard, is_there)| is_there.then_some(hazard))
+}
+
+fn redirects(expression: Attributes<'_>) -> bool {
+    matches!(
+        (expression.text(1), expression.nested(2).text(1)),
+        (Some(b"redir"), _) | (Some(b"target"), Some(b"REDIRECT"))
+    )
+}
+
 /// Whether a rule drops or rejects with no condition, which is how firewalld and others end a chain.
-pub(super) fn drop_everything(expressions: Attributes<'_>) -> bool {
+fn drop_everything(expressions: Attributes<'_>) -> bool {
     for expression in expressions.all_nested() {
         let data = expression.nested(2);
         match expression.text(1).unwrap_or_default() {
@@ -146,7 +202,7 @@ pub(super) fn drop_everything(expressions: Attributes<'_>) -> bool {
 }
 
 /// `fib saddr . iif`, or iptables' `rpfilter`.
-pub(super) fn checks_reverse_path(expression: Attributes<'_>) -> bool {
+fn checks_reverse_path(expression: Attributes<'_>) -> bool {
     const BY_SOURCE_AND_INPUT_DEVICE: u32 = 1 | 8;
     let data = expression.nested(2);
     match expression.text(1).unwrap_or_default() {
