@@ -203,6 +203,13 @@ impl Draft<'_> {
         device
     }
 
+    /// The same for a device that routed packets leave by. Its neighbours' answers would never get back to a port.
+    fn routed_device(&mut self, name: DeviceName) -> Option<Device> {
+        let device = self.device(name)?;
+        self.refuse_port(&device);
+        Some(device)
+    }
+
     fn refuse_port(&mut self, device: &Device) {
         let devices = if device.is_port { self.host.foreign_devices() } else { Vec::new() };
         if let Some(master) = devices.iter().find(|other| Some(other.index) == device.link.master) {

@@ -96,7 +96,7 @@ fn check_addresses(sid: &Sid, draft: &mut Draft<'_>) {
     let next_hop = sid.next_hop.map(Address::get).filter(|hop| !is_link_local(*hop));
     let Some(hop) = next_hop.or(sid.segments.first().map(|first| first.0.into())) else { return };
     match neighbor_device(sid, draft).filter(|_| cross_connects).or(draft.host.path_to(hop).map(|path| path.device)) {
-        Some(device) => _ = draft.device(device),
+        Some(device) => _ = draft.routed_device(device),
         None => draft.fail(
             Reason::NoRoute,
             format_args!("the SID {address} sends to {hop}, and this node has no route there: add one"),

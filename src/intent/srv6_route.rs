@@ -151,8 +151,9 @@ fn exit(spec: &SRv6RouteSpec, first: IpAddr, has_two_steps: bool, draft: &mut Dr
         draft.fail(Reason::Mismatch, advice);
         return None;
     }
-    let device = draft.device(name).filter(|device| device.link.up)?;
+    let device = draft.routed_device(name).filter(|device| device.link.up)?;
     let way_out = path.and_then(|path| draft.host.device(path.device));
+    way_out.iter().for_each(|device| draft.refuse_port(device));
     Some(Exit {
         device,
         has_carrier: way_out.is_none_or(|device| device.has_carrier),

@@ -108,10 +108,11 @@ fn exits(hop: &Hop, vrf: Option<Vrf>, draft: &mut Draft<'_>) -> Vec<Exit> {
     if hop.backup.is_some() {
         draft.intent.needs_agent = Some("only an agent moves a hop to its backup");
     }
-    exits.sort_by_key(|exit| !exit.device.has_carrier);
-    if !exits.first().is_some_and(|exit| exit.device.has_carrier) {
+    let works = |exit: &Exit| exit.device.has_carrier && !exit.device.is_port;
+    exits.sort_by_key(|exit| !works(exit));
+    if !exits.first().is_some_and(works) {
         match device_for(hop.device, via, draft) {
-            Some(name) => _ = draft.device(name),
+            Some(name) => _ = draft.routed_device(name),
             None => draft.fail(
                 Reason::NoRoute,
                 format_args!("the next router, {via}, is on none of this node's subnets: correct via, or set device"),

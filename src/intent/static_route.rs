@@ -76,10 +76,7 @@ fn best_hops(spec: &StaticRouteSpec, table: u32, draft: &mut Draft<'_>) -> (Heal
 fn rate(spec: &StaticRouteSpec, hop: &api::NextHop, table: u32, draft: &mut Draft<'_>) -> (Health, NextHop) {
     let via = hop.via.map(Address::get);
     let name = draft.device_for(hop.device, via, table);
-    let device = name.and_then(|name| draft.device(name));
-    if let Some(device) = &device {
-        draft.refuse_port(device);
-    }
+    let device = name.and_then(|name| draft.routed_device(name));
     let health = match (spec.vrf.zip(via), device) {
         // The kernel would look for it in the main table next, and send the VRF's packets there.
         (Some((vrf, via)), _) if hop.device.is_none() && device.is_none_or(|device| device.table != table) => {

@@ -142,8 +142,7 @@ impl Draft<'_> {
 
     /// The name by which the kernel's rules know the device.
     fn input_device(&mut self, name: DeviceName) -> Option<DeviceName> {
-        let device = self.device(name)?;
-        self.refuse_port(&device);
+        let device = self.routed_device(name)?;
         if device.link.master.is_some() && device.table != MAIN_TABLE {
             let advice =
                 format_args!("{name} is in a VRF, whose table comes before any match: use vrf in place of match");

@@ -154,3 +154,19 @@ fn a_service_behind_a_sid_may_lead_to_the_node_itself() {
     net.r3.nft("add rule inet services prerouting tcp dport 81 redirect to :5201");
     agent.until_status("it warns", |status| status["advisories"].to_string().contains("has a redirect"));
 }
+
+#[test]
+fn nothing_is_ready_that_would_leave_by_a_bridges_port() {
+    let net = Core::with_endpoints();
+    let lsp = "destinations: [203.0.113.0/24], hops: [{nodeName: r1, outLabels: [100], via: '2001:db8:12::2'}]";
+    let objects = [
+        object("StaticLSP", "path", lsp),
+        route(&format!("destinations: [198.51.100.0/24], {THROUGH_R2}")),
+        sids("{sid: '2001:db8:f:1::e', behavior: End.X, nextHop: '2001:db8:12::2'}"),
+    ];
+    let agent = net.r1.agent(&objects.concat());
+    net.r1.ip("link add br0 type bridge; link set eth1 master br0");
+    for name in ["path", "to-b", "node"] {
+        assert_contains(&agent.until_object(name, "Mismatch"), "eth1 is a port of br0");
+    }
+}
