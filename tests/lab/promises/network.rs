@@ -18,6 +18,9 @@ const TENANT: usize = 4;
 pub const REMOTE: [&str; 2] = ["203.0.113.9", "2001:db8:99::9"];
 pub const LAN: [&str; 2] = ["192.0.2.2", "2001:db8:1::2"];
 
+/// The marks of Fibula's tunnels have this bit.
+const TOP_BIT: &str = "fwmark 0x80000000/0x80000000";
+
 const FIREWALL: &str = "table inet host {
     chain input { type filter hook input priority 0; iif lo accept; ct state invalid drop; udp dport 5202 drop; }
     chain forward { type filter hook forward priority 0; policy drop; ct state invalid drop; ct state established accept
@@ -71,7 +74,7 @@ pub enum Event {
     Firewall {
         is_on: bool,
     },
-    /// A VPN's rule and default routes, ahead of the main table.
+    /// A VPN's rules and default routes, ahead of the main table.
     EarlyRule {
         exists: bool,
     },
@@ -235,9 +238,10 @@ impl Network {
                 let change = if exists { "add" } else { "del" };
                 self.node.ip(&format!(
                     "route {change} default via 192.0.2.194 table 52; route {change} default via 2001:db8:c::2 table 52
-                     rule {change} pref 5270 to 198.51.100.0/24 lookup 52"
+                     rule {change} pref 5270 to 198.51.100.0/24 lookup 52; rule {change} pref 8 {TOP_BIT} lookup 52"
                 ));
                 self.node.run(&format!("ip -6 rule {change} pref 5270 to 2001:db8:5::/48 lookup 52"));
+                self.node.run(&format!("ip -6 rule {change} pref 8 {TOP_BIT} lookup 52"));
             }
             Event::EarlyRule { .. } => {}
             Event::Meddle(device, "delete") => _ = self.node.try_run(&format!("ip link del {device}")),
