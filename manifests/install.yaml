@@ -3409,8 +3409,8 @@ spec:
                 maxItems: 16
                 type: array
               receivers:
-                description: The nodes that can only listen. Leave it out where only
-                  feeds get this object.
+                description: The nodes that can only listen. With `dynamic` or GRE,
+                  leave it out where only feeds get this object.
                 properties:
                   address:
                     description: With `dynamic`, this one receiver's fixed address.
@@ -3527,6 +3527,10 @@ spec:
               rule: has(self.dynamic) || has(self.feeds) && size(self.feeds) > 0
             - message: set receivers, feeds or both
               rule: has(self.receivers) || has(self.feeds) && size(self.feeds) > 0
+            - message: 'an IPIP feed cannot ask for its receivers'' MAC addresses:
+                list them in receivers.static, or use dynamic or GRE'
+              rule: has(self.receivers) || has(self.dynamic) || has(self.encapsulation)
+                && self.encapsulation == 'GRE'
             - message: without dynamic, every feed needs mac, the address of its device,
                 unless it is a GRE link's only feed
               rule: has(self.dynamic) || !has(self.feeds) || self.feeds.all(f, has(f.mac))

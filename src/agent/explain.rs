@@ -90,6 +90,11 @@ pub(super) fn packet(
         let master = device.link.master.filter(|_| device.is_port).and_then(|index| cx.kernel.device_name(index));
         *name = master.unwrap_or(device.name);
     }
+    // A tenant's gateway address is the node's own, and what it sends does not arrive from anywhere.
+    let in_vrf = packet.input_device.filter(|name| cx.kernel.vrf_table(*name).is_some());
+    if let Some(vrf) = in_vrf.filter(|vrf| cx.kernel.has_address_in(*vrf, source)) {
+        (packet.input_device, packet.output_device) = (None, Some(vrf));
+    }
     if packet.input_device.is_none() && cx.kernel.local_address(source).is_none() {
         packet.input_device = arrival_device(source, cx);
     }

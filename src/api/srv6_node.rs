@@ -223,7 +223,8 @@ impl Sid {
         require(behavior != EndDX2 || self.device.is_some(), "device", DEVICE_RULE)?;
 
         let tables = usize::from(self.table.is_some()) + usize::from(self.vrf.is_some());
-        require(tables == usize::from(matches!(behavior, EndT | EndDT4 | EndDT6 | EndDT46)), "table", TABLE_RULE)?;
+        let field = if self.vrf.is_some() && self.table.is_none() { "vrf" } else { "table" };
+        require(tables == usize::from(matches!(behavior, EndT | EndDT4 | EndDT6 | EndDT46)), field, TABLE_RULE)?;
         check::table(self.table)?;
         require(self.segments.is_empty() != (behavior == EndB6Encaps), "segments", SEGMENTS_RULE)?;
         check_segments(&self.segments)?;

@@ -23,6 +23,8 @@ const FEED_MAC_RULE: &str =
     "without dynamic, every feed needs mac, the address of its device, unless it is a GRE link's only feed";
 const FEEDS_RULE: &str = "list at least one feed, or set dynamic to find them";
 const ENDS_RULE: &str = "set receivers, feeds or both";
+const IPIP_RULE: &str =
+    "an IPIP feed cannot ask for its receivers' MAC addresses: list them in receivers.static, or use dynamic or GRE";
 const FIXED_RULE: &str =
     "receivers.address needs dynamic, and is one node's: for several, list them in receivers.static";
 
@@ -41,6 +43,7 @@ const FIXED_RULE: &str =
 #[schemars(transform = rules(&[
     ("has(self.dynamic) || has(self.feeds) && size(self.feeds) > 0", FEEDS_RULE),
     ("has(self.receivers) || has(self.feeds) && size(self.feeds) > 0", ENDS_RULE),
+    ("has(self.receivers) || has(self.dynamic) || has(self.encapsulation) && self.encapsulation == 'GRE'", IPIP_RULE),
     ("has(self.dynamic) || !has(self.feeds) || self.feeds.all(f, has(f.mac)) || has(self.encapsulation) && self.encapsulation == 'GRE' && size(self.feeds) == 1", FEED_MAC_RULE),
     ("!has(self.receivers) || !has(self.receivers.address) || has(self.dynamic) && !has(self.receivers.nodeSelector)", FIXED_RULE),
 ]))]
@@ -54,7 +57,7 @@ pub struct UnidirectionalLinkSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 16))]
     pub feeds: Vec<Feed>,
-    /// The nodes that can only listen. Leave it out where only feeds get this object.
+    /// The nodes that can only listen. With `dynamic` or GRE, leave it out where only feeds get this object.
     #[serde(default = "Receivers::none", skip_serializing_if = "Receivers::is_none")]
     pub receivers: Receivers,
     /// Feeds announce themselves, and receivers find them and lease an address. It needs a running agent.
@@ -252,6 +255,8 @@ impl UnidirectionalLinkSpec {
         require(receivers.address.is_none() || can_be_fixed, "receivers.address", FIXED_RULE)?;
         require(subnet.is_some() || !receivers.is_none(), "receivers", ENDS_RULE)?;
         let Some(subnet) = subnet else { return require(self.dynamic.is_some(), "feeds", FEEDS_RULE) };
+        let finds_receivers = self.dynamic.is_some() || self.encapsulation == Some(Encapsulation::Gre);
+        require(finds_receivers || !receivers.is_none(), "receivers", IPIP_RULE)?;
         let is_host = |address: Ipv4Addr| is_host_in(subnet, address);
         let needs_macs =
             self.dynamic.is_none() && (self.encapsulation != Some(Encapsulation::Gre) || self.feeds.len() > 1);

@@ -182,6 +182,13 @@ impl Host for Kernel {
 }
 
 impl Kernel {
+    /// Whether some device of a VRF has this address.
+    pub fn has_address_in(&mut self, vrf: DeviceName, address: IpAddr) -> bool {
+        let table = self.vrf_table(vrf);
+        let holding = self.devices.addresses.iter().filter(|found| found.address.addr() == address);
+        holding.filter_map(|found| self.devices.with_index(found.index)).any(|device| Some(device.table) == table)
+    }
+
     /// The route's other working next hops, in an order that does not depend on the flow.
     fn without(&self, avoided: DeviceName, mut route: Route) -> Option<Route> {
         let works =

@@ -76,7 +76,8 @@ pub fn check<'a>(
         let is_empty_list = value.shape() == Shape::List && value.items().len() == 0;
         match (value.shape(), part) {
             (Shape::Empty, _) => return Err(Diagnostic::new(key, no_value(key.text(), part))),
-            (Shape::Null, Part::Spec) => warnings.add(key, NULL_IS_ABSENT),
+            // A tenant's route would land in the main table. A SID with no vrf is refused anyway.
+            (Shape::Null, Part::Spec) if key.text() != "vrf" || field == "sids" => warnings.add(key, NULL_IS_ABSENT),
             (Shape::Null, _) => return Err(Diagnostic::new(key, "is null: give it a value, or remove the key")),
             (_, Part::Match) if is_empty_list => {
                 return Err(Diagnostic::new(key, "is an empty list: add an entry, or remove the key to match any"));

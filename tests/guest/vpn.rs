@@ -12,6 +12,14 @@ fn tenants_stay_apart_and_survive_their_vrf(transport: &str) {
     net.assert_carries(&net.blue);
     net.assert_carries(&net.red);
     assert_contains(&net.blue[0].try_run("ping -c 1 -W 5 203.0.113.2").stdout, "Unreachable");
+    for (from, to) in SITE_A.into_iter().zip(SITE_B) {
+        for source in [from.to_owned(), gateway(from)] {
+            assert_contains(
+                &agents[0].ask(&format!("explain {source} {to} --input-device red")).exits(0),
+                "sent on eth0",
+            );
+        }
+    }
 
     // With no agent to help, what still arrives for the missing VRF goes nowhere.
     agents[1].daemon.freeze();

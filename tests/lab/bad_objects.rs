@@ -49,6 +49,7 @@ pub const BAD_OBJECTS: &[BadObject] = &[
     bad("SRv6Route", "destinations: [192.0.2.0/24], path: {to: r5, bandwidth: 5Gi}", r#"spec.path.bandwidth: "5Gi" is not a rate"#, "spec.path.bandwidth"),
     bad("SRv6Route", "destinations: [192.0.2.0/24], segments: []", "spec.segments: list at least one SID", "should have at least 1 items"),
     bad("SRv6Node", "sids: [{sid: '2001:db8::1', behavior: End.X}]", "spec.sids[0].nextHop: End.X, End.DX4 and End.DX6 need nextHop", "need nextHop"),
+    bad("SRv6Node", "sids: [{sid: '2001:db8::1', behavior: End, vrf: blue}]", "spec.sids[0].vrf: End.T, End.DT4", "take neither"),
     bad("SRv6Node", "sids: [{sid: '2001:db8::1', behavior: End.DT4}]", "spec.sids[0].table: End.T, End.DT4", "one of table (254 is main) and vrf"),
     bad("SRv6Node", "sids: [{sid: '2001:db8::1', behavior: End.DT6, table: 1, flavors: [PSP]}]", "spec.sids[0].flavors: Linux has PSP for End", "Linux has PSP for End"),
     bad("StaticLSP", "hops: [{nodeName: a, inLabel: 3}]", "spec.hops[0].inLabel: label 3 is reserved (RFC 3032): use 16 to 1048575", "reserved (RFC 3032)"),
@@ -69,6 +70,8 @@ pub const BAD_OBJECTS: &[BadObject] = &[
     bad("OnDemandPeering", "device: eth9, keySecretRef: {name: a, key: b}, request: {upstreamASN: 1, allowedASNs: []}", "spec.request.allowedASNs: list at least one", "should have at least 1 items"),
     bad("UnidirectionalLink", "feeds: [{nodeName: a, device: sat0, address: 198.51.100.1/24, tunnelAddress: 192.0.2.1}], receivers: {device: sat0}",
         "spec.feeds[0].mac: without dynamic, every feed needs mac", "every feed needs mac"),
+    bad("UnidirectionalLink", "feeds: [{nodeName: a, device: sat0, address: 198.51.100.1/24, tunnelAddress: 192.0.2.1, mac: '02:00:00:00:00:01'}]",
+        "spec.receivers: an IPIP feed cannot ask", "list them in receivers.static"),
     bad("UnidirectionalLink", "receivers: {device: sat0}", "spec.feeds: list at least one feed, or set dynamic", "or set dynamic"),
     bad("UnidirectionalLink", "receivers: {device: sat0, address: 192.0.2.1, nodeSelector: {}}, dynamic: {}", "spec.receivers.address: receivers.address needs dynamic", "is one node's"),
 ];

@@ -3099,7 +3099,9 @@ spec:
                 maxItems: 16
                 type: array
               receivers:
-                description: The nodes that can only listen. Leave it out where only feeds get this object.
+                description: >-
+                  The nodes that can only listen. With `dynamic` or GRE, leave it out where only
+                  feeds get this object.
                 properties:
                   address:
                     description: With `dynamic`, this one receiver's fixed address. It must be outside the pool.
@@ -3213,6 +3215,10 @@ spec:
               rule: has(self.dynamic) || has(self.feeds) && size(self.feeds) > 0
             - message: set receivers, feeds or both
               rule: has(self.receivers) || has(self.feeds) && size(self.feeds) > 0
+            - message: "an IPIP feed cannot ask for its receivers' MAC addresses: list them in receivers.static, or use dynamic or GRE"
+              rule: >-
+                has(self.receivers) || has(self.dynamic) || has(self.encapsulation) &&
+                self.encapsulation == 'GRE'
             - message: >-
                 without dynamic, every feed needs mac, the address of its device, unless it is
                 a GRE link's only feed

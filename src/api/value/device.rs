@@ -75,8 +75,14 @@ impl FromStr for DeviceName {
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
         // The kernel forbids these too, and each would name some other folder under /proc/sys.
-        let reserved = [".", "..", "all", "default"].contains(&text);
+        let reserved = [".", "..", "all"].contains(&text);
         let allowed = |byte: u8| byte.is_ascii_graphic() && byte != b'/' && byte != b':';
+        if text == "default" {
+            return Err(invalid(
+                text,
+                "is not a device name: Linux calls no VRF that, so for the main table leave vrf out",
+            ));
+        }
         if reserved || !(1..=MAX_ALTERNATIVE_NAME_BYTES).contains(&text.len()) || !text.bytes().all(allowed) {
             return Err(invalid(text, "is not a device name: use 1 to 127 characters with no space, / or :"));
         }

@@ -38,6 +38,7 @@ fn a_key_with_no_value_is_refused() {
 fn nothing_widens_a_match_or_a_selector() {
     let cases = [
         ("match: {mark: 1, sources: []}", "4: spec.match.sources: is an empty list"),
+        ("vrf: null", "4: spec.vrf: is null"),
         ("match: {mark: 1, protocol: ~}", "4: spec.match.protocol: is null"),
         ("match: {sources: [! 192.0.2.0/24]}", "4: spec.match.sources[0]: YAML reads ! as the start of a tag"),
         ("nodeSelector: {matchLabels: null}", "4: spec.nodeSelector.matchLabels: is null"),
