@@ -11,8 +11,9 @@ IMAGE_FILE ?= $(FIBULA_CACHE)/fibula-image.tar
 PROFILE ?= release
 FUZZ_SECONDS ?= 60
 SUITE ?= native
-# These take half a minute or more each under emulation, so they wait for test-full.
-SLOW := random_objects_of_every_kind a_path_is_computed over_ipip_a_receiver whole_way::
+# These take a quarter of a minute or more each, so they wait for test-full.
+SLOW := random_objects_of_every_kind a_path_is_computed over_ipip_a_receiver over_gre_receivers members_peer_inside \
+	every_hop_counts every_part_is_repaired whole_way::
 DEMO := tests/setup/on-full-kernel examples/demo/run $(FIBULA)
 BPF := src/subsystems/siit/bpf/siit.bpf src/subsystems/srv6/bpf/count.bpf
 # With no path of this machine in the object, one compiler always gives the same bytes.

@@ -53,8 +53,8 @@ impl Draft<'_> {
         let rule = self.route_by_mark(family, table, table);
         // There may have been no room ahead of another's.
         self.check_foreign_rules(&[Rule { priority: rule.priority + 1, ..rule }], of_family(destinations, family));
+        self.hold(table, [family.default_route()].into_iter(), route.is_none());
         self.routes([family.default_route()].into_iter(), table, None, route.map(|route| Route { mtu: None, ..route }));
-        self.hold(table, [family.default_route()].into_iter(), false);
         self.intent.own_table = Some(table);
     }
 

@@ -22,5 +22,5 @@ fn an_lsp_and_an_srv6_route_give_way_while_their_link_has_no_carrier() {
     far.ip("link set eth0 up");
     agent.until_ready();
     assert_contains(&node.run("ip route get 198.51.100.1"), "encap mpls");
-    assert_contains(&node.run("ip route get 203.0.113.1"), "encap seg6");
+    assert_contains(&node.run("ip route get 203.0.113.1"), "srv6 Encap segments");
 }
