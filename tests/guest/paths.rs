@@ -56,7 +56,10 @@ fn a_path_is_computed_from_capacities_and_only_matching_traffic_takes_it() {
     // This route covers its own first segment, which therefore needs a way past it that a restart must not drop.
     let covering = with("strict: true").replace("2001:db8:b::/64]", "'::/0']");
     agent.edit(&covering);
-    routers[0].until_routes_contain("throw 2001:db8:f:3::e5");
+    until("it has the way past", || {
+        routers[0].our_routes().lines().any(|route| route.contains("f:3::e5") && route.contains("metric 9 "))
+    });
+    routers[0].until_routes_lack("2001:db8:b::/64");
     drop(agent);
     assert_contains(&routers[0].try_apply(&covering).exits(0), "No changes.");
     let monitor = Monitor::start(&routers[0]);
