@@ -5,15 +5,15 @@ use std::time::Duration;
 use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use k8s_openapi::jiff::Timestamp;
+use kube::api::ListParams;
 use kube::api::{Api, DynamicObject, Patch};
-use kube::runtime::watcher;
 use kube::{Client, CustomResourceExt};
 use serde_json::{Value, json};
 use tokio::sync::watch;
 use tokio::time::sleep;
 
 use crate::api::{API_VERSION, Condition, FibulaNode, FibulaNodeStatus};
-use crate::kube::{Failure, HEARTBEAT_LABEL, Seen, client, follow};
+use crate::kube::{Backoff, Failure, HEARTBEAT_LABEL, Seen, client, follow};
 use crate::source::{Sender, Update};
 use crate::support::stable_hash;
 
@@ -81,7 +81,7 @@ impl Publisher {
 
     /// Notices when someone edits or deletes the report, and tells the agent what its last run reported.
     async fn follow_own_report(&self, stored: &watch::Sender<Option<Stored>>) {
-        let config = watcher::Config::default().fields(&format!("metadata.name={}", self.node_name));
+        let config = ListParams::default().fields(&format!("metadata.name={}", self.node_name));
         let mut has_told = false;
         follow(self.api(), config, Stored::from, |seen| {
             let found = match seen {
@@ -102,7 +102,7 @@ impl Publisher {
     }
 
     async fn write_reports(mut self, stored: &watch::Sender<Option<Stored>>, is_current: &watch::Sender<bool>) {
-        let (mut stored_changes, mut last_failure) = (stored.subscribe(), None);
+        let (mut stored_changes, mut last_failure, mut backoff) = (stored.subscribe(), None, Backoff::default());
         loop {
             let (wanted, uid) = (self.wanted.borrow_and_update().clone(), self.node_uid.borrow_and_update().clone());
             let found = stored_changes.borrow_and_update().clone();
@@ -113,14 +113,17 @@ impl Publisher {
                     last_failure = outcome.as_ref().err().cloned();
                     self.warning("report", last_failure.as_ref());
                 }
+                if outcome.is_ok() {
+                    backoff = Backoff::default();
+                }
                 match outcome {
                     Ok(written) if Some(&written) == found.as_ref() => {}
                     Ok(written) => {
                         stored.send_replace(Some(written));
                         sleep(MIN_INTERVAL).await;
                     }
-                    Err(_) => {
-                        client::pause().await;
+                    Err(failure) => {
+                        backoff.pause(&failure).await;
                         continue;
                     }
                 }
@@ -194,10 +197,9 @@ impl Publisher {
             if failure != last_failure {
                 self.warning("heartbeat", failure.as_ref());
             }
-            if failure.is_some() {
-                client::pause().await
-            } else {
-                sleep(interval).await
+            match &failure {
+                Some(failure) => Backoff::default().pause(failure).await,
+                None => sleep(interval).await,
             }
             last_failure = failure;
         }

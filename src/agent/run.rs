@@ -18,7 +18,6 @@ use super::state::State;
 use super::{Dataplane, Report, WriterLock};
 use crate::api::{FibulaNodeStatus, Kind, Node};
 use crate::kernel::{self, Watcher};
-use crate::kube::client;
 use crate::source::follow::Follower;
 use crate::source::{self, Safeguard};
 use crate::support::http;
@@ -206,7 +205,7 @@ async fn follow_cluster(
     updates: source::Sender,
     subscriptions: Subscriptions,
 ) -> Result<ServerProbe, String> {
-    let (client, config) = client::connect(namespace).await?;
+    let (client, config) = crate::kube::connect(namespace).await?;
     tracing::info!("following {} as node {}", config.cluster_url, node.name);
     let (uid_sender, node_uid) = watch::channel(None);
     tokio::spawn(source::cluster::follow_node(client.clone(), node.name.clone(), uid_sender, updates.clone()));

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use futures::StreamExt;
 use k8s_openapi::api::core::v1 as core;
 use k8s_openapi::jiff::Timestamp;
+use kube::api::ListParams;
 use kube::api::{Api, DynamicObject, PartialObjectMeta};
-use kube::runtime::watcher;
 use kube::{Client, CustomResourceExt, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
@@ -55,7 +55,7 @@ impl Handle {
         &self,
         subject: &str,
         api: Api<K>,
-        config: watcher::Config,
+        config: ListParams,
         reduce: impl Fn(K) -> T + Send + 'static,
         set: impl Fn(&mut View, String, Option<T>) + Send + 'static,
     ) where
@@ -102,7 +102,7 @@ impl Handle {
     }
 
     fn start_watches(&self, client: &Client) {
-        let all = watcher::Config::default;
+        let all = ListParams::default;
         for &kind in Kind::ALL {
             let track = move |object: DynamicObject| Tracked {
                 stored: status_of(&object),
@@ -119,7 +119,7 @@ impl Handle {
         self.mirror(
             "FibulaNode",
             Api::all_with(client.clone(), &FibulaNode::api_resource()),
-            all().page_size(50),
+            all().limit(50),
             report,
             View::set_report,
         );
@@ -148,7 +148,7 @@ pub async fn run(
     metrics_address: Option<SocketAddr>,
     stop: impl Future<Output = ()>,
 ) -> Result<(), String> {
-    let (client, _) = client::connect(namespace).await?;
+    let (client, _) = crate::kube::connect(namespace).await?;
     let host = nix::unistd::gethostname().unwrap_or_default();
     let identity = format!("{}_{:08x}", host.to_string_lossy(), fastrand::u32(..));
     tracing::info!("standing for election as {identity}");

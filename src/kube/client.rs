@@ -1,29 +1,13 @@
-//! Connecting to the API server, and requests with a time limit.
+//! Requests with a time limit, and their failures.
 
 use std::time::Duration;
 
 use kube::api::{Api, DynamicObject, Patch, PatchParams};
-use kube::runtime::watcher;
-use kube::{Client, Config};
 use serde::Serialize;
 use serde_json::json;
 use tokio::time::{sleep, timeout};
 
-/// Watches are renewed this often, which is also how soon a silent server is noticed.
-pub(super) const WATCH_SECONDS: u32 = 25;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// The in-cluster configuration or `KUBECONFIG`'s. `namespace` is where the Leases live.
-pub async fn connect(namespace: Option<String>) -> Result<(Client, Config), String> {
-    let advice = "set KUBECONFIG, run in a pod, or use -f to run from files";
-    let mut config = Config::infer().await.map_err(|error| format!("cannot find a cluster: {advice} ({error})"))?;
-    config.default_namespace = namespace.unwrap_or(config.default_namespace);
-    config.connect_timeout = Some(Duration::from_secs(3));
-    config.read_timeout = Some(Duration::from_secs(u64::from(WATCH_SECONDS) + 10));
-    let client =
-        Client::try_from(config.clone()).map_err(|error| format!("cannot use the cluster's configuration: {error}"))?;
-    Ok((client, config))
-}
 
 pub fn apply_as(manager: &str) -> PatchParams {
     PatchParams::apply(manager).force()
@@ -39,7 +23,7 @@ pub struct Failure {
 }
 
 impl Failure {
-    fn answered(status: &kube::core::Status) -> Self {
+    pub(super) fn answered(status: &kube::core::Status) -> Self {
         let advice = match status.code {
             401 | 403 => ": check the service account's role",
             404 => ": check that the CRDs (`fibula crds`) and the namespace exist",
@@ -48,7 +32,7 @@ impl Failure {
         Self { status: Some(status.code), message: format!("{} ({}){advice}", status.message.trim(), status.code) }
     }
 
-    fn unanswered(error: &dyn std::error::Error) -> Self {
+    pub(super) fn unanswered(error: &dyn std::error::Error) -> Self {
         let cause = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
         Self { status: None, message: format!("the API server does not answer ({cause})") }
     }
@@ -63,26 +47,31 @@ impl From<kube::Error> for Failure {
     }
 }
 
-impl From<watcher::Error> for Failure {
-    fn from(error: watcher::Error) -> Self {
-        match error {
-            watcher::Error::InitialListFailed(error)
-            | watcher::Error::WatchStartFailed(error)
-            | watcher::Error::WatchFailed(error) => error.into(),
-            watcher::Error::WatchError(status) => Self::answered(&status),
-            other => Self::unanswered(&other),
-        }
-    }
-}
-
 /// Runs a request with a time limit, so that a silent server cannot hold up its caller.
 pub async fn request<T>(call: impl Future<Output = kube::Result<T>>) -> Result<T, Failure> {
-    timeout(REQUEST_TIMEOUT, call).await.map_err(|elapsed| Failure::unanswered(&elapsed))?.map_err(Failure::from)
+    request_within(REQUEST_TIMEOUT, call).await
 }
 
-/// Waits before a retry, for a time that differs from node to node.
-pub async fn pause() {
-    sleep(Duration::from_millis(fastrand::u64(500..2500))).await;
+pub(super) async fn request_within<T>(
+    limit: Duration,
+    call: impl Future<Output = kube::Result<T>>,
+) -> Result<T, Failure> {
+    timeout(limit, call).await.map_err(|elapsed| Failure::unanswered(&elapsed))?.map_err(Failure::from)
+}
+
+/// Waits between retries, for a time that differs from node to node.
+#[derive(Default)]
+pub struct Backoff {
+    answered_failures: u32,
+}
+
+impl Backoff {
+    /// Asking a server that is away costs it nothing. One that answers is asked less and less, down to twice a minute.
+    pub async fn pause(&mut self, failure: &Failure) {
+        self.answered_failures = if failure.status.is_some() { self.answered_failures.saturating_add(1) } else { 0 };
+        let least = Duration::from_secs(self.answered_failures.saturating_sub(5).min(30).into());
+        sleep(least + Duration::from_millis(fastrand::u64(500..2500))).await;
+    }
 }
 
 /// Replaces an object's whole status, whoever wrote it. With `generation`, only if the object is still at that one.

@@ -37,6 +37,11 @@ impl Heartbeat {
 
     /// How old it is, given the node's last renewal. None if it is that same one.
     pub fn age_after(&self, last: Option<i64>) -> Option<Duration> {
-        last.map_or(Some(self.age), |last| (last != self.renewed).then_some(Duration::ZERO))
+        match last {
+            Some(last) if last == self.renewed => None,
+            Some(last) if last < self.renewed => Some(Duration::ZERO),
+            // An earlier one comes from a backup.
+            _ => Some(self.age),
+        }
     }
 }

@@ -3,9 +3,9 @@
 use std::collections::{BTreeSet, HashMap};
 
 use k8s_openapi::api::core::v1 as core;
+use kube::api::ListParams;
 use kube::api::{Api, DynamicObject, PartialObjectMeta};
 use kube::core::ApiResource;
-use kube::runtime::watcher;
 use kube::{Client, ResourceExt};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
@@ -18,7 +18,7 @@ pub async fn follow_kind(client: Client, kind: Kind, updates: Sender) {
     let api = Api::<DynamicObject>::all_with(client, &kind.resource());
     follow(
         api,
-        watcher::Config::default(),
+        ListParams::default(),
         |object| Object::from_cluster(kind, object),
         |seen| {
             _ = updates.send(vec![match seen {
@@ -39,7 +39,7 @@ pub async fn follow_kind(client: Client, kind: Kind, updates: Sender) {
 pub async fn follow_node(client: Client, name: String, uid: watch::Sender<Option<String>>, updates: Sender) {
     let api = Api::<PartialObjectMeta<core::Node>>::all(client);
     let warning = |subject: &str, message: Option<String>| Update::Warning { subject: subject.to_owned(), message };
-    let config = watcher::Config::default().fields(&format!("metadata.name={name}"));
+    let config = ListParams::default().fields(&format!("metadata.name={name}"));
     follow(
         api,
         config,
@@ -90,7 +90,7 @@ pub async fn follow_secrets(client: Client, mut wanted: watch::Receiver<BTreeSet
 
 async fn follow_secret(client: Client, name: String, updates: Sender) {
     let api = Api::<DynamicObject>::default_namespaced_with(client, &ApiResource::erase::<core::Secret>(&()));
-    let config = watcher::Config::default().fields(&format!("metadata.name={name}"));
+    let config = ListParams::default().fields(&format!("metadata.name={name}"));
     follow(
         api,
         config,

@@ -3,8 +3,8 @@
 use std::sync::mpsc;
 use std::time::Instant;
 
+use kube::api::ListParams;
 use kube::api::{Api, DynamicObject};
-use kube::runtime::watcher;
 use kube::{Client, CustomResourceExt, ResourceExt};
 use serde::Deserialize;
 use tokio::task::JoinSet;
@@ -28,13 +28,13 @@ impl NetworkWatch {
         let heartbeats = reports.clone();
         tasks.spawn(follow(
             Api::<DynamicObject>::all_with(client.clone(), &FibulaNode::api_resource()),
-            watcher::Config::default().page_size(50),
+            ListParams::default().limit(50),
             |node| (node.name_any(), SRv6Report::deserialize(&node.data["status"]["srv6"]).unwrap_or_default()),
             move |seen| _ = reports.send((NetworkUpdate::Reports(seen), Instant::now())),
         ));
         tasks.spawn(follow(
             Api::default_namespaced(client.clone()),
-            watcher::Config::default().labels(HEARTBEAT_LABEL),
+            ListParams::default().labels(HEARTBEAT_LABEL),
             Heartbeat::of,
             move |seen| _ = heartbeats.send((NetworkUpdate::Heartbeats(seen), Instant::now())),
         ));
