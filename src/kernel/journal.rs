@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::DirBuilderExt;
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
@@ -14,8 +13,8 @@ use serde::{Deserialize, Serialize};
 use super::Error;
 use super::model::Sysctl;
 use crate::api::DeviceName;
+use crate::support::stored::{self, Protection};
 
-const FORMAT: u32 = 1;
 const SO_NETNS_COOKIE: libc::c_int = 71;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -43,13 +42,6 @@ impl Entries {
     }
 }
 
-#[derive(Serialize, Deserialize)]
-struct Stored<T> {
-    format: u32,
-    #[serde(flatten)]
-    entries: T,
-}
-
 pub struct Journal<T = Entries> {
     path: PathBuf,
     pub entries: T,
@@ -58,24 +50,18 @@ pub struct Journal<T = Entries> {
 impl<T: Clone + Default + PartialEq + Serialize + DeserializeOwned> Journal<T> {
     /// Opens the journal of the current network namespace in the current boot.
     pub fn open(folder: &Path, suffix: &str) -> Result<Self, Error> {
-        let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
-        Self::open_file(folder.join(format!("{}-{}{suffix}.json", boot.trim(), namespace_cookie()?)))
+        Self::open_file(state_file(folder, suffix)?)
     }
 
     pub fn open_file(path: PathBuf) -> Result<Self, Error> {
         let unreadable =
             |why: &dyn std::fmt::Display| Error::new(libc::EINVAL, format_args!("{}: {why}", path.display()));
-        let entries = match fs::read(&path) {
-            Ok(bytes) => match serde_json::from_slice(&bytes) {
-                Ok(Stored { format: FORMAT, entries }) => entries,
-                Ok(Stored { format, .. }) => {
-                    return Err(unreadable(&format_args!("format {format} needs a newer Fibula")));
-                }
-                Err(error) => return Err(unreadable(&format_args!("{error}: remove the file to go on without it"))),
-            },
+        let entries = match stored::read(&path) {
+            Ok(entries) => entries.unwrap_or_default(),
             // Someone who may not read it can still plan.
-            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied) => {
-                T::default()
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => T::default(),
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                return Err(unreadable(&format_args!("{error}: remove the file to go on without it")));
             }
             Err(error) => return Err(unreadable(&error)),
         };
@@ -97,14 +83,17 @@ impl<T: Clone + Default + PartialEq + Serialize + DeserializeOwned> Journal<T> {
 
     fn save(&self, entries: &T) -> io::Result<()> {
         if *entries == T::default() {
-            return fs::remove_file(&self.path)
-                .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) });
+            stored::remove(&self.path)
+        } else {
+            stored::write(&self.path, entries, Protection::Public)
         }
-        fs::DirBuilder::new().recursive(true).mode(0o755).create(self.path.parent().unwrap_or(Path::new(".")))?;
-        let draft = self.path.with_extension("draft");
-        fs::write(&draft, serde_json::to_vec(&Stored { format: FORMAT, entries })?)?;
-        fs::rename(draft, &self.path)
     }
+}
+
+/// A file of the current network namespace in the current boot.
+pub fn state_file(folder: &Path, suffix: &str) -> Result<PathBuf, Error> {
+    let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
+    Ok(folder.join(format!("{}-{}{suffix}.json", boot.trim(), namespace_cookie()?)))
 }
 
 /// Unlike a namespace's inode number, its cookie is never used again.

@@ -43,7 +43,7 @@ use model::{Feature, ForeignRule};
 use netfilter::Netfilter;
 use netlink::Socket;
 
-pub use journal::Journal;
+pub use journal::{Journal, state_file};
 pub use neighbors::Neighbors;
 pub use netlink::Error;
 pub use program::TranslatorProgram;

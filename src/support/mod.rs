@@ -7,6 +7,7 @@ pub mod metrics;
 pub mod property;
 mod rate_limit;
 mod secret;
+pub mod stored;
 
 pub use rate_limit::RateLimit;
 pub use secret::Secret;

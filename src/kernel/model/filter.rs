@@ -3,17 +3,18 @@
 use std::fmt;
 
 use ipnet::Ipv4Net;
+use serde::{Deserialize, Serialize};
 
 use super::{Family, option};
 use crate::api::{DeviceName, MacAddress};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Hook {
     Ingress,
     Egress,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct FilterKey {
     pub device: DeviceName,
     pub hook: Hook,
@@ -23,14 +24,14 @@ pub struct FilterKey {
     pub entry: u32,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Filter {
     pub selector: Selector,
     pub actions: Vec<Action>,
 }
 
 /// The default takes every packet.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Selector {
     pub to: Option<MacAddress>,
     pub from: Option<MacAddress>,
@@ -45,7 +46,7 @@ pub struct Selector {
     pub is_whole_stack: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Action {
     /// Gives a bare IP packet an Ethernet header, without which packet sockets would misread it.
     AddFrame {

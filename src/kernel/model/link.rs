@@ -3,6 +3,8 @@
 use std::fmt;
 use std::net::Ipv4Addr;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Feature, option};
 use crate::api::{DeviceName, MacAddress};
 
@@ -19,7 +21,7 @@ pub fn is_reserved(name: DeviceName) -> bool {
 }
 
 /// A device that Fibula makes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Link {
     pub kind: LinkKind,
     pub mtu: u32,
@@ -28,7 +30,7 @@ pub struct Link {
     pub master: Option<u32>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum LinkKind {
     Tun,
     Dummy,

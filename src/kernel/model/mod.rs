@@ -66,7 +66,7 @@ impl fmt::Display for Family {
 /// The place of one thing in the kernel: two things with the same key cannot both exist.
 ///
 /// Keys sort in the order in which they must be made, since each class may need those above it.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Key {
     Gate(Gate),
     Link(DeviceName),
@@ -129,7 +129,7 @@ impl Class {
 }
 
 /// What stands at a [`Key`].
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Value {
     /// The key says it all, as for an address, a rule or a sysctl.
     Present,

@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::Ipv6Addr;
 
 use ipnet::Ipv6Net;
+use serde::{Deserialize, Serialize};
 
 use super::{Family, SRV6_DEVICE};
 use crate::api::DeviceName;
@@ -79,7 +80,7 @@ impl fmt::Display for ClosedChain {
 ///
 /// `notrack` changes nothing about a packet that conntrack has placed. So after conntrack it only turns `invalid` into
 /// `untracked`, and accepts nothing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum NetfilterRule {
     /// Conntrack checks an Inline packet's checksum against the SID, and so finds it invalid.
     UntrackSegments,

@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
 
 use super::{Family, joined, option};
 use crate::api::{Behavior, DeviceName, SRv6Mode};
@@ -25,7 +26,7 @@ pub fn demoted(metric: u32) -> u32 {
     FALLBACK_METRIC.saturating_add(metric).min(LAST_FALLBACK_METRIC - 1).max(metric)
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RouteKey {
     pub table: u32,
     pub destination: IpNet,
@@ -57,7 +58,7 @@ impl RouteKey {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Route {
     pub kind: RouteKind,
     pub hops: Vec<NextHop>,
@@ -95,7 +96,7 @@ pub struct Resolution {
     pub paths: Vec<Route>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum RouteKind {
     #[default]
     Unicast,
@@ -107,7 +108,7 @@ pub enum RouteKind {
     Other,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct NextHop {
     pub via: Option<IpAddr>,
     /// Left out, the kernel finds it from `via`.
@@ -117,7 +118,7 @@ pub struct NextHop {
     pub on_link: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Encap {
     /// Labels from the outermost. A TTL of zero copies the packet's own.
     Mpls {
@@ -143,7 +144,7 @@ pub enum Encap {
     Other,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct LocalSid {
     pub behavior: Behavior,
     pub next_hop: Option<IpAddr>,

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
 
 use super::{Family, MAIN_TABLE, Packet, option};
 use crate::api::{DeviceName, PortRange, UidRange};
@@ -13,7 +14,7 @@ pub const VRF_RULE_PRIORITY: u32 = 1000;
 pub const MAIN_RULE_PRIORITY: u32 = 32_766;
 
 /// Sends matching packets to a table. The kernel has no key for a rule, so all of it is one.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Rule {
     pub family: Family,
     pub priority: u32,
@@ -28,7 +29,7 @@ pub struct Rule {
 }
 
 /// The value that some bits of a packet's firewall mark must have.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Mark {
     pub value: u32,
     pub mask: u32,

@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use ipnet::{Ipv4Net, Ipv6Net};
+use serde::{Deserialize, Serialize};
 
 use super::{FilterKey, Hook};
 use crate::api::{DeviceName, TranslatorSpec, ZeroUdpChecksum};
@@ -40,7 +41,7 @@ impl Mapping {
 }
 
 /// A Translator's spec with its defaults filled in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TranslatorConfig {
     pub prefix: Ipv6Net,
     pub icmp_source: Ipv4Addr,
