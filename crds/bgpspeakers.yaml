@@ -353,6 +353,18 @@ spec:
                     rule: has(self.address) != has(self.range)
                 maxItems: 1024
                 type: array
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: >-
+                      How many nodes take an edit at a time, as a number or like 10% of the selected
+                      nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
               routerID:
                 description: >-
                   The BGP identifier. The default is made from the node's name, and need not be
@@ -549,6 +561,25 @@ spec:
                   - state
                   type: object
                 type: array
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec

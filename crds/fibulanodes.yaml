@@ -602,6 +602,9 @@ spec:
                 - digest
                 - mappings
                 type: object
+              waitingSet:
+                description: "For the controller: the same for each edit that waits for its turn in a rollout."
+                type: string
               warnings:
                 description: Problems that belong to no one object.
                 items:

@@ -396,6 +396,25 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec

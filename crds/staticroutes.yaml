@@ -329,6 +329,18 @@ spec:
                 x-kubernetes-validations:
                 - message: must be an IP address with no length, like 192.0.2.1 or 2001:db8::1
                   rule: isIP(self)
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: >-
+                      How many nodes take an edit at a time, as a number or like 10% of the selected
+                      nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
               table:
                 description: The routing table. The default is 254, the main table.
                 maximum: 4294967295
@@ -460,6 +472,25 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec

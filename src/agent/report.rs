@@ -36,6 +36,9 @@ pub struct Report {
     pub note: Option<String>,
     pub features: BTreeMap<String, bool>,
     pub drift_repairs: u64,
+    /// The edits that wait for this node's turn in their rollouts.
+    #[serde(skip)]
+    pub waiting: Vec<Fingerprint>,
     #[serde(flatten)]
     pub sections: Sections,
 }
@@ -119,6 +122,13 @@ impl Report {
         self.ready = false;
     }
 
+    pub fn warn_of_orphans(&mut self, count: usize, possible_owner: &ObjectId) {
+        self.warn(format!(
+            "{count} things from an earlier run are kept, because they may be the last good state of {possible_owner}: \
+             mend or delete it"
+        ));
+    }
+
     /// The report as its FibulaNode holds it, less the condition. An object that is still being tried is in neither set.
     pub fn to_status(&self) -> FibulaNodeStatus {
         let verifying = Reason::Verifying.to_string();
@@ -175,6 +185,7 @@ impl Report {
             advisories: self.advisories.iter().map(|advisory| shortened(advisory)).take(MAX_WARNINGS).collect(),
             ready_set: set(true),
             failed_set: set(false),
+            waiting_set: Fingerprint::encode_set(self.waiting.iter().copied().take(MAX_LISTED_OBJECTS).collect()),
         })
     }
 }

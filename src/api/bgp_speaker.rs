@@ -10,6 +10,7 @@ use super::placement::{PLACEMENT_RULE, Placement};
 use super::schema::rules;
 use super::{
     Address, BGPSpeakerStatus, Duration, Ipv4Address, Ipv4Prefix, Ipv6Prefix, LabelSelector, Prefix, PrefixRange,
+    Rollout,
 };
 
 const ROUTER_ID_RULE: &str =
@@ -73,6 +74,9 @@ pub struct BGPSpeakerSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1024))]
     pub peers: Vec<Peer>,
+    /// Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rollout: Option<Rollout>,
 }
 
 /// Several ASes that the world sees as one.

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::check::{Checked, at_most, require};
 use super::placement::{PLACEMENT_RULE, Placement};
 use super::schema::rules;
-use super::{Community, Duration, Ipv4Prefix, Ipv6Prefix, LabelSelector, Status};
+use super::{Community, Duration, Ipv4Prefix, Ipv6Prefix, LabelSelector, Rollout, Status};
 
 const EQUAL_SUFFIX_RULE: &str =
     "BGP carries one length, so an advertised mapping needs as many host bits on both sides";
@@ -40,6 +40,9 @@ pub struct ExplicitAddressMappingSpec {
     /// When set, relays get this mapping over BGP only, from the speakers on the nodes placed here.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub advertise: Option<Advertise>,
+    /// Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rollout: Option<Rollout>,
 }
 
 /// Where and how a mapping is announced.

@@ -70,6 +70,9 @@ pub struct FibulaNodeStatus {
     /// For the controller: the same for each failing object.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub failed_set: String,
+    /// For the controller: the same for each edit that waits for its turn in a rollout.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub waiting_set: String,
 }
 
 /// Objects, counted.

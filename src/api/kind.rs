@@ -5,6 +5,8 @@ use std::fmt;
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use kube::CustomResourceExt;
 use kube::core::ApiResource;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use super::check::{self, FieldError};
 use super::placement::{Node, Placement};
@@ -15,7 +17,7 @@ pub const API_VERSION: &str = "fibula.dev/v1alpha1";
 
 macro_rules! kinds {
     ($($kind:ident($spec:ident)),* $(,)?) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
         pub enum Kind {
             $($kind),*
         }
@@ -61,6 +63,14 @@ macro_rules! kinds {
                 }
             }
 
+            /// What [`Self::parse`] reads as this.
+            pub fn to_json(&self) -> Value {
+                match self {
+                    $(Self::$kind(spec) => json!(spec),)*
+                    Self::StaticMapping(ipv4, ipv6) => json!({"ipv4": ipv4, "ipv6": ipv6}),
+                }
+            }
+
             /// The object applies to each node that any of these selects.
             pub fn placements(&self) -> Vec<Placement<'_>> {
                 match self {
@@ -76,6 +86,11 @@ macro_rules! kinds {
 impl Kind {
     /// Those that [`Spec::secret_refs`] can find a Secret in.
     pub const WITH_SECRETS: &[Self] = &[Self::BGPSpeaker, Self::UnidirectionalLink, Self::OnDemandPeering];
+
+    /// Whether other routers may stop sending to a node because of an edit, with no change in the node's own kernel.
+    pub fn talks_to_peers(self) -> bool {
+        Self::WITH_SECRETS.contains(&self)
+    }
 
     /// What a node has only one of, if it can have only one object of this kind.
     pub fn one_per_node(self) -> Option<&'static str> {

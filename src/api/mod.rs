@@ -7,6 +7,7 @@ mod bgp_status;
 mod check;
 mod explicit_address_mapping;
 mod fibula_node;
+mod intended;
 mod kind;
 mod link_status;
 mod object;
@@ -15,6 +16,7 @@ mod peering_status;
 mod placement;
 mod problem;
 mod reference;
+mod rollout;
 mod schema;
 mod srv6_node;
 mod srv6_route;
@@ -35,6 +37,7 @@ pub use link_status::{FeedStatus, LeaseStatus, LinkEnd, UnidirectionalLinkStatus
 pub use on_demand_peering::{HelpOffer, HelpRequest, OnDemandPeering, OnDemandPeeringSpec, Site};
 pub use peering_status::{ExchangeMember, ExchangeReport, OnDemandPeeringStatus};
 pub use placement::{LabelSelector, LabelSelectorOperator, LabelSelectorRequirement};
+pub use rollout::{Rollout, RolloutStatus};
 pub use srv6_node::{Behavior, Flavor, SRv6Link, SRv6Node, SRv6NodeSpec, Sid};
 pub use srv6_route::{PathRequest, SRv6Mode, SRv6Route, SRv6RouteSpec};
 pub use srv6_status::{ComputedPath, LinkUse, SRv6Report, SRv6RouteStatus};
@@ -48,7 +51,7 @@ pub use unidirectional_link::{
 };
 pub use value::{
     Address, Community, DeviceName, Duration, InterfaceAddress, InvalidValue, Ipv4Address, Ipv4Prefix, Ipv6Address,
-    Ipv6Prefix, Label, MacAddress, PortRange, Prefix, PrefixRange, Rate, UidRange,
+    Ipv6Prefix, Label, MacAddress, NodeShare, PortRange, Prefix, PrefixRange, Rate, UidRange,
 };
 
 pub(crate) use check::{FieldError, closest, parse};
@@ -57,6 +60,7 @@ pub(crate) use object::{Fingerprint, Object, ObjectId};
 pub(crate) use placement::{Labels, Node};
 pub(crate) use problem::{Problem, Reason};
 pub(crate) use reference::{json_schema, markdown};
+pub(crate) use rollout::Turn;
 pub(crate) use schema::crds;
 pub(crate) use unidirectional_link::{LEASE_PORT, is_host_in};
 pub(crate) use value::{rough_rate, short};

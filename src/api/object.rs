@@ -5,12 +5,14 @@ use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::{Deserialize, Serialize, Serializer};
 use serde_json::Value;
 
-use super::{FieldError, Kind, Labels, Node, Spec};
+use super::intended::Intended;
+use super::{FieldError, Kind, Labels, Node, Spec, Turn};
 use crate::support::stable_hash;
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectId {
     pub kind: Kind,
     pub name: Arc<str>,
@@ -22,7 +24,8 @@ impl fmt::Display for ObjectId {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(from = "StoredObject")]
 pub struct Object {
     pub id: ObjectId,
     /// Seconds since 1970. It is zero in files, where names alone decide conflicts.
@@ -31,17 +34,56 @@ pub struct Object {
     pub fingerprint: Fingerprint,
     pub labels: Labels,
     pub spec: Result<Spec, Box<FieldError>>,
+    /// Where it was meant to go, if its spec is invalid and still says that.
+    pub intended: Option<Box<Intended>>,
+    /// For the node that has read it from the cluster.
+    pub turn: Turn,
+}
+
+/// An object as the agent's own files have it.
+#[derive(Serialize, Deserialize)]
+struct StoredObject {
+    kind: Kind,
+    name: Arc<str>,
+    created: i64,
+    generation: i64,
+    fingerprint: String,
+    labels: Labels,
+    spec: Value,
+}
+
+impl Serialize for Object {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let stored = StoredObject {
+            kind: self.id.kind,
+            name: self.id.name.clone(),
+            created: self.created,
+            generation: self.generation,
+            fingerprint: Fingerprint::encode_set(vec![self.fingerprint]),
+            labels: self.labels.clone(),
+            spec: self.spec.as_ref().map(Spec::to_json).unwrap_or_default(),
+        };
+        stored.serialize(serializer)
+    }
+}
+
+impl From<StoredObject> for Object {
+    fn from(StoredObject { kind, name, created, generation, fingerprint, labels, spec }: StoredObject) -> Self {
+        let fingerprint = Fingerprint::decode_set(&fingerprint).pop().unwrap_or_default();
+        Self { created, generation, fingerprint, ..Self::new(kind, &name, labels, spec) }
+    }
 }
 
 impl Object {
     /// An object with no history, from a spec in JSON.
     pub fn new(kind: Kind, name: &str, labels: Labels, mut spec: Value) -> Self {
         drop_nulls(&mut spec);
-        let spec = match spec {
+        let parsed = match &spec {
             Value::Null => Err(FieldError::new("spec", "is missing")),
             spec => Spec::parse(kind, spec),
         };
-        Self::with_spec(kind, name, labels, spec)
+        let intended = parsed.as_ref().err().and_then(|_| Intended::of(kind, &spec)).map(Box::new);
+        Self { intended, ..Self::with_spec(kind, name, labels, parsed) }
     }
 
     /// An object from a file, which has no history.
@@ -53,6 +95,8 @@ impl Object {
             fingerprint: Fingerprint::default(),
             labels,
             spec: spec.map_err(Box::new),
+            intended: None,
+            turn: Turn::NotNeeded,
         }
     }
 
@@ -95,6 +139,18 @@ impl Object {
             }
             (Ok(spec), _) => spec.selects(node),
             (Err(_), _) => false,
+        }
+    }
+
+    /// The same, but an invalid object concerns every node that it may have been meant for.
+    pub fn may_concern(&self, node: &Node, translator: Option<&Object>) -> bool {
+        match (self.intended.as_deref(), translator.map(|translator| &translator.spec)) {
+            (None, _) => self.spec.is_err() || self.applies_to(node, translator),
+            (Some(Intended::Nodes(placements)), _) => placements.iter().any(|placement| placement.selects(node)),
+            (Some(Intended::Translators), Some(Ok(Spec::Translator(translator)))) => {
+                translator.uses_mapping(&self.labels)
+            }
+            (Some(Intended::Translators), _) => false,
         }
     }
 }

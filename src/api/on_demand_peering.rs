@@ -8,7 +8,7 @@ use super::bgp_speaker::check_asn;
 use super::check::{Checked, at_most, distinct, each, require};
 use super::placement::{PLACEMENT_RULE, Placement};
 use super::schema::rules;
-use super::{Bfd, DeviceName, Duration, LabelSelector, OnDemandPeeringStatus, PrefixRange, SecretKeyRef};
+use super::{Bfd, DeviceName, Duration, LabelSelector, OnDemandPeeringStatus, PrefixRange, Rollout, SecretKeyRef};
 
 const PART_RULE: &str = "set request to look for help, offer to give it, or both";
 
@@ -46,6 +46,9 @@ pub struct OnDemandPeeringSpec {
     /// Run BFD beside each session on the exchange. Set it at both ends.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bfd: Option<Bfd>,
+    /// Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rollout: Option<Rollout>,
 }
 
 /// When to ask for help, and whom.

@@ -11,7 +11,7 @@ use super::schema::rules;
 pub type Labels = BTreeMap<String, String>;
 
 /// A node, as far as placement is concerned.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Node {
     pub name: String,
     pub labels: Labels,

@@ -11,7 +11,7 @@ use super::placement::{PLACEMENT_RULE, Placement};
 use super::schema::rules;
 use super::srv6_route::check_segments;
 use super::static_route::check_gateway;
-use super::{Address, DeviceName, Ipv6Address, Ipv6Prefix, LabelSelector, Rate, Status};
+use super::{Address, DeviceName, Ipv6Address, Ipv6Prefix, LabelSelector, Rate, Rollout, Status};
 
 /// The SIDs that a node answers to.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -46,6 +46,9 @@ pub struct SRv6NodeSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256))]
     pub links: Vec<SRv6Link>,
+    /// Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rollout: Option<Rollout>,
 }
 
 /// A SID and its behaviour (RFC 8986).

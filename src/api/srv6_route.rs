@@ -8,7 +8,7 @@ use super::check::{self, Checked, at_most, require};
 use super::placement::{PLACEMENT_RULE, Placement};
 use super::schema::rules;
 use super::static_route::{LOCAL_TABLE_RULE, TABLE_RULE, VRF_RULE};
-use super::{Address, DeviceName, Ipv6Address, LabelSelector, Match, Prefix, Rate, SRv6RouteStatus};
+use super::{Address, DeviceName, Ipv6Address, LabelSelector, Match, Prefix, Rate, Rollout, SRv6RouteStatus};
 
 const INLINE_RULE: &str = "Inline inserts a header into IPv6 packets only: use Encap for IPv4 destinations";
 const PATH_RULE: &str = "set segments to list the SIDs or path to have them computed, not both";
@@ -78,6 +78,9 @@ pub struct SRv6RouteSpec {
     /// Steer only this traffic. Fibula allocates the table and the rules.
     #[serde(rename = "match", skip_serializing_if = "Option::is_none")]
     pub traffic: Option<Match>,
+    /// Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rollout: Option<Rollout>,
 }
 
 /// The path with the fewest hops among those that have the bandwidth.

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::check::{self, Checked, FieldError, each, require};
 use super::placement::{PLACEMENT_RULE, Placement};
 use super::schema::rules;
-use super::{Address, Bfd, DeviceName, Duration, LabelSelector, Match, Prefix, Status};
+use super::{Address, Bfd, DeviceName, Duration, LabelSelector, Match, Prefix, Rollout, Status};
 
 const NEXT_HOPS_RULE: &str = "a Unicast route needs nextHops, and the other types take none";
 const FAMILY_RULE: &str = "IPv6 destinations cannot go via IPv4: move them to their own StaticRoute";
@@ -88,6 +88,9 @@ pub struct StaticRouteSpec {
     /// Steer only this traffic. Fibula allocates the table and the rules.
     #[serde(rename = "match", skip_serializing_if = "Option::is_none")]
     pub traffic: Option<Match>,
+    /// Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rollout: Option<Rollout>,
 }
 
 /// One way out.

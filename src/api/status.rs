@@ -4,7 +4,7 @@ use k8s_openapi::jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{LearnedMapping, MappingCounts};
+use super::{LearnedMapping, MappingCounts, RolloutStatus};
 
 /// How far the selected nodes have got.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -23,6 +23,9 @@ pub struct Status {
     /// The first 10 failing nodes, by name.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub failures: Vec<NodeFailure>,
+    /// With `spec.rollout`, how far this generation has got.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rollout: Option<RolloutStatus>,
 }
 
 /// How far the selected nodes have got, and what they translate.

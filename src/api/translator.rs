@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::check::{Checked, at_most, require};
 use super::placement::{Labels, PLACEMENT_RULE, Placement};
 use super::schema::rules;
-use super::{Ipv4Address, Ipv6Prefix, LabelSelector, Prefix, TranslatorStatus};
+use super::{Ipv4Address, Ipv6Prefix, LabelSelector, Prefix, Rollout, TranslatorStatus};
 
 const LENGTH_RULE: &str = "RFC 6052 allows a prefix of length 32, 40, 48, 56, 64 or 96";
 
@@ -63,6 +63,9 @@ pub struct TranslatorSpec {
     /// The ExplicitAddressMappings to use, by their labels. The default is all of them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mapping_selector: Option<LabelSelector>,
+    /// Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rollout: Option<Rollout>,
 }
 
 /// Which side of the IPv6 network a translator stands on.

@@ -11,7 +11,7 @@ use super::check::{Checked, distinct, each, require};
 use super::placement::{PLACEMENT_RULE, Placement};
 use super::schema::rules;
 use super::{
-    DeviceName, Duration, InterfaceAddress, Ipv4Address, Ipv4Prefix, LabelSelector, MacAddress, SecretKeyRef,
+    DeviceName, Duration, InterfaceAddress, Ipv4Address, Ipv4Prefix, LabelSelector, MacAddress, Rollout, SecretKeyRef,
     UnidirectionalLinkStatus,
 };
 use crate::net::protocol;
@@ -63,6 +63,9 @@ pub struct UnidirectionalLinkSpec {
     /// Feeds announce themselves, and receivers find them and lease an address. It needs a running agent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dynamic: Option<Dynamic>,
+    /// Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rollout: Option<Rollout>,
 }
 
 /// Announcements and leases. A receiver uses only the key, and learns the rest from the feed.

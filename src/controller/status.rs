@@ -132,7 +132,7 @@ impl View {
             .into();
         let nodes = Some(NodeCounts { selected: total, ready, summary: format!("{ready}/{total}") });
         let mut status = AnyStatus {
-            common: Status { observed_generation: Some(object.generation), conditions, nodes, failures },
+            common: Status { observed_generation: Some(object.generation), conditions, nodes, failures, rollout: None },
             ..AnyStatus::default()
         };
         let extra_condition = |name: &str, reason: &str, message: &str| {

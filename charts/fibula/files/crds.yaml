@@ -329,6 +329,18 @@ spec:
                 x-kubernetes-validations:
                 - message: must be an IP address with no length, like 192.0.2.1 or 2001:db8::1
                   rule: isIP(self)
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: >-
+                      How many nodes take an edit at a time, as a number or like 10% of the selected
+                      nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
               table:
                 description: The routing table. The default is 254, the main table.
                 maximum: 4294967295
@@ -460,6 +472,25 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -672,6 +703,18 @@ spec:
                 - BorderRelay
                 - EdgeRelay
                 type: string
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: >-
+                      How many nodes take an edit at a time, as a number or like 10% of the selected
+                      nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
               zeroUDPChecksum:
                 description: >-
                   Compute (the default) or Drop, for IPv4 UDP with no checksum, which IPv6
@@ -834,6 +877,25 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -998,6 +1060,18 @@ spec:
                 - message: has host bits set
                   messageExpression: "'has host bits set: did you mean %s?'.format([string(cidr(self).masked())])"
                   rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: >-
+                      How many nodes take an edit at a time, as a number or like 10% of the selected
+                      nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
             required:
             - ipv4
             - ipv6
@@ -1099,6 +1173,25 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -1463,6 +1556,18 @@ spec:
                     rule: has(self.address) != has(self.range)
                 maxItems: 1024
                 type: array
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: >-
+                      How many nodes take an edit at a time, as a number or like 10% of the selected
+                      nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
               routerID:
                 description: >-
                   The BGP identifier. The default is made from the node's name, and need not be
@@ -1659,6 +1764,25 @@ spec:
                   - state
                   type: object
                 type: array
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -1820,6 +1944,18 @@ spec:
                       type: string
                     description: Labels that must all be present, with these values.
                     type: object
+                type: object
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: >-
+                      How many nodes take an edit at a time, as a number or like 10% of the selected
+                      nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
                 type: object
               sids:
                 description: The SIDs, and what each does.
@@ -2033,6 +2169,25 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -2322,6 +2477,18 @@ spec:
                 x-kubernetes-validations:
                 - message: must be an IP address with no length, like 192.0.2.1 or 2001:db8::1
                   rule: isIP(self)
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: >-
+                      How many nodes take an edit at a time, as a number or like 10% of the selected
+                      nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
               segments:
                 description: The SIDs to visit, in travel order.
                 items:
@@ -2525,6 +2692,25 @@ spec:
                   - segments
                   type: object
                 type: array
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -2932,6 +3118,25 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -3209,6 +3414,18 @@ spec:
                 x-kubernetes-validations:
                 - message: set nodeName or nodeSelector, not both
                   rule: "!(has(self.nodeName) && has(self.nodeSelector))"
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: >-
+                      How many nodes take an edit at a time, as a number or like 10% of the selected
+                      nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
             type: object
             x-kubernetes-validations:
             - message: list at least one feed, or set dynamic to find them
@@ -3398,6 +3615,25 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -3634,6 +3870,18 @@ spec:
                 - allowedASNs
                 - upstreamASN
                 type: object
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it, all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: >-
+                      How many nodes take an edit at a time, as a number or like 10% of the selected
+                      nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
             required:
             - device
             - keySecretRef
@@ -3840,6 +4088,25 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -4453,6 +4720,9 @@ spec:
                 - digest
                 - mappings
                 type: object
+              waitingSet:
+                description: "For the controller: the same for each edit that waits for its turn in a rollout."
+                type: string
               warnings:
                 description: Problems that belong to no one object.
                 items:

@@ -166,6 +166,42 @@ text_value!(Rate or_integer, "a rate like 500M", {
     "x-kubernetes-int-or-string": true, "maxLength": 20, "pattern": "^[0-9]+(\\.[0-9]+)?[kKMGT]?$",
 });
 
+/// A number of nodes, or a percentage of them like `10%`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct NodeShare {
+    number: u16,
+    is_percentage: bool,
+}
+
+impl NodeShare {
+    /// A percentage is rounded down, but is never no node at all.
+    pub(crate) fn of(self, total: usize) -> usize {
+        if self.is_percentage { (total * usize::from(self.number) / 100).max(1) } else { self.number.into() }
+    }
+}
+
+impl FromStr for NodeShare {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        let (digits, is_percentage) = text.strip_suffix('%').map_or((text, false), |digits| (digits, true));
+        let allowed = 1..=if is_percentage { 100 } else { 9999 };
+        let number = digits.parse().ok().filter(|number| allowed.contains(number));
+        let advice = "is not a number of nodes: use 1 to 9999, or a percentage from 1% to 100%";
+        number.map(|number| Self { number, is_percentage }).ok_or_else(|| invalid(text, advice))
+    }
+}
+
+impl fmt::Display for NodeShare {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}{}", self.number, if self.is_percentage { "%" } else { "" })
+    }
+}
+
+text_value!(NodeShare or_integer, "a number of nodes, or a percentage like 10%", {
+    "x-kubernetes-int-or-string": true, "minimum": 1, "maximum": 9999, "pattern": "^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$",
+});
+
 /// A BGP community (RFC 1997), written like `65001:100`, `no-export` or `no-advertise`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Community(pub(crate) u32);
@@ -213,6 +249,13 @@ mod tests {
         for text in ["0", "65535", "20-10", "1-", "http"] {
             assert!(text.parse::<PortRange>().is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn a_share_of_nodes_is_at_least_one() {
+        let of = |text: &str, total: usize| text.parse::<NodeShare>().map(|share| share.of(total)).ok();
+        assert_eq!([of("3", 2), of("10%", 29), of("1%", 5), of("100%", 7)], [3, 2, 1, 7].map(Some));
+        assert_eq!(["0", "0%", "101%", "%", "1.5"].map(|text| of(text, 9)), [None; 5]);
     }
 
     #[test]
