@@ -9,6 +9,7 @@ use kube::Client;
 use kube::api::{Api, PostParams};
 use serde_json::json;
 
+use super::status::JUST_JOINED;
 use super::view::AnyStatus;
 use crate::api::{API_VERSION, ComputedPath, Condition, ExchangeReport, ObjectId};
 use crate::kube::client;
@@ -37,8 +38,10 @@ pub fn between(old: &AnyStatus, new: &AnyStatus) -> Vec<Notice> {
         reason: path.reason.clone(),
         message: format!("the path is now {}, because {}", path.nodes.join(" -> "), path.message),
     });
+    let is_passing = |ready: &Condition| ready.reason == "Progressing" || ready.message.contains(JUST_JOINED);
     let has_changed = |ready: &&Condition| {
-        ready.reason != "Progressing" && old.common.conditions.first().is_none_or(|old| old.reason != ready.reason)
+        !is_passing(ready)
+            && old.common.conditions.first().is_none_or(|old| old.reason != ready.reason || is_passing(old))
     };
     let readiness = new.common.conditions.first().filter(has_changed).map(|ready| Notice {
         is_warning: !ready.holds(),

@@ -48,7 +48,7 @@ impl Health {
             ([id.kind.to_string(), state.unwrap_or("Reconciling").to_owned()], 1)
         });
         metrics.gauges("controller_objects", "Objects in the cluster, by their status", ["kind", "state"], objects);
-        let is_silent = |node: &&String| view.has_ever_beaten(node) && !view.is_alive(node);
+        let is_silent = |node: &&String| view.has_ever_beaten(node) && !view.is_alive(node) && view.counts(node);
         let silent = view.nodes.keys().filter(is_silent).count();
         metrics.gauge("controller_agents_down", "Nodes whose agent has stopped reporting", silent as u64);
         metrics.text()

@@ -4,7 +4,10 @@ mod events;
 mod extras;
 mod health;
 mod leader;
+mod mirror;
+mod rollout;
 mod run;
+mod scheduling;
 mod status;
 #[cfg(test)]
 mod tests;

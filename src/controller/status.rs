@@ -6,9 +6,11 @@ use k8s_openapi::jiff::Timestamp;
 
 use super::extras::Tables;
 use super::view::{AnyStatus, Tracked, View};
-use crate::api::{Condition, Kind, Node, NodeCounts, NodeFailure, Object, Spec, Status};
+use crate::api::{Condition, Kind, Node, NodeCounts, NodeFailure, Object, ObjectFailure, Spec, Status};
 
 const MAX_LISTED_NODES: usize = 10;
+/// Starts the message about such a node, and keeps it out of the Events.
+pub(super) const JUST_JOINED: &str = "it has only just joined, and ";
 
 enum Outcome<'a> {
     Ready,
@@ -32,9 +34,16 @@ impl View {
         if is_mapping || placements.iter().any(|placement| placement.name.is_none()) {
             let applies =
                 |node: &&Node| object.applies_to(node, is_mapping.then(|| self.translator_on(node)).flatten());
-            selected.extend(self.nodes.values().filter(applies).map(|node| node.name.as_str()));
+            let nodes = self.nodes.values().map(|member| &member.node).filter(|node| self.counts(&node.name));
+            selected.extend(nodes.filter(applies).map(|node| node.name.as_str()));
         }
         selected
+    }
+
+    /// Of whichever generation the node has.
+    pub(super) fn listed_failure(&self, object: &Object, node: &str) -> Option<&ObjectFailure> {
+        let mut failures = self.reports.get(node)?.failures.iter();
+        failures.find(|failure| failure.kind == object.id.kind.name() && *failure.name == *object.id.name)
     }
 
     fn outcome(&self, object: &Object, node: &str) -> Outcome<'_> {
@@ -60,17 +69,13 @@ impl View {
         if report.is_some_and(|report| report.ready.binary_search(&object.fingerprint).is_ok()) {
             return Outcome::Ready;
         }
-        let Some(report) = report.filter(|report| report.failed.binary_search(&object.fingerprint).is_ok()) else {
+        if report.is_none_or(|report| report.failed.binary_search(&object.fingerprint).is_err()) {
             return Outcome::Waiting(
                 "Progressing",
                 report.and_then(|report| report.warning.clone()).unwrap_or_default(),
             );
-        };
-        match report
-            .failures
-            .iter()
-            .find(|failure| failure.kind == object.id.kind.name() && *failure.name == *object.id.name)
-        {
+        }
+        match self.listed_failure(object, node) {
             // Sessions and paths take a moment to come up, and that must not fail a rollout.
             Some(failure)
                 if ["PeerDown", "NotAnnounced", "Unhealthy", "NoPath", "NoLease", "NoProvider"]
@@ -86,17 +91,26 @@ impl View {
         }
     }
 
-    pub fn status(&self, Tracked { object, stored }: &Tracked, now: Timestamp) -> AnyStatus {
-        let selected = object.spec.as_ref().map(|spec| self.selected_nodes(object, spec)).unwrap_or_default();
-        let (mut ready, mut failed, mut waiting) = (0, Vec::new(), Vec::new());
-        for node in &selected {
-            let (list, reason, message) = match self.outcome(object, node) {
-                Outcome::Ready => {
-                    ready += 1;
-                    continue;
-                }
+    /// The nodes that are not ready, the first few reasons, and whether any of those is a failure.
+    fn unready<'a>(
+        &self,
+        object: &Object,
+        selected: &BTreeSet<&'a str>,
+    ) -> (BTreeSet<&'a str>, Vec<NodeFailure>, bool) {
+        if self.blindness.is_some() {
+            return (selected.clone(), Vec::new(), false);
+        }
+        let (mut unready, mut failed, mut waiting, mut joining) = (BTreeSet::new(), Vec::new(), Vec::new(), Vec::new());
+        for node in selected {
+            let outcome = self.outcome(object, node);
+            unready.extend((!matches!(outcome, Outcome::Ready)).then_some(*node));
+            let (list, reason, message) = match outcome {
+                Outcome::Ready => continue,
                 // A node that is simply on its way is not a failure.
                 Outcome::Waiting(_, message) if message.is_empty() => continue,
+                Outcome::Waiting(reason, message) if self.is_joining(node) && reason != "AgentDown" => {
+                    (&mut joining, reason.to_owned(), format!("{JUST_JOINED}{message}"))
+                }
                 Outcome::Waiting(reason, message) => (&mut waiting, reason.to_owned(), message),
                 Outcome::Failed(reason, message) => (&mut failed, reason, message),
             };
@@ -106,15 +120,24 @@ impl View {
                 message,
             }));
         }
-        let is_stalled = object.spec.is_err() || !failed.is_empty();
-        let failures: Vec<NodeFailure> = failed.into_iter().chain(waiting).take(MAX_LISTED_NODES).collect();
-        let total = selected.len() as u32;
-        let is_ready = total > 0 && ready == total;
+        let has_failed = !failed.is_empty();
+        (unready, failed.into_iter().chain(waiting).chain(joining).take(MAX_LISTED_NODES).collect(), has_failed)
+    }
 
-        let (reason, message) = match (&object.spec, failures.first()) {
+    pub fn status(&self, tracked: &Tracked, now: Timestamp) -> AnyStatus {
+        let Tracked { object, stored, .. } = tracked;
+        let selected = object.spec.as_ref().map(|spec| self.selected_nodes(object, spec)).unwrap_or_default();
+        let (unready, failures, has_failed) = self.unready(object, &selected);
+        let rollout = self.rollout(tracked, &selected, &unready, has_failed);
+        let is_stalled = object.spec.is_err() || has_failed;
+        let (total, ready) = (selected.len() as u32, (selected.len() - unready.len()) as u32);
+        let is_ready = total > 0 && ready == total && rollout.as_ref().is_none_or(|rollout| rollout.complete);
+
+        let (reason, mut message) = match (&object.spec, failures.first()) {
             (Err(error), _) => {
                 ("Invalid", format!("{:.1000}; nodes keep any earlier version that was valid", error.to_string()))
             }
+            _ if let Some(blindness) = &self.blindness => ("Unknown", blindness.clone()),
             (_, Some(first)) => (first.reason.as_str(), format!("{}: {}", first.node, first.message)),
             _ if is_ready => ("Ready", "installed and read back on every selected node".to_owned()),
             _ if total > 0 => ("Progressing", "waiting for the selected nodes to report".to_owned()),
@@ -122,8 +145,12 @@ impl View {
                 "NoNodesSelected",
                 "no Translator on any node uses this mapping: create one, or check its mappingSelector".to_owned(),
             ),
-            _ => ("NoNodesSelected", "no node matches: check nodeSelector and the nodes' labels".to_owned()),
+            _ => (
+                "NoNodesSelected",
+                "no node that can run an agent matches: check nodeSelector and the nodes' labels".to_owned(),
+            ),
         };
+        message.extend(rollout.as_ref().map(|rollout| rollout.describe(has_failed)));
         let condition = |(name, holds): (&str, bool)| {
             Condition::new(name, holds, reason, &message, object.generation, &stored.common.conditions, now)
         };
@@ -132,7 +159,7 @@ impl View {
             .into();
         let nodes = Some(NodeCounts { selected: total, ready, summary: format!("{ready}/{total}") });
         let mut status = AnyStatus {
-            common: Status { observed_generation: Some(object.generation), conditions, nodes, failures, rollout: None },
+            common: Status { observed_generation: Some(object.generation), conditions, nodes, failures, rollout },
             ..AnyStatus::default()
         };
         let extra_condition = |name: &str, reason: &str, message: &str| {
@@ -148,7 +175,7 @@ impl View {
                 let won_here = |name: &&str| {
                     self.nodes
                         .get(*name)
-                        .and_then(|node| self.translator_on(node))
+                        .and_then(|member| self.translator_on(&member.node))
                         .is_some_and(|winner| winner.id == object.id)
                 };
                 let Tables { counts, learned, verdict: (reason, message) } =
@@ -182,6 +209,11 @@ pub fn is_mere_progress(stored: &AnyStatus, new: &AnyStatus) -> bool {
         return false;
     }
     let (stored, new) = (&stored.common, &new.common);
+    let turns = |status: &Status| status.rollout.clone().map(|rollout| (rollout.updating, rollout.complete));
+    // Nodes wait for these.
+    if new.rollout.is_some() && (turns(stored), stored.observed_generation) != (turns(new), new.observed_generation) {
+        return false;
+    }
     let ready = |status: &Status| status.conditions.first().map(|ready| (ready.status, ready.reason.clone()));
     let is_progressing = new.conditions.first().is_some_and(|ready| ready.reason == "Progressing");
     match stored.observed_generation == new.observed_generation {

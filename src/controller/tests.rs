@@ -3,7 +3,7 @@ use std::time::{Duration, Instant};
 use k8s_openapi::jiff::Timestamp;
 use serde_json::json;
 
-use super::view::{NodeReport, Tracked, View};
+use super::view::{Member, NodeReport, Tracked, View};
 use crate::agent::{ObjectReport, Report};
 use crate::api::{Fingerprint, Kind, Labels, Node, Object, Problem, Reason, Status};
 use crate::kube::Heartbeat;
@@ -25,7 +25,11 @@ fn report(objects: &[Object], problem: Option<&Problem>) -> Report {
 
 impl View {
     fn add_node(&mut self, name: &str, report: &Report, now: Instant) {
-        self.set_node(name.to_owned(), Some(Node { name: name.to_owned(), labels: Labels::new() }));
+        self.set_node(
+            name.to_owned(),
+            Some(Member { node: Node { name: name.to_owned(), labels: Labels::new() }, ..Member::default() }),
+        );
+        self.end_joining(Timestamp::now());
         self.beat(
             Heartbeat { node: name.to_owned(), renewed: 1, lasts: Duration::from_secs(40), age: Duration::ZERO },
             now,
@@ -34,7 +38,10 @@ impl View {
     }
 
     fn add(&mut self, object: &Object) {
-        self.set_object(object.id.clone(), Some(Tracked { object: object.clone(), stored: Default::default() }));
+        self.set_object(
+            object.id.clone(),
+            Some(Tracked { object: object.clone(), stored: Default::default(), rollout: None }),
+        );
     }
 
     fn status_of(&self, object: &Object) -> Status {

@@ -3,13 +3,19 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Instant;
 
+use k8s_openapi::api::core::v1::{PodSpec, Taint};
+use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
+use super::scheduling::can_run;
 use crate::api::{
     ComputedPath, ExchangeReport, FibulaNodeStatus, Fingerprint, Kind, LearnedMapping, LinkEnd, MappingCounts,
-    MappingTable, Node, Object, ObjectFailure, ObjectId, PeerStatus, SpeakerReport, Status,
+    MappingTable, Node, Object, ObjectFailure, ObjectId, PeerStatus, Rollout, SpeakerReport, Status,
 };
 use crate::kube::Heartbeat;
+
+/// How long a new node gets to start its agent and bring up its sessions before that is worth a warning.
+const JOINING_TIME: SignedDuration = SignedDuration::from_mins(5);
 
 /// The status of an object of any kind.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -41,6 +47,15 @@ pub struct AnyStatus {
 pub struct Tracked {
     pub object: Object,
     pub stored: AnyStatus,
+    pub rollout: Option<Rollout>,
+}
+
+/// What matters of a Node.
+#[derive(Default, PartialEq)]
+pub struct Member {
+    pub node: Node,
+    pub created: Timestamp,
+    pub taints: Vec<Taint>,
 }
 
 /// What matters of a FibulaNode.
@@ -49,6 +64,7 @@ pub struct NodeReport {
     /// Sorted.
     pub ready: Vec<Fingerprint>,
     pub failed: Vec<Fingerprint>,
+    pub waiting: Vec<Fingerprint>,
     pub failures: Vec<ObjectFailure>,
     pub warning: Option<String>,
     pub table: Option<MappingTable>,
@@ -65,6 +81,7 @@ impl From<FibulaNodeStatus> for NodeReport {
         Self {
             ready,
             failed,
+            waiting: Fingerprint::decode_set(&status.waiting_set),
             failures: status.failures,
             warning: status.warnings.into_iter().next(),
             table: status.translator,
@@ -84,7 +101,14 @@ impl From<FibulaNodeStatus> for NodeReport {
 #[derive(Default)]
 pub struct View {
     pub(super) objects: BTreeMap<ObjectId, Tracked>,
-    pub(super) nodes: BTreeMap<String, Node>,
+    pub(super) nodes: BTreeMap<String, Member>,
+    /// The pods of the agents' DaemonSets, and the nodes that none of them can run on.
+    daemon_sets: BTreeMap<String, PodSpec>,
+    agentless: BTreeSet<String>,
+    /// The nodes that have only just joined, and until when that is so.
+    joining: BTreeMap<String, Timestamp>,
+    /// Why nothing is known of any node.
+    pub(super) blindness: Option<String>,
     pub(super) reports: HashMap<String, NodeReport>,
     /// By node: the latest renewal, and when it runs out if it has not already.
     heartbeats: HashMap<String, (i64, Option<Instant>)>,
@@ -129,19 +153,66 @@ impl View {
         }
     }
 
-    pub fn set_node(&mut self, name: String, node: Option<Node>) {
-        self.is_all_dirty |= self.nodes.get(&name) != node.as_ref();
-        match node {
-            Some(node) => self.nodes.insert(name, node),
-            None => self.nodes.remove(&name),
+    pub fn set_node(&mut self, name: String, member: Option<Member>) {
+        if self.nodes.get(&name) == member.as_ref() {
+            return;
+        }
+        self.is_all_dirty = true;
+        self.agentless.remove(&name);
+        let Some(member) = member else {
+            // Another node may come by the same name.
+            self.heartbeats.remove(&name);
+            self.nodes.remove(&name);
+            return;
         };
+        self.agentless
+            .extend((!can_run(self.daemon_sets.values(), &member.node, &member.taints)).then(|| name.clone()));
+        self.joining.extend(member.created.checked_add(JOINING_TIME).map(|until| (name.clone(), until)));
+        self.nodes.insert(name, member);
+    }
+
+    pub fn set_daemon_set(&mut self, name: String, pod: Option<PodSpec>) {
+        if self.daemon_sets.get(&name) == pod.as_ref() {
+            return;
+        }
+        match pod {
+            Some(pod) => self.daemon_sets.insert(name, pod),
+            None => self.daemon_sets.remove(&name),
+        };
+        let agentless =
+            self.nodes.iter().filter(|(_, member)| !can_run(self.daemon_sets.values(), &member.node, &member.taints));
+        self.agentless = agentless.map(|(name, _)| name.clone()).collect();
+        self.is_all_dirty = true;
+    }
+
+    /// Whether a selector counts this node. One with a live agent does, wherever that came from.
+    pub(super) fn counts(&self, node: &str) -> bool {
+        !self.agentless.contains(node) || self.is_alive(node)
+    }
+
+    pub(super) fn is_joining(&self, node: &str) -> bool {
+        self.joining.contains_key(node)
+    }
+
+    pub fn end_joining(&mut self, now: Timestamp) {
+        self.is_all_dirty |= self.joining.extract_if(.., |_, until| *until <= now).count() > 0;
+    }
+
+    pub fn set_blindness(&mut self, blindness: Option<String>) {
+        self.is_all_dirty |= blindness != self.blindness;
+        self.blindness = blindness;
     }
 
     pub fn set_report(&mut self, name: String, report: Option<NodeReport>) {
         let (old, new) = (self.reports.remove(&name).unwrap_or_default(), report.unwrap_or_default());
-        let moved = [(&old.ready, &new.ready), (&new.ready, &old.ready)]
-            .into_iter()
-            .flat_map(|(one, other)| one.iter().filter(|entry| other.binary_search(entry).is_err()));
+        let moved = [
+            (&old.ready, &new.ready),
+            (&new.ready, &old.ready),
+            (&old.waiting, &new.waiting),
+            (&new.waiting, &old.waiting),
+        ]
+        .into_iter()
+        .flat_map(|(one, other)| one.iter().filter(|entry| other.binary_search(entry).is_err()));
         // A failure's message can change while its fingerprint stays.
         let touched = moved.chain(&old.failed).chain(&new.failed);
         self.dirty.extend(touched.filter_map(|fingerprint| self.by_fingerprint.get(fingerprint).cloned()));

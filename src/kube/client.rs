@@ -23,6 +23,11 @@ pub struct Failure {
 }
 
 impl Failure {
+    /// The server is there, and will say the same until someone changes a role or installs a CRD.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self.status, Some(403 | 404))
+    }
+
     pub(super) fn answered(status: &kube::core::Status) -> Self {
         let advice = match status.code {
             401 | 403 => ": check the service account's role",

@@ -23,15 +23,21 @@ pub async fn connect(namespace: Option<String>) -> Result<(Client, Config), Stri
     let advice = "set KUBECONFIG, run in a pod, or use -f to run from files";
     let mut config = Config::infer().await.map_err(|error| format!("cannot find a cluster: {advice} ({error})"))?;
     config.default_namespace = namespace.unwrap_or(config.default_namespace);
-    Ok((new_client(&config)?, config))
+    Ok((build(&config, usize::MAX).map_err(unusable)?, config))
 }
 
-/// It shares no connection with any other.
-pub fn new_client(config: &Config) -> Result<Client, String> {
-    build(config).map_err(|error| format!("cannot use the cluster's configuration: {error}"))
+/// A client that makes a new connection for each request, and never repeats one.
+pub fn one_shot_client(config: &Config) -> Result<Client, String> {
+    let mut config = config.clone();
+    config.default_retry = false;
+    build(&config, 0).map_err(unusable)
 }
 
-fn build(config: &Config) -> Result<Client, BoxError> {
+fn unusable(error: BoxError) -> String {
+    format!("cannot use the cluster's configuration: {error}")
+}
+
+fn build(config: &Config, kept_connections: usize) -> Result<Client, BoxError> {
     if let Some(proxy) = &config.proxy_url {
         return Err(format!("Fibula cannot use the proxy {proxy}: add the API server to NO_PROXY").into());
     }
@@ -52,6 +58,7 @@ fn build(config: &Config) -> Result<Client, BoxError> {
         .timer(TokioTimer::new())
         .pool_timer(TokioTimer::new())
         .pool_idle_timeout(None)
+        .pool_max_idle_per_host(kept_connections)
         .http2_keep_alive_interval(PING_AFTER)
         .http2_keep_alive_timeout(PING_AFTER)
         .http2_keep_alive_while_idle(true)

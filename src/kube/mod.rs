@@ -6,6 +6,6 @@ mod heartbeat;
 mod watch;
 
 pub use client::{Backoff, Failure};
-pub use connection::connect;
+pub use connection::{connect, one_shot_client};
 pub use heartbeat::{HEARTBEAT_LABEL, Heartbeat};
-pub use watch::{Seen, follow};
+pub use watch::{REFUSAL_IS_FINAL_AFTER, Seen, follow};

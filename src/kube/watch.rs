@@ -19,6 +19,8 @@ const LIST_TIMEOUT: Duration = Duration::from_secs(60);
 const SHORT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A watch that keeps ending at once is opened no more often than this.
 const MIN_WATCH_TIME: Duration = Duration::from_secs(1);
+/// An API server that is starting refuses everything for a moment.
+pub const REFUSAL_IS_FINAL_AFTER: Duration = Duration::from_secs(5);
 const PAGE_SIZE: u32 = 500;
 
 #[derive(Debug)]
