@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use kube::Client;
 
-use super::reconciler::{Reconciler, Trigger};
+use super::reconciler::{Observer, Reconciler};
 use super::{Report, explain, lsps, metrics, routes};
 use crate::api::{FibulaNodeStatus, Object, Problem};
 use crate::kernel::model::Change;
@@ -52,9 +52,15 @@ impl Dataplane {
         self.waker.clone()
     }
 
-    pub fn resume(&mut self, client: &Client, last_report: &FibulaNodeStatus) {
+    pub fn connect(&mut self, client: &Client) {
         for subsystem in &mut self.subsystems {
-            subsystem.resume(client, last_report);
+            subsystem.connect(client);
+        }
+    }
+
+    pub fn resume(&mut self, last_report: &FibulaNodeStatus) {
+        for subsystem in &mut self.subsystems {
+            subsystem.resume(last_report);
         }
     }
 
@@ -87,18 +93,18 @@ impl Dataplane {
     }
 
     /// Does whatever is due. An error means that the kernel could not be read.
-    pub fn converge(&mut self, now: Instant, mut made: impl FnMut(Vec<Change>, Trigger)) -> Result<(), Error> {
-        self.pass(now, &mut made)?;
+    pub fn converge(&mut self, now: Instant, observer: &mut dyn Observer) -> Result<(), Error> {
+        self.pass(now, observer)?;
         // What was just written may be what a subsystem lacked to give an intent its input.
         if self.reconciler.has_unwritten_intents() || !self.reconciler.objects().has_agent() {
-            self.pass(now, &mut made)?;
+            self.pass(now, observer)?;
         }
         Ok(())
     }
 
-    fn pass(&mut self, now: Instant, made: &mut impl FnMut(Vec<Change>, Trigger)) -> Result<(), Error> {
+    fn pass(&mut self, now: Instant, observer: &mut dyn Observer) -> Result<(), Error> {
         self.collect(now);
-        let outcome = self.reconciler.converge(now, made);
+        let outcome = self.reconciler.converge(now, observer);
         if self.reconciler.objects().has_agent() {
             self.sync(now);
         }

@@ -1,6 +1,6 @@
 //! The agent's loop. It blocks while it talks to the kernel, so all else runs on other threads.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -10,13 +10,12 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::sleep_until;
 
-use super::probe::ServerProbe;
-use super::publish::Publisher;
+use super::cluster::{Cluster, StorePaths, Subscriptions, follow_cluster};
 use super::query::{self, PendingQuery};
 use super::reconciler::Reconciler;
 use super::state::State;
 use super::{Dataplane, Report, WriterLock};
-use crate::api::{FibulaNodeStatus, Kind, Node};
+use crate::api::{FibulaNodeStatus, Node};
 use crate::kernel::{self, Watcher};
 use crate::source::follow::Follower;
 use crate::source::{self, Safeguard};
@@ -34,7 +33,7 @@ const REPORT_DELAY: Duration = Duration::from_millis(100);
 
 pub enum Origin {
     Files(Vec<PathBuf>, Box<Safeguard>),
-    Cluster { namespace: Option<String>, heartbeat: Duration },
+    Cluster { namespace: Option<String>, heartbeat: Duration, store: StorePaths },
 }
 
 pub struct Options {
@@ -63,20 +62,22 @@ pub async fn run(options: Options, lock: WriterLock, mut dataplane: Dataplane) -
     }
     let (status, wanted_status) = watch::channel(None);
     let subscriptions = Subscriptions { status: wanted_status, secrets: dataplane.keyring().subscribe() };
-    let (probe, files) = match options.origin {
+    let node_name = options.node.name.clone();
+    dataplane.context().objects.set_node(options.node);
+    let (cluster, probe, files) = match options.origin {
         Origin::Files(paths, safeguard) => {
-            tracing::info!("following files as node {}", options.node.name);
-            (None, Some(Follower::start(paths, *safeguard, update_sender).map_err(|error| error.to_string())?))
+            tracing::info!("following files as node {node_name}");
+            (None, None, Some(Follower::start(paths, *safeguard, update_sender).map_err(|error| error.to_string())?))
         }
-        Origin::Cluster { namespace, heartbeat } => (
-            Some(follow_cluster(namespace, heartbeat, options.node.clone(), update_sender, subscriptions).await?),
-            None,
-        ),
+        Origin::Cluster { namespace, heartbeat, store } => {
+            let (client, probe) = follow_cluster(namespace, heartbeat, node_name, update_sender, subscriptions).await?;
+            dataplane.connect(&client);
+            (Some(Cluster::new(store, &mut dataplane)), Some(probe), None)
+        }
     };
 
-    dataplane.context().objects.set_node(options.node);
     let waker = dataplane.waker();
-    let state = State::new(dataplane, probe.as_ref().map(ServerProbe::client));
+    let state = State::new(dataplane, cluster);
     let mut agent = Agent { state, watcher, timers: Timers::new(options.resync), status, logged: BTreeMap::new() };
     let mut probes = JoinSet::new();
     loop {
@@ -104,10 +105,10 @@ pub async fn run(options: Options, lock: WriterLock, mut dataplane: Dataplane) -
                 state.dataplane().reconciler().invalidate_all();
             }
             Some(()) = kernel_events.recv() => {}
-            () = sleep_until(timers.next(state.dataplane()).into()) => {}
+            () = sleep_until(timers.next(state).into()) => {}
         }
         agent.reconcile(Instant::now()).map_err(cannot_watch)?;
-        if let Some(probe) = probe.as_ref().filter(|_| agent.state.start_probe()) {
+        if let Some(probe) = probe.as_ref().filter(|_| agent.state.finish()) {
             probes.spawn(probe.clone().reaches_server());
         }
         agent.report_if_due();
@@ -136,9 +137,13 @@ impl Agent {
             reconciler.notice(event, now);
         }
         timers.fire(now, reconciler);
+        if state.prepare(now) {
+            timers.report_soon();
+        }
+        let reconciler = state.dataplane().reconciler();
         let (revision, is_backing_off) =
             (reconciler.revision(), reconciler.read_error().is_some() && timers.retry.is_some());
-        if is_backing_off || !state.is_synced() || !state.dataplane().has_work(now) {
+        if is_backing_off || !state.has_started() || !state.dataplane().has_work(now) {
             return Ok(());
         }
         let could_read = state.converge(now);
@@ -162,7 +167,7 @@ impl Agent {
             self.timers.report_soon();
         }
         let is_due = self.timers.report.take_if(|due| *due <= Instant::now()).is_some();
-        if is_due && (self.state.is_synced() || self.state.has_warnings()) {
+        if is_due && (self.state.has_started() || self.state.has_warnings()) {
             let report = self.state.report();
             log_problems(&report, &mut self.logged);
             let wanted = (!self.status.is_closed()).then(|| report.to_status());
@@ -191,35 +196,6 @@ async fn serve_metrics(address: SocketAddr, queries: mpsc::Sender<PendingQuery>,
     }
 }
 
-/// What the agent wants written to the cluster, and followed there.
-struct Subscriptions {
-    status: watch::Receiver<Option<FibulaNodeStatus>>,
-    secrets: watch::Receiver<BTreeSet<String>>,
-}
-
-/// Returns the means to tell whether the API server can still be reached.
-async fn follow_cluster(
-    namespace: Option<String>,
-    heartbeat: Duration,
-    node: Node,
-    updates: source::Sender,
-    subscriptions: Subscriptions,
-) -> Result<ServerProbe, String> {
-    let (client, config) = crate::kube::connect(namespace).await?;
-    tracing::info!("following {} as node {}", config.cluster_url, node.name);
-    let (uid_sender, node_uid) = watch::channel(None);
-    tokio::spawn(source::cluster::follow_node(client.clone(), node.name.clone(), uid_sender, updates.clone()));
-    tokio::spawn(source::cluster::follow_secrets(client.clone(), subscriptions.secrets, updates.clone()));
-
-    for kind in Kind::ALL {
-        tokio::spawn(source::cluster::follow_kind(client.clone(), *kind, updates.clone()));
-    }
-    let publisher =
-        Publisher { client: client.clone(), node_name: node.name, node_uid, wanted: subscriptions.status, updates };
-    tokio::spawn(publisher.run(heartbeat));
-    Ok(ServerProbe::new(client, &config))
-}
-
 struct Timers {
     resync_interval: Duration,
     resync: Instant,
@@ -246,10 +222,11 @@ impl Timers {
         }
     }
 
-    fn next(&self, dataplane: &mut Dataplane) -> Instant {
+    fn next(&self, state: &mut State) -> Instant {
+        let (own, dataplane) = (state.deadline(), state.dataplane());
         // While the kernel cannot be read, a deadline may stay overdue.
         let work = self.retry.or(dataplane.deadline());
-        [self.report, self.carriers, self.firewall, work, dataplane.reconciler().delta().next_retry()]
+        [self.report, self.carriers, self.firewall, work, own, dataplane.reconciler().delta().next_retry()]
             .into_iter()
             .flatten()
             .fold(self.resync.min(self.settings), Instant::min)

@@ -1,35 +1,24 @@
-//! What an agent adds to the dataplane: waiting for its source, rollbacks and warnings.
+//! What an agent adds to the dataplane: waiting for its source, and warnings.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Instant;
 
-use kube::Client;
-
+use super::cluster::Cluster;
 use super::query::NOTHING_TO_CONFIRM;
-use super::reconciler::Trigger;
-use super::rollback::{self, Rollback};
-use super::{Dataplane, ObjectReport, Report};
-use crate::api::{FibulaNodeStatus, Kind, Object, ObjectId, Reason};
+use super::{Dataplane, Report};
+use crate::api::{Kind, Object, ObjectId};
 use crate::kernel::model::Change;
 use crate::source::Update;
 use crate::subsystems::{Answer, Query};
 
 /// The most changes of one batch that get a log line each.
 const MAX_LOGGED: usize = 20;
-const NODE: &str = "Node";
-const LAST_REPORT: &str = "FibulaNode";
 
 pub struct State {
     dataplane: Dataplane,
-    /// None when running from files. Only with a cluster is there anything to be locked out of.
-    client: Option<Client>,
-    rollback: Rollback,
-    /// What the source has yet to say for the first time. Nothing is written until it has said it all.
-    awaited: BTreeSet<&'static str>,
-    /// Updates that came before the last run's report, which lists its rollbacks.
-    early: Vec<Update>,
-    /// Generations that an earlier run rolled back, with the object if it still exists.
-    rolled_back_before: BTreeMap<ObjectId, (i64, Option<Object>)>,
+    /// None when running from files.
+    cluster: Option<Cluster>,
+    has_read_files: bool,
     /// By their subjects, of which several may have the same one.
     source_warnings: BTreeMap<String, String>,
     /// The source's and the dataplane's, as last logged.
@@ -37,25 +26,21 @@ pub struct State {
 }
 
 impl State {
-    pub fn new(dataplane: Dataplane, client: Option<Client>) -> Self {
-        Self {
-            dataplane,
-            client,
-            rollback: Rollback::default(),
-            awaited: Kind::ALL.iter().map(|kind| kind.name()).chain([NODE, LAST_REPORT]).collect(),
-            early: Vec::new(),
-            rolled_back_before: BTreeMap::new(),
-            source_warnings: BTreeMap::new(),
-            warnings: BTreeSet::new(),
-        }
+    pub fn new(dataplane: Dataplane, cluster: Option<Cluster>) -> Self {
+        Self { dataplane, cluster, has_read_files: false, source_warnings: BTreeMap::new(), warnings: BTreeSet::new() }
     }
 
     pub fn dataplane(&mut self) -> &mut Dataplane {
         &mut self.dataplane
     }
 
-    pub fn is_synced(&self) -> bool {
-        self.awaited.is_empty()
+    /// Nothing is written until there are objects to work from.
+    pub fn has_started(&self) -> bool {
+        self.cluster.as_ref().map_or(self.has_read_files, Cluster::has_started)
+    }
+
+    fn is_synced(&self) -> bool {
+        self.cluster.as_ref().map_or(self.has_read_files, Cluster::is_synced)
     }
 
     pub fn has_warnings(&self) -> bool {
@@ -63,100 +48,72 @@ impl State {
     }
 
     pub fn take(&mut self, update: Update) {
-        match update {
-            Update::Warning { subject, message: Some(message) } => _ = self.source_warnings.insert(subject, message),
-            Update::Warning { subject, message: None } => _ = self.source_warnings.remove(&subject),
-            Update::LastReport(report) => self.resume(&report),
-            Update::Secrets(secrets) => self.dataplane.keyring().edit(|all| *all = secrets),
-            Update::Secret(name, keys) => self.dataplane.keyring().edit(|all| _ = all.insert(name, keys)),
-            update if self.awaited.contains(LAST_REPORT) => self.early.push(update),
-            Update::Node(node) => {
-                self.awaited.remove(NODE);
-                if self.dataplane.context().objects.set_node(node) {
-                    for id in self.rollback.tracked_objects() {
-                        self.rollback.forget(&id, self.dataplane.context().delta);
-                    }
-                }
+        match (update, &mut self.cluster) {
+            (Update::Warning { subject, message: Some(message) }, _) => {
+                _ = self.source_warnings.insert(subject, message)
             }
-            Update::All(kind, objects) => self.replace_all(kind, objects),
-            Update::Put(object) => self.put(object),
-            Update::Delete(id) => self.delete(&id),
-        }
-        self.dataplane.retain_everything(!self.rolled_back_before.is_empty());
-    }
-
-    fn resume(&mut self, last_report: &FibulaNodeStatus) {
-        if !self.awaited.remove(LAST_REPORT) {
-            return;
-        }
-        for failure in last_report.failures.iter().filter(|failure| failure.reason == Reason::RolledBack.to_string()) {
-            let Some(kind) = Kind::named(&failure.kind) else { continue };
-            self.rolled_back_before
-                .insert(ObjectId { kind, name: failure.name.as_str().into() }, (failure.generation, None));
-        }
-        if let Some(client) = &self.client {
-            self.dataplane.resume(client, last_report);
-        }
-        for update in std::mem::take(&mut self.early) {
-            self.take(update);
+            (Update::Warning { subject, message: None }, _) => _ = self.source_warnings.remove(&subject),
+            (Update::Secrets(secrets), _) => self.dataplane.keyring().set_all(secrets),
+            (Update::Secret(name, keys), _) => self.dataplane.keyring().set(name, keys),
+            (update, Some(cluster)) => cluster.take(update, &mut self.dataplane),
+            (Update::Node(node), None) => {
+                self.dataplane.context().objects.set_node(node);
+                self.has_read_files = true;
+            }
+            (Update::All(kind, objects), None) => self.replace_all(kind, objects),
+            // Files say everything at once.
+            (_, None) => {}
         }
     }
 
     fn replace_all(&mut self, kind: Kind, objects: Vec<Object>) {
-        self.awaited.remove(kind.name());
+        let selected = self.dataplane.context().objects;
         let listed: HashSet<&ObjectId> = objects.iter().map(|object| &object.id).collect();
-        let known = self.dataplane.reconciler().objects().ids(kind);
-        for id in Vec::from_iter(known.filter(|id| !listed.contains(id)).cloned()) {
-            self.delete(&id);
+        for id in Vec::from_iter(selected.ids(kind).filter(|id| !listed.contains(id)).cloned()) {
+            selected.delete(&id);
         }
         for object in objects {
-            self.put(object);
+            selected.put(object);
         }
     }
 
-    fn put(&mut self, object: Object) {
-        let (id, cx) = (object.id.clone(), self.dataplane.context());
-        if let Some((_, held)) =
-            self.rolled_back_before.get_mut(&id).filter(|(generation, _)| *generation == object.generation)
-        {
-            *held = Some(object);
-        } else if self.rolled_back_before.remove(&id).is_some() | cx.objects.put(object) {
-            self.rollback.forget(&id, cx.delta);
-        }
+    /// When there is something to do that no event will tell of.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.cluster.as_ref()?.deadline()
     }
 
-    fn delete(&mut self, id: &ObjectId) {
-        let cx = self.dataplane.context();
-        if self.rolled_back_before.remove(id).is_some() | cx.objects.delete(id) {
-            self.rollback.forget(id, cx.delta);
-        }
+    /// Comes before each pass. Says whether the report may have changed.
+    pub fn prepare(&mut self, now: Instant) -> bool {
+        self.cluster.as_mut().is_some_and(|cluster| cluster.prepare(&mut self.dataplane, now))
     }
 
     /// Does whatever is due. False means that the kernel could not be read.
     pub fn converge(&mut self, now: Instant) -> bool {
-        let made = |mut changes: Vec<Change>, trigger: Trigger| {
-            log(&changes);
-            if self.client.is_some() && trigger == Trigger::Edit {
-                changes.retain(|change| !change.cause.as_deref().is_some_and(Object::is_learned_owner));
-                self.rollback.track(changes);
-            }
-        };
-        self.dataplane.converge(now, made).is_ok()
+        match &mut self.cluster {
+            Some(cluster) => cluster.converge(&mut self.dataplane, now).is_ok(),
+            None => self.dataplane.converge(now, &mut |changes: Vec<Change>| log(&changes)).is_ok(),
+        }
     }
 
-    /// Whether to find out now if the API server can still be reached.
-    pub fn start_probe(&mut self) -> bool {
-        self.rollback.start_probe()
+    /// Comes after each pass. Says whether to find out now if the API server can still be reached.
+    pub fn finish(&mut self) -> bool {
+        self.cluster.as_mut().is_some_and(|cluster| {
+            cluster.store(&mut self.dataplane);
+            cluster.start_probe()
+        })
     }
 
     pub fn probe_finished(&mut self, reached: bool) {
-        self.rollback.probe_finished(reached, self.dataplane.context().delta);
+        if let Some(cluster) = &mut self.cluster {
+            cluster.probe_finished(reached, &mut self.dataplane);
+        }
     }
 
     /// Logs each warning that has come or gone, and says whether any has.
     pub fn update_warnings(&mut self) -> bool {
+        let of_cluster = self.cluster.iter().flat_map(Cluster::warnings);
         let current: BTreeSet<String> =
-            self.source_warnings.values().cloned().chain(self.dataplane.warnings()).collect();
+            self.source_warnings.values().cloned().chain(self.dataplane.warnings()).chain(of_cluster).collect();
         for new in current.difference(&self.warnings) {
             tracing::warn!("{new}");
         }
@@ -167,44 +124,23 @@ impl State {
     }
 
     pub fn report(&mut self) -> Report {
-        let mut report = self.dataplane.report(|object| self.rollback.problem(&object.id));
+        let mut report = self.dataplane.report(|object| self.cluster.as_ref()?.problem(&object.id));
         for warning in &self.warnings {
             report.warn(warning.clone());
         }
-        if self.is_synced() {
-            self.report_rollbacks(&mut report);
-        } else {
+        if !self.has_started() {
             (report.objects, report.note) = (Vec::new(), None);
             report.warn("nothing is changed until every object has been read once".to_owned());
+            return report;
+        }
+        if let Some(cluster) = &mut self.cluster {
+            cluster.report(&mut report, &mut self.dataplane);
+        }
+        let cx = self.dataplane.context();
+        if let (Some(id), orphans @ 1..) = (cx.objects.never_valid(), cx.delta.orphans()) {
+            report.warn_of_orphans(orphans, id);
         }
         report
-    }
-
-    fn report_rollbacks(&mut self, report: &mut Report) {
-        let cx = self.dataplane.context();
-        let held = self
-            .rolled_back_before
-            .iter()
-            .map(|(id, (generation, object))| (id, *generation, object.as_ref().map(|object| object.fingerprint)));
-        let deleted = self.rollback.rolled_back().flatten().filter(|cause| !cx.objects.applies(&cause.id));
-        // No real object has generation 0, so a rolled-back deletion never holds back a new object of its name.
-        for (id, generation, fingerprint) in held.chain(deleted.map(|cause| (&cause.id, 0, None))) {
-            let problem = Some(rollback::rolled_back());
-            report.objects.push(ObjectReport::new(id, generation, fingerprint.unwrap_or_default(), problem));
-            report.ready = false;
-        }
-        if self.rollback.rolled_back().any(|cause| cause.is_none()) {
-            let warning = "removing what deleted objects left cut this node off from the API server, and was undone: \
-                           add a route to it, then restart the agent";
-            report.warn(warning.to_owned());
-        }
-        let possible_owner = cx.objects.never_valid().or(self.rolled_back_before.keys().next());
-        if let (Some(id), orphans @ 1..) = (possible_owner, cx.delta.orphans()) {
-            report.warn(format!(
-                "{orphans} things from an earlier run are kept, because they may be the last good state of {id}: \
-                 mend or delete it"
-            ));
-        }
     }
 
     pub fn answer(&mut self, query: Query) -> Answer {
@@ -225,7 +161,7 @@ impl State {
     }
 }
 
-fn log(changes: &[Change]) {
+pub(super) fn log(changes: &[Change]) {
     for change in changes.iter().take(MAX_LOGGED) {
         match &change.cause {
             // A busy network's routes and mappings would drown everything else.

@@ -8,7 +8,7 @@ use clap::{Args, ColorChoice, Parser, Subcommand, ValueEnum};
 
 use super::Failure;
 use super::values::{duration, label, route_protocol, socket_address};
-use crate::agent::Dataplane;
+use crate::agent::{Dataplane, StorePaths};
 use crate::api::{Address, DeviceName, Node, Prefix};
 use crate::kernel::DEFAULT_PROTOCOL;
 use crate::source::{NodeFlags, Safeguard};
@@ -144,6 +144,10 @@ pub enum Command {
         kernel: KernelArguments,
         #[command(flatten)]
         format: FormatArgument,
+        #[command(flatten)]
+        node: NodeName,
+        #[command(flatten)]
+        saved: SavedFolder,
         /// Then wait for a signal, as a DaemonSet's pod must
         #[arg(long)]
         stay: bool,
@@ -230,6 +234,8 @@ pub struct AgentArguments {
     pub force: Force,
     #[command(flatten)]
     pub namespace: Namespace,
+    #[command(flatten)]
+    pub saved: SavedFolder,
     /// How often to tell the cluster that this agent is alive. After four missed, the node is not ready
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration)]
     pub heartbeat: Duration,
@@ -304,10 +310,35 @@ pub struct Namespace {
 }
 
 #[derive(Args)]
-pub struct NodeArguments {
+pub struct SavedFolder {
+    /// Where an agent saves a cluster's last good objects, to start from while the API server is away
+    #[arg(long, value_name = "FOLDER", env = "FIBULA_SAVED_DIR", default_value = "/var/lib/fibula")]
+    saved_dir: PathBuf,
+}
+
+#[derive(Args)]
+pub struct NodeName {
     /// This node's name [default: the host name]
     #[arg(long, value_name = "NAME", env = "NODE_NAME")]
     node_name: Option<String>,
+}
+
+impl NodeName {
+    fn given(&self) -> Option<String> {
+        self.node_name.clone().filter(|name| !name.is_empty())
+    }
+
+    pub(super) fn get(&self) -> Result<String, Failure> {
+        // The kubelet lower-cases the host name too.
+        let host_name = || nix::unistd::gethostname().ok().map(|name| name.to_string_lossy().to_lowercase());
+        self.given().or_else(host_name).ok_or_else(|| Failure::bad_input("set --node-name"))
+    }
+}
+
+#[derive(Args)]
+pub struct NodeArguments {
+    #[command(flatten)]
+    pub name: NodeName,
     /// A label of this node, for selectors in files. Repeat it, or separate several with commas
     #[arg(long = "node-label", value_name = "KEY=VALUE", value_delimiter = ',', value_parser = label)]
     pub labels: Vec<(String, String)>,
@@ -315,15 +346,11 @@ pub struct NodeArguments {
 
 impl NodeArguments {
     pub(super) fn flags(&self) -> NodeFlags {
-        let name = self.node_name.clone().filter(|name| !name.is_empty());
-        NodeFlags { name, labels: self.labels.iter().cloned().collect() }
+        NodeFlags { name: self.name.given(), labels: self.labels.iter().cloned().collect() }
     }
 
     pub(super) fn node(&self) -> Result<Node, Failure> {
-        // The kubelet lower-cases the host name too.
-        let host_name = || nix::unistd::gethostname().ok().map(|name| name.to_string_lossy().to_lowercase());
-        let NodeFlags { name, labels } = self.flags();
-        Ok(Node { name: name.or_else(host_name).ok_or_else(|| Failure::bad_input("set --node-name"))?, labels })
+        Ok(Node { name: self.name.get()?, labels: self.flags().labels })
     }
 }
 
@@ -343,6 +370,10 @@ pub struct KernelArguments {
 impl KernelArguments {
     pub(super) fn open(&self, has_agent: bool) -> Result<Dataplane, Failure> {
         Dataplane::open(self.route_protocol, &self.state_dir, self.max_mappings, has_agent).map_err(cannot_start)
+    }
+
+    pub(super) fn store(&self, saved: &SavedFolder, node: &NodeName) -> Result<StorePaths, Failure> {
+        StorePaths::new(&saved.saved_dir, &self.state_dir, &node.get()?, self.route_protocol).map_err(cannot_start)
     }
 
     pub(super) fn safeguard(&self, node: Node, flags: NodeFlags, is_forced: bool) -> Result<Safeguard, Failure> {

@@ -7,7 +7,7 @@ use super::arguments::{Format, KernelArguments};
 use super::changes::{self, Changes};
 use super::one_pass::{OnePass, load};
 use super::{Failure, Outcome, output, revert};
-use crate::agent::WriterLock;
+use crate::agent::{StorePaths, WriterLock};
 use crate::api::{Node, Reason};
 use crate::source::{NodeFlags, Safeguard};
 
@@ -61,14 +61,16 @@ pub(super) fn plan(
     Ok(Outcome::ready_if(!exit_code || (changes.count == 0 && !is_stuck)))
 }
 
-pub(super) fn cleanup(kernel: &KernelArguments, format: Format) -> Result<Outcome, Failure> {
+pub(super) fn cleanup(kernel: &KernelArguments, store: &StorePaths, format: Format) -> Result<Outcome, Failure> {
     let _lock = WriterLock::take().map_err(Failure::bad_input)?;
     let (mut pass, mut changes) = (OnePass::new(Node::default(), Vec::new(), kernel)?, Changes::for_format(format));
     kernel.safeguard(Node::default(), NodeFlags::default(), false)?.remember_flags();
     pass.converge(|made| changes.add(&made))?;
     let mut report = pass.report(&[]);
-    if let Err(error) = pass.clean_up() {
-        report.warn(error.to_string());
+    for message in
+        [pass.clean_up().err().map(|error| error.to_string()), store.remove_all().err()].into_iter().flatten()
+    {
+        report.warn(message);
     }
     changes::print(&changes, &report, format, "made");
     Ok(Outcome::ready_if(report.ready))

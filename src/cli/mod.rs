@@ -127,10 +127,12 @@ fn run(command: Command) -> Result<Outcome, Failure> {
         Command::Show { topic, from, prefix, output } => ask::show(&from, topic, prefix, output),
         Command::Explain { packet, from, format } => ask::explain(&from, &packet, format.output),
         Command::Doctor { kernel, format } => Ok(doctor::run(&kernel.state_dir, format.output)),
-        Command::Cleanup { kernel, format, stay } => match converge::cleanup(&kernel, format.output)? {
-            Outcome::Done if stay => serve::until_stopped(),
-            outcome => Ok(outcome),
-        },
+        Command::Cleanup { kernel, format, node, saved, stay } => {
+            match converge::cleanup(&kernel, &kernel.store(&saved, &node)?, format.output)? {
+                Outcome::Done if stay => serve::until_stopped(),
+                outcome => Ok(outcome),
+            }
+        }
         Command::Crds { output_dir, output } => describe::crds(output, output_dir.as_deref()),
         Command::Completions { shell } => Ok(describe::completions(shell)),
     }

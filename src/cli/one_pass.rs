@@ -65,7 +65,7 @@ impl OnePass {
     }
 
     pub fn converge(&mut self, mut made: impl FnMut(Vec<Change>)) -> Result<(), Failure> {
-        self.dataplane.converge(Instant::now(), |changes, _| made(changes)).map_err(unreadable)
+        self.dataplane.converge(Instant::now(), &mut made).map_err(unreadable)
     }
 
     /// All that is ours in the kernel now, for [`Self::restore`].

@@ -34,12 +34,12 @@ fn stop_signal() -> Result<impl Future<Output = ()>, String> {
 }
 
 pub(super) fn agent(arguments: AgentArguments) -> Result<Outcome, Failure> {
-    let AgentArguments { paths, node, kernel, force, namespace, heartbeat, resync, metrics } = arguments;
+    let AgentArguments { paths, node, kernel, force, namespace, saved, heartbeat, resync, metrics } = arguments;
     if paths.is_empty() && !node.labels.is_empty() {
         return Err(Failure::bad_input("--node-label is for files: in a cluster, use `kubectl label node`"));
     }
     let origin = if paths.is_empty() {
-        Origin::Cluster { namespace: namespace.namespace, heartbeat }
+        Origin::Cluster { namespace: namespace.namespace, heartbeat, store: kernel.store(&saved, &node.name)? }
     } else {
         Origin::Files(paths, Box::new(kernel.safeguard(node.node()?, node.flags(), force.force)?))
     };

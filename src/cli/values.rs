@@ -1,6 +1,6 @@
 //! Reading the values of flags.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 pub fn label(text: &str) -> Result<(String, String), &'static str> {
@@ -11,6 +11,14 @@ pub fn label(text: &str) -> Result<(String, String), &'static str> {
 
 /// Brackets may go round either family, so that a manifest need not know which its pod has.
 pub fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
+    // A pod on the host's network has no address until a cloud's controller has given its node one.
+    if let Some(port) = text.strip_prefix("[]:").and_then(|port| port.parse().ok()) {
+        let has_ipv6 = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_ok();
+        return Ok(SocketAddr::new(
+            if has_ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() },
+            port,
+        ));
+    }
     text.parse()
         .or_else(|_| text.replace(['[', ']'], "").parse())
         .map_err(|_| "write it like 127.0.0.1:9213 or [::1]:9213")

@@ -30,17 +30,6 @@ pub enum Input {
 
 pub type Inputs = BTreeMap<InputKey, Input>;
 
-impl Input {
-    /// Whether it has the result that a new or edited route waits for before it is written.
-    pub fn is_awaited_result(&self) -> bool {
-        match self {
-            Self::Path(choice) => choice.tunnel.is_some(),
-            Self::Liveness(liveness) => *liveness != Liveness::Unknown,
-            Self::Leases(_) | Self::Prefixes(_) => false,
-        }
-    }
-}
-
 impl<'a> Draft<'a> {
     pub(super) fn input(&mut self, key: InputKey) -> Option<&'a Input> {
         let found = self.inputs.get(&key);

@@ -2,36 +2,46 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use futures::FutureExt;
 use k8s_openapi::api::core::v1 as core;
 use kube::api::ListParams;
 use kube::api::{Api, DynamicObject, PartialObjectMeta};
 use kube::core::ApiResource;
 use kube::{Client, ResourceExt};
 use tokio::sync::watch;
-use tokio::task::JoinHandle;
+use tokio::task::{JoinHandle, JoinSet};
+use tokio::time::sleep;
 
 use super::{Keys, Sender, Update, secret};
-use crate::api::{Kind, Node, Object, ObjectId};
-use crate::kube::{Seen, follow};
+use crate::api::{Kind, Node, Object, ObjectId, Turn};
+use crate::kube::{REFUSAL_IS_FINAL_AFTER, Seen, follow};
 
-pub async fn follow_kind(client: Client, kind: Kind, updates: Sender) {
+pub async fn follow_kind(client: Client, kind: Kind, node_name: String, updates: Sender) {
     let api = Api::<DynamicObject>::all_with(client, &kind.resource());
-    follow(
-        api,
-        ListParams::default(),
-        |object| Object::from_cluster(kind, object),
-        |seen| {
-            _ = updates.send(vec![match seen {
-                Seen::All(objects) => Update::All(kind, objects),
-                Seen::Put(object) => Update::Put(object),
-                Seen::Deleted(name) => Update::Delete(ObjectId { kind, name: name.into() }),
-                Seen::Failing(error) => Update::Warning {
-                    subject: kind.to_string(),
-                    message: error.map(|error| error.cannot_follow(kind.name())),
-                },
-            }]);
-        },
-    )
+    let read = |object: DynamicObject| {
+        let turn = Turn::of(&node_name, &object.data, object.metadata.generation.unwrap_or_default());
+        Object { turn, ..Object::from_cluster(kind, object) }
+    };
+    let mut refusal = JoinSet::new();
+    follow(api, ListParams::default(), read, |seen| {
+        if let Seen::Failing(failure) = &seen {
+            refusal = JoinSet::new();
+            if failure.as_ref().is_some_and(|failure| failure.status.is_some()) {
+                let updates = updates.clone();
+                refusal
+                    .spawn(sleep(REFUSAL_IS_FINAL_AFTER).map(move |()| _ = updates.send(vec![Update::Refused(kind)])));
+            }
+        }
+        _ = updates.send(vec![match seen {
+            Seen::All(objects) => Update::All(kind, objects),
+            Seen::Put(object) => Update::Put(object),
+            Seen::Deleted(name) => Update::Delete(ObjectId { kind, name: name.into() }),
+            Seen::Failing(error) => Update::Warning {
+                subject: kind.to_string(),
+                message: error.map(|error| error.cannot_follow(kind.name())),
+            },
+        }]);
+    })
     .await;
 }
 
@@ -50,7 +60,9 @@ pub async fn follow_node(client: Client, name: String, uid: watch::Sender<Option
                 Seen::Put(node) => Some(node),
                 Seen::Deleted(_) => None,
                 Seen::Failing(error) => {
-                    _ = updates.send(vec![warning("Node", error.map(|error| error.cannot_follow("Node")))]);
+                    let answers = error.as_ref().is_none_or(|error| error.status.is_some_and(|status| status < 500));
+                    let message = error.map(|error| error.cannot_follow("Node"));
+                    _ = updates.send(vec![warning("Node", message), Update::Reachable(answers)]);
                     return;
                 }
             };
@@ -77,7 +89,7 @@ pub async fn follow_secrets(client: Client, mut wanted: watch::Receiver<BTreeSet
             follower.abort();
             _ = updates.send(vec![
                 Update::Warning { subject: format!("Secret {name}"), message: None },
-                Update::Secret(name, Keys::new()),
+                Update::Secret(name, None),
             ]);
         }
         for name in names {
@@ -97,9 +109,9 @@ async fn follow_secret(client: Client, name: String, updates: Sender) {
         |object| secret::keys_of(&object.data),
         |seen| {
             _ = updates.send(vec![match seen {
-                Seen::All(mut all) => Update::Secret(name.clone(), all.pop().unwrap_or_default()),
-                Seen::Put(keys) => Update::Secret(name.clone(), keys),
-                Seen::Deleted(_) => Update::Secret(name.clone(), Keys::new()),
+                Seen::All(mut all) => Update::Secret(name.clone(), Some(all.pop().unwrap_or_default())),
+                Seen::Put(keys) => Update::Secret(name.clone(), Some(keys)),
+                Seen::Deleted(_) => Update::Secret(name.clone(), Some(Keys::new())),
                 Seen::Failing(failure) => Update::Warning {
                     subject: format!("Secret {name}"),
                     message: failure.map(|failure| failure.cannot_follow("Secret")),

@@ -16,9 +16,13 @@ mod safeguard;
 mod scalar;
 mod secret;
 mod secret_file;
+pub mod server_addresses;
 mod spelling;
 mod syntax;
 mod tree;
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
 
 pub use safeguard::{NodeFlags, Safeguard};
 pub use secret::{Keys, Secrets};
@@ -35,8 +39,14 @@ pub enum Update {
     Delete(ObjectId),
     /// Every Secret in the files.
     Secrets(Secrets),
-    /// One Secret in the cluster. With no keys, it does not exist.
-    Secret(String, Keys),
+    /// One Secret in the cluster. With no keys it does not exist, and with None it is no longer followed.
+    Secret(String, Option<Keys>),
+    /// The API server keeps refusing to list a kind, or does not know it. The others need not wait for it.
+    Refused(Kind),
+    /// Whether the API server answers.
+    Reachable(bool),
+    /// Where the API server is, behind any Service or balancer too.
+    ServerAddresses(BTreeSet<IpAddr>),
     /// What an earlier run of this agent last reported. It is sent once.
     LastReport(Box<FibulaNodeStatus>),
     /// Something has started failing, or with no message has stopped.
@@ -57,6 +67,6 @@ impl Update {
             by_kind[object.id.kind as usize].push(object);
         }
         let lists = Kind::ALL.iter().zip(by_kind).map(|(kind, objects)| Self::All(*kind, objects));
-        [Self::Node(node), Self::LastReport(Box::default()), Self::Secrets(secrets)].into_iter().chain(lists).collect()
+        [Self::Node(node), Self::Secrets(secrets)].into_iter().chain(lists).collect()
     }
 }

@@ -28,8 +28,11 @@ pub trait Subsystem {
         None
     }
 
-    /// In a cluster, this comes before the first pass, with what the last run reported.
-    fn resume(&mut self, _: &Client, _: &FibulaNodeStatus) {}
+    /// In a cluster, this comes before the first pass.
+    fn connect(&mut self, _: &Client) {}
+
+    /// What the last run reported. It comes before the first pass too, unless the API server is away.
+    fn resume(&mut self, _: &FibulaNodeStatus) {}
 
     /// After a restart, returns what must stay in the kernel until it has learned again what the last run knew.
     fn catching_up(&self, _: &SelectedObjects) -> Option<CatchingUp> {

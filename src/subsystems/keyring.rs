@@ -7,12 +7,14 @@ use tokio::sync::watch;
 use super::Waker;
 use crate::api::{Kind, Problem, Reason, SecretKeyRef, Spec};
 use crate::plan::SelectedObjects;
-use crate::source::Secrets;
+use crate::source::{Keys, Secrets};
 use crate::support::Secret;
 
 #[derive(Default)]
 pub struct Keyring {
     secrets: Secrets,
+    /// In a cluster, one that is not among them has not been read yet. One that does not exist has no keys.
+    has_all: bool,
     wanted: watch::Sender<BTreeSet<String>>,
     waker: Waker,
     revision: u64,
@@ -35,8 +37,30 @@ impl Keyring {
         self.revision
     }
 
-    pub fn edit(&mut self, edit: impl FnOnce(&mut Secrets)) {
-        edit(&mut self.secrets);
+    pub fn in_use(&self) -> Secrets {
+        let wanted = self.wanted.borrow();
+        self.secrets
+            .iter()
+            .filter(|(name, _)| wanted.contains(*name))
+            .map(|(name, keys)| (name.clone(), keys.clone()))
+            .collect()
+    }
+
+    pub fn set_all(&mut self, secrets: Secrets) {
+        (self.secrets, self.has_all) = (secrets, true);
+        self.note_change();
+    }
+
+    /// With None, forgets it.
+    pub fn set(&mut self, name: String, keys: Option<Keys>) {
+        match keys {
+            Some(keys) => self.secrets.insert(name, keys),
+            None => self.secrets.remove(&name),
+        };
+        self.note_change();
+    }
+
+    fn note_change(&mut self) {
         self.revision += 1;
         self.waker.wake();
     }
@@ -53,6 +77,9 @@ impl Keyring {
     }
 
     pub fn get(&self, SecretKeyRef { name, key }: &SecretKeyRef, longest: usize) -> Result<Secret, Problem> {
+        if !self.has_all && !self.secrets.contains_key(name) {
+            return Err(Problem::new(Reason::Verifying, format_args!("the Secret {name} has not been read yet")));
+        }
         let found = self.secrets.get(name).and_then(|keys| keys.get(key));
         found.filter(|secret| (1..=longest).contains(&secret.expose().len())).cloned().ok_or_else(|| {
             let advice = format_args!(

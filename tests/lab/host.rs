@@ -77,6 +77,7 @@ impl Host {
         command
             .args(words)
             .env("FIBULA_STATE_DIR", self.folder.path().join("state"))
+            .env("FIBULA_SAVED_DIR", self.folder.path().join("saved"))
             .env("NODE_NAME", &self.name)
             .env_remove("KUBECONFIG");
         command

@@ -23,13 +23,18 @@ pub struct Statistics {
     pub refused: u64,
 }
 
-/// Why the kernel is being changed.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Trigger {
-    /// Someone has changed the objects.
-    Edit,
-    /// Drift, a retry, or what a protocol has learned.
-    Other,
+/// Hears of each batch of changes.
+pub trait Observer {
+    fn about_to_write(&mut self, _: &[Change], _: &mut Context<'_>) {}
+
+    /// With those that the kernel took.
+    fn written(&mut self, changes: Vec<Change>, cx: &mut Context<'_>);
+}
+
+impl<Function: FnMut(Vec<Change>)> Observer for Function {
+    fn written(&mut self, changes: Vec<Change>, _: &mut Context<'_>) {
+        self(changes);
+    }
 }
 
 pub struct Reconciler {
@@ -41,8 +46,6 @@ pub struct Reconciler {
     stale: Stale,
     /// Indexes of devices that may have taken routes with them.
     changed_devices: BTreeSet<u32>,
-    /// The next pass counts as an edit, although no object has changed since the last.
-    has_unwritten_edit: bool,
     /// How the last pass ended.
     read_error: Option<Error>,
     statistics: Statistics,
@@ -58,7 +61,6 @@ impl Reconciler {
             retained: Vec::new(),
             stale: Stale::everything(),
             changed_devices: BTreeSet::new(),
-            has_unwritten_edit: false,
             read_error: None,
             statistics: Statistics::default(),
         }
@@ -92,9 +94,7 @@ impl Reconciler {
 
     /// Sets what must stay of an earlier run's things. The next pass removes what is let go.
     pub fn retain(&mut self, retained: Vec<Retained>) {
-        for released in self.retained.iter().filter(|held| !retained.contains(held)) {
-            // Those things may belong to deleted objects, so removing them must be covered by a rollback.
-            self.has_unwritten_edit |= *released == Retained::Everything;
+        if self.retained.iter().any(|held| !retained.contains(held)) {
             self.delta.retry_refused();
             self.stale.add_class(Class::Translator);
         }
@@ -112,7 +112,7 @@ impl Reconciler {
     }
 
     pub fn has_unwritten_intents(&self) -> bool {
-        self.has_unwritten_edit || self.objects.has_work()
+        self.objects.has_work()
     }
 
     pub fn has_work(&self) -> bool {
@@ -128,15 +128,13 @@ impl Reconciler {
         Ok(changes)
     }
 
-    /// Writes until there is nothing left to write, and hands over each batch of changes that the kernel took.
-    /// An error means that the kernel could not be read, so nothing more was done.
-    pub fn converge(&mut self, now: Instant, made: &mut impl FnMut(Vec<Change>, Trigger)) -> Result<(), Error> {
-        let (started, is_edit) = (Instant::now(), self.has_unwritten_edit | self.objects.take_edit());
-        let trigger = if is_edit { Trigger::Edit } else { Trigger::Other };
-        let outcome = self.try_converge(now, &mut |changes| made(changes, trigger));
+    /// Writes until there is nothing left to write. An error means that the kernel could not be read, so nothing more
+    /// was done.
+    pub fn converge(&mut self, now: Instant, observer: &mut dyn Observer) -> Result<(), Error> {
+        let started = Instant::now();
+        let outcome = self.try_converge(now, observer);
         self.statistics.passes += 1;
         self.statistics.time += started.elapsed();
-        self.has_unwritten_edit = is_edit && outcome.is_err();
         self.read_error = outcome.clone().err();
         if outcome.is_err() {
             self.invalidate_all();

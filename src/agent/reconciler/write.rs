@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::Reconciler;
+use super::{Observer, Reconciler};
 use crate::api::{Problem, Reason};
 use crate::kernel::Error;
 use crate::kernel::model::{Change, Key, LearnedTarget, Sysctl, Value};
@@ -13,18 +13,19 @@ const MAX_ROUNDS: usize = 16;
 const LEARNED_ROUTES_PER_WRITE: usize = 4096;
 
 impl Reconciler {
-    pub(super) fn try_converge(&mut self, now: Instant, made: &mut impl FnMut(Vec<Change>)) -> Result<(), Error> {
+    pub(super) fn try_converge(&mut self, now: Instant, observer: &mut dyn Observer) -> Result<(), Error> {
         for _ in 0..MAX_ROUNDS {
             self.refresh(now)?;
             // Make before break: nothing is removed until all that can be added has been.
             let additions = self.additions(now);
-            if additions.is_empty() && self.write_learned_routes(made) {
+            if additions.is_empty() && self.write_learned_routes(now, observer) {
                 continue;
             }
             let changes = if additions.is_empty() { self.removals(now) } else { additions };
             if changes.is_empty() {
                 break;
             }
+            observer.about_to_write(&changes, &mut self.context(now));
             let accepted = self.write(changes, |reconciler, change, refusal| {
                 reconciler.after_writing(change, refusal.as_ref(), now);
                 if let Some(problem) = refusal {
@@ -37,7 +38,7 @@ impl Reconciler {
                     self.delta.confirm(change, now);
                 }
             }
-            made(accepted);
+            observer.written(accepted, &mut self.context(now));
             read_back?;
         }
         Ok(())
@@ -68,7 +69,7 @@ impl Reconciler {
     }
 
     /// The kernel's acknowledgement stands for reading them back, which would take a dump. Says whether there were any.
-    fn write_learned_routes(&mut self, made: &mut impl FnMut(Vec<Change>)) -> bool {
+    fn write_learned_routes(&mut self, now: Instant, observer: &mut dyn Observer) -> bool {
         let mut has_written = false;
         loop {
             let changes = self.routes.changes(LEARNED_ROUTES_PER_WRITE, &self.delta);
@@ -76,7 +77,8 @@ impl Reconciler {
                 return has_written;
             }
             has_written = true;
-            made(self.write(changes, |reconciler, change, refusal| {
+            observer.about_to_write(&changes, &mut self.context(now));
+            let accepted = self.write(changes, |reconciler, change, refusal| {
                 let Key::Route(key) = change.key else { return };
                 match (refusal, &change.after) {
                     (Some(problem), _) => return reconciler.routes.refused(key.destination, problem),
@@ -86,7 +88,8 @@ impl Reconciler {
                     (None, _) => reconciler.routes.set_installed(key.destination, LearnedTarget::default()),
                 };
                 reconciler.notice_route(&change.key);
-            }));
+            });
+            observer.written(accepted, &mut self.context(now));
         }
     }
 

@@ -117,6 +117,10 @@ impl Delta {
         self.touch(key);
     }
 
+    pub fn is_pinned(&self, key: &Key) -> bool {
+        self.pins.contains_key(key)
+    }
+
     /// `cause` is the object whose change was undone. If nobody claims the key, its removal is put down to that object.
     pub fn unpin(&mut self, key: Key, cause: Option<Arc<Object>>) {
         self.pins.remove(&key);

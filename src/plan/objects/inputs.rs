@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use crate::api::ObjectId;
-use crate::intent::{Input, InputKey, Inputs};
+use crate::intent::{InputKey, Inputs};
 
 #[derive(Default)]
 pub(super) struct InputTable {
@@ -31,21 +31,12 @@ impl InputTable {
         }
     }
 
-    /// Adds the readers of what changes to `outdated`, and says whether one of them has got a result that it waited for.
-    pub fn replace(
-        &mut self,
-        is_replaced: fn(&InputKey) -> bool,
-        new: Inputs,
-        outdated: &mut BTreeSet<ObjectId>,
-    ) -> bool {
+    /// Adds the readers of what changes to `outdated`.
+    pub fn replace(&mut self, is_replaced: fn(&InputKey) -> bool, new: Inputs, outdated: &mut BTreeSet<ObjectId>) {
         let old: Inputs = self.values.extract_if(.., |key, _| is_replaced(key)).collect();
-        let has_result = |inputs: &Inputs, key: &InputKey| inputs.get(key).is_some_and(Input::is_awaited_result);
-        let mut has_first_result = false;
-        for (key, readers) in self.readers.iter().filter(|(key, _)| old.get(key) != new.get(key)) {
+        for (_, readers) in self.readers.iter().filter(|(key, _)| old.get(key) != new.get(key)) {
             outdated.extend(readers.iter().cloned());
-            has_first_result |= has_result(&new, key) && !has_result(&old, key);
         }
         self.values.extend(new);
-        has_first_result
     }
 }

@@ -85,11 +85,11 @@ pub struct SelectedObjects {
     /// These two are as of the last asking.
     local_addresses: BTreeSet<IpAddr>,
     foreign_rules: Arc<[ForeignRule]>,
-    /// Invalid, with no good version known.
+    held: BTreeMap<ObjectId, Option<Arc<Object>>>,
+    /// Invalid, with no good version known, and perhaps meant for this node.
     never_valid: BTreeSet<ObjectId>,
     to_select: BTreeSet<ObjectId>,
     to_describe: BTreeSet<ObjectId>,
-    is_edited: bool,
     revision: u64,
     revisions_by_kind: BTreeMap<Kind, Revisions>,
     /// The objects with a `match` that apply here.
@@ -117,7 +117,6 @@ impl SelectedObjects {
         let has_changed = node != self.node;
         if has_changed {
             self.node = node;
-            self.is_edited = true;
             self.to_select.extend(self.by_id.keys().cloned());
         }
         has_changed
@@ -136,13 +135,12 @@ impl SelectedObjects {
         }
         versions.latest = Some(object);
         self.to_select.insert(id);
-        self.is_edited = true;
         true
     }
 
-    /// The last valid version of each object of a kind, on whichever node.
+    /// The version that counts of each object of a kind, on whichever node.
     pub fn valid(&self, kind: Kind) -> impl Iterator<Item = &Object> {
-        self.of_kind(kind).filter_map(|(_, versions)| versions.good.as_deref())
+        self.of_kind(kind).filter_map(|(id, versions)| self.held.get(id).unwrap_or(&versions.good).as_deref())
     }
 
     /// Says whether that changed anything.
@@ -150,18 +148,45 @@ impl SelectedObjects {
         let Some(versions) = self.by_id.get_mut(id).filter(|versions| versions.latest.is_some()) else { return false };
         (versions.latest, versions.good) = (None, None);
         self.to_select.insert(id.clone());
-        self.is_edited = true;
         true
     }
 
-    /// Whether the next changes are ones that a user asked for, rather than repairs. Asking resets it.
-    pub fn take_edit(&mut self) -> bool {
-        std::mem::take(&mut self.is_edited)
+    /// Keeps this version selected, or none, whatever the object and the node's labels say.
+    pub fn hold(&mut self, id: &ObjectId, version: Option<Arc<Object>>) {
+        self.by_id.get_or_default(id.clone());
+        self.held.insert(id.clone(), version);
+        self.to_select.insert(id.clone());
+    }
+
+    pub fn release(&mut self, id: &ObjectId) {
+        self.to_select.extend(self.held.remove_entry(id).map(|(id, _)| id));
+    }
+
+    pub fn latest(&self, id: &ObjectId) -> Option<&Arc<Object>> {
+        self.by_id.get(id)?.latest.as_ref()
+    }
+
+    /// The version that is in force here.
+    pub fn selected(&self, id: &ObjectId) -> Option<&Arc<Object>> {
+        self.by_id.get(id)?.selected.as_ref()
+    }
+
+    pub fn all_selected(&self) -> impl Iterator<Item = &Arc<Object>> {
+        self.by_id.values().filter_map(|versions| versions.selected.as_ref())
+    }
+
+    /// The version that would be in force if none were held.
+    pub fn wanted(&self, id: &ObjectId) -> Option<&Arc<Object>> {
+        self.by_id.get(id)?.good.as_ref().filter(|good| self.is_concerned_by(good))
+    }
+
+    pub fn is_concerned_by(&self, object: &Object) -> bool {
+        object.may_concern(&self.node, self.singleton(Kind::Translator).map(Arc::as_ref))
     }
 
     /// Puts `inputs` in place of all those that `is_replaced` picks.
     pub fn set_inputs(&mut self, is_replaced: fn(&InputKey) -> bool, inputs: Inputs) {
-        self.is_edited |= self.inputs.replace(is_replaced, inputs, &mut self.to_describe);
+        self.inputs.replace(is_replaced, inputs, &mut self.to_describe);
     }
 
     /// The inputs that intents have read, whether or not anyone has supplied them.
@@ -229,11 +254,6 @@ impl SelectedObjects {
         &self.answers
     }
 
-    /// Whether the object exists and applies to this node.
-    pub fn applies(&self, id: &ObjectId) -> bool {
-        self.by_id.get(id).is_some_and(|versions| versions.selected.is_some())
-    }
-
     pub fn has_work(&self) -> bool {
         !self.to_select.is_empty() || !self.to_describe.is_empty()
     }
@@ -251,7 +271,9 @@ impl SelectedObjects {
                 Err(error) if installed.is_some() => {
                     Some(Problem::new(Reason::Invalid, format_args!("{error}; its last valid version stays in force")))
                 }
+                Err(_) if !self.is_concerned_by(object) => return None,
                 Err(error) => Some(Problem::new(Reason::Invalid, error)),
+                Ok(_) if installed.is_none() && self.held.contains_key(&object.id) => None,
                 Ok(_) => installed?.intent().and_then(|intent| intent.problem.clone()),
             };
             let advisories = intent.map_or(&[][..], |intent| &intent.advisories);

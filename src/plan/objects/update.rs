@@ -71,14 +71,14 @@ impl SelectedObjects {
     }
 
     fn select_one(&mut self, id: ObjectId) {
-        let translator = self.singleton(Kind::Translator).cloned();
-        let Some(versions) = self.by_id.get_mut(&id) else { return };
-        if versions.latest.is_some() && versions.good.is_none() {
+        let applies = self.held.get(&id).cloned().unwrap_or_else(|| self.wanted(&id).cloned());
+        let is_unknown = self.by_id.get(&id).is_some_and(|versions| versions.good.is_none());
+        if is_unknown && self.latest(&id).is_some_and(|latest| self.is_concerned_by(latest)) {
             self.never_valid.insert(id.clone());
         } else {
             self.never_valid.remove(&id);
         }
-        let applies = versions.good.clone().filter(|object| object.applies_to(&self.node, translator.as_deref()));
+        let Some(versions) = self.by_id.get_mut(&id) else { return };
         let leaving = std::mem::replace(&mut versions.selected, applies.clone());
         let revisions = self.revisions_by_kind.entry(id.kind).or_default();
         revisions.anywhere += 1;
@@ -101,7 +101,7 @@ impl SelectedObjects {
         let Some(versions) = self.by_id.get_mut(id) else { return };
         self.revision += 1;
         let (old, selected) = (versions.installed.take(), versions.selected.clone());
-        if versions.latest.is_none() {
+        if versions.latest.is_none() && !self.held.contains_key(id) {
             self.by_id.remove(id);
         }
         let earlier_keys = old.as_ref().map_or(&[][..], |old| &old.keys);

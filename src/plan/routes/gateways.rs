@@ -22,7 +22,7 @@ pub(super) struct Gateway {
     /// How many routes should lead to it.
     pub routes: usize,
     /// The speaker has a path with it.
-    is_listed: bool,
+    pub is_listed: bool,
     wanted: Claims,
     claimed: Option<(Arc<Object>, Claims)>,
 }

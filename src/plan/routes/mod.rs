@@ -37,6 +37,8 @@ pub enum Withheld {
     Connected,
     /// It would take the place of the route to a next hop.
     CoversNextHop,
+    /// It cut the node off from the API server.
+    LocksOut,
     /// The kernel does not have it yet, or has refused it.
     Pending,
 }
@@ -49,6 +51,8 @@ pub struct LearnedRoutes {
     installed: HashMap<u32, usize>,
     dirty: Vec<IpNet>,
     subnets: BTreeSet<IpNet>,
+    /// Prefixes that are held at an earlier target, or at none, until BGP has another next hop for them.
+    pins: BTreeMap<IpNet, LearnedTarget>,
     /// The speaker, or the last one that there was.
     owner: Option<Arc<Object>>,
     /// Gateways may have come into use, or gone out of it.
@@ -72,6 +76,9 @@ impl LearnedRoutes {
         let group = next_hop.map_or(0, |address| self.gateways.group_of(address));
         let slot = self.slots.entry(prefix).or_default();
         slot.is_orphan = false;
+        if ![0, group].contains(&slot.wanted) {
+            self.pins.remove(&prefix);
+        }
         for (group, step) in [(std::mem::replace(&mut slot.wanted, group), -1), (group, 1)] {
             let Some(gateway) = self.gateways.by_group.get_mut(&group) else { continue };
             let before = gateway.routes;
@@ -84,8 +91,26 @@ impl LearnedRoutes {
         self.dirty.push(prefix);
     }
 
+    pub fn pin(&mut self, prefix: IpNet, target: Option<LearnedTarget>) {
+        match target {
+            Some(target) => self.pins.insert(prefix, target),
+            None => self.pins.remove(&prefix),
+        };
+        self.dirty.push(prefix);
+    }
+
+    pub fn is_pinned(&self, prefix: IpNet) -> bool {
+        self.pins.contains_key(&prefix)
+    }
+
+    /// Whether BGP still has a path by this group's gateway, and the kernel a way to it.
+    pub fn is_usable(&self, group: u32) -> bool {
+        self.gateways.by_group.get(&group).is_some_and(|gateway| gateway.is_listed && gateway.reach.is_some())
+    }
+
     pub fn list_gateways(&mut self, addresses: Vec<IpAddr>) {
         self.gateways.list(addresses);
+        self.dirty.extend(self.pins.keys());
         self.has_new_uses = true;
     }
 
@@ -179,6 +204,7 @@ impl LearnedRoutes {
         let mut used = self.gateways.within(prefix).filter(|gateway| gateway.routes > 0);
         match () {
             () if delta.has_route_to(prefix) => Some(Withheld::Object),
+            () if self.is_pinned(prefix) => Some(Withheld::LocksOut),
             () if self.subnets.contains(&prefix) => Some(Withheld::Connected),
             () if used.any(|gateway| gateway.reach.is_some_and(|reach| reach.prefix_length <= prefix.prefix_len())) => {
                 Some(Withheld::CoversNextHop)
@@ -235,7 +261,12 @@ impl LearnedRoutes {
 
     /// None leaves it as it is.
     fn target(&self, prefix: IpNet, slot: Slot, delta: &Delta) -> Option<LearnedTarget> {
-        if self.withheld(prefix, delta).is_some() || slot.wanted == 0 {
+        let withheld = self.withheld(prefix, delta);
+        if let Some(earlier) = self.pins.get(&prefix).filter(|_| withheld == Some(Withheld::LocksOut)) {
+            let can_stay = self.is_usable(earlier.group) && delta.observed(&Key::NextHop(earlier.group)).is_some();
+            return Some(if can_stay { *earlier } else { LearnedTarget::default() });
+        }
+        if withheld.is_some() || slot.wanted == 0 {
             return (!(slot.is_orphan && self.kept_orphans)).then(LearnedTarget::default);
         }
         delta.observed(&Key::NextHop(slot.wanted))?;

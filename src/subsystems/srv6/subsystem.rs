@@ -82,9 +82,13 @@ impl Subsystem for Srv6 {
         self.next_tick
     }
 
-    /// So a restart moves no path, here or on another node.
-    fn resume(&mut self, client: &Client, last_report: &FibulaNodeStatus) {
+    fn connect(&mut self, client: &Client) {
         (self.client, self.network) = (Some(client.clone()), Network::in_cluster());
+    }
+
+    /// So a restart moves no path, here or on another node.
+    fn resume(&mut self, last_report: &FibulaNodeStatus) {
+        self.synced = None;
         self.network.own = last_report.srv6.clone().unwrap_or_default();
         self.finder.inherited.clone_from(&self.network.own.paths);
     }

@@ -30,8 +30,9 @@ impl Pathfinder {
             let first_choice = stable_hash(&format!("{node_name}/{name}")) as u16;
             let tag =
                 (0..=u16::MAX).map(|step| first_choice.wrapping_add(step)).find(|tag| tags.insert(*tag)).unwrap_or(0);
+            let known = old.remove(&name).filter(|_| !inherited.contains_key(&name));
             let first = inherited.remove(&name).unwrap_or(ComputedPath { route: name.clone(), ..Default::default() });
-            let (placement, chosen) = match old.remove(&name) {
+            let (placement, chosen) = match known {
                 Some(route) => (route.placement, route.chosen),
                 None => (Placement::restored(first), PathChoice::default()),
             };

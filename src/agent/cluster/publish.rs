@@ -58,11 +58,13 @@ impl Publisher {
     pub async fn run(self, heartbeat: Duration) {
         let (stored, _) = watch::channel(None);
         let (is_current, _) = watch::channel(false);
-        tokio::join!(
-            self.follow_own_report(&stored),
-            self.clone().write_reports(&stored, &is_current),
-            self.beat(heartbeat, &is_current)
-        );
+        let (is_read, mut has_been_read) = watch::channel(false);
+        // The last run's report must not be overwritten before this run has read it.
+        let write_reports = async {
+            _ = has_been_read.wait_for(|is_read| *is_read).await;
+            self.clone().write_reports(&stored, &is_current).await;
+        };
+        tokio::join!(self.follow_own_report(&stored, &is_read), write_reports, self.beat(heartbeat, &is_current));
     }
 
     fn api(&self) -> Api<DynamicObject> {
@@ -80,19 +82,18 @@ impl Publisher {
     }
 
     /// Notices when someone edits or deletes the report, and tells the agent what its last run reported.
-    async fn follow_own_report(&self, stored: &watch::Sender<Option<Stored>>) {
+    async fn follow_own_report(&self, stored: &watch::Sender<Option<Stored>>, is_read: &watch::Sender<bool>) {
         let config = ListParams::default().fields(&format!("metadata.name={}", self.node_name));
-        let mut has_told = false;
         follow(self.api(), config, Stored::from, |seen| {
             let found = match seen {
                 Seen::All(mut all) => all.pop(),
                 Seen::Put(report) => Some(report),
                 Seen::Deleted(_) => None,
                 // Being refused this must not keep the agent from forwarding.
-                Seen::Failing(Some(Failure { status: Some(403 | 404), .. })) if !has_told => None,
+                Seen::Failing(Some(failure)) if failure.is_refusal() && !*is_read.borrow() => None,
                 Seen::Failing(_) => return,
             };
-            if !std::mem::replace(&mut has_told, true) {
+            if !is_read.send_replace(true) {
                 let status = found.as_ref().map(|report| report.status.clone()).unwrap_or_default();
                 _ = self.updates.send(vec![Update::LastReport(status.into())]);
             }

@@ -1,0 +1,115 @@
+//! The way to the API server, and which changes to the kernel have to do with it.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::rollback::Suspicion;
+use crate::api::{DeviceName, Reason};
+use crate::kernel::Kernel;
+use crate::kernel::model::{Change, Host, Key, MAIN_TABLE, Packet, RouteKey, Value};
+use crate::net::is_link_local;
+use crate::subsystems::Context;
+
+#[derive(Default, PartialEq)]
+pub struct Way {
+    /// The route by which each of the server's addresses is reached, and each gateway towards them.
+    routes: Vec<(IpAddr, RouteKey)>,
+    devices: BTreeSet<DeviceName>,
+    /// It goes through a tunnel, or is not known, so any route may be part of it.
+    is_hidden: bool,
+}
+
+impl Way {
+    pub fn find(server: &BTreeSet<IpAddr>, kernel: &mut Kernel) -> Self {
+        let mut way = Self { is_hidden: server.iter().all(IpAddr::is_loopback), ..Self::default() };
+        let gateways = Vec::from_iter(server.iter().flat_map(|address| way.add(*address, kernel)));
+        for gateway in BTreeSet::from_iter(gateways) {
+            way.add(gateway, kernel);
+        }
+        way
+    }
+
+    /// Returns its gateways. Where there is no route, no change can take one away.
+    fn add(&mut self, address: IpAddr, kernel: &mut Kernel) -> Vec<IpAddr> {
+        let is_remote = !address.is_loopback() && kernel.local_address(address).is_none();
+        let Some((key, route, _)) = is_remote.then(|| kernel.route_for(&Packet::to(address)).ok()).flatten() else {
+            return Vec::new();
+        };
+        self.routes.push((address, key));
+        for name in route.hops.iter().filter_map(|hop| hop.device) {
+            self.is_hidden |= route.encap.is_some() || kernel.device(name).is_none_or(|device| device.mac.is_none());
+            self.devices.insert(name);
+        }
+        route.hops.iter().filter_map(|hop| hop.via).filter(|via| !is_link_local(*via)).collect()
+    }
+
+    /// The keys of the routes that it takes.
+    pub fn keys(&self) -> impl Iterator<Item = Key> {
+        self.routes.iter().map(|(_, key)| Key::Route(*key))
+    }
+
+    /// Whether something at this key would be part of it.
+    pub fn includes(&self, key: &Key) -> bool {
+        match key {
+            Key::Route(route) => self.routes.iter().any(|(address, taken)| {
+                let rank = |key: &RouteKey| (key.destination.prefix_len(), std::cmp::Reverse(key.metric));
+                route.table == taken.table && route.destination.contains(address) && rank(route) >= rank(taken)
+            }),
+            Key::Address(_, subnet) if self.is_within((*subnet).into()) => true,
+            key => key.device().is_some_and(|device| self.devices.contains(&device)),
+        }
+    }
+
+    fn is_within(&self, prefix: IpNet) -> bool {
+        self.routes.iter().any(|(address, _)| prefix.contains(address))
+    }
+
+    /// None if the change cannot be what cuts the node off, or if going back would be worse.
+    pub fn suspicion(&self, change: &Change, cx: &mut Context<'_>) -> Option<Suspicion> {
+        let is_learned = change.cause.as_ref().is_some_and(|cause| cause.is_learned_owner());
+        let suspicion = match &change.key {
+            Key::Route(_) if self.includes(&change.key) => Suspicion::Likely,
+            _ if is_learned => return None,
+            key if self.includes(key) => Suspicion::Likely,
+            Key::Route(_) | Key::Rule(_) if self.is_hidden => Suspicion::Possible,
+            // A rule may send just some of the node's packets there.
+            Key::Route(route) if self.is_within(route.destination) && takes_own_traffic(route.table, cx) => {
+                Suspicion::Possible
+            }
+            Key::Rule(rule) if self.has_route_in(rule.table, cx) => Suspicion::Possible,
+            _ => return None,
+        };
+        (!leaves_dead_hop(change, is_learned, cx)).then_some(suspicion)
+    }
+
+    fn has_route_in(&self, table: u32, cx: &Context<'_>) -> bool {
+        let covering =
+            |(address, _): &(IpAddr, RouteKey)| std::iter::successors(Some(IpNet::from(*address)), IpNet::supernet);
+        self.routes.iter().flat_map(covering).any(|destination| {
+            cx.delta.claims_obstructed_by(&Key::Route(RouteKey { table, destination, metric: 0 })).next().is_some()
+        })
+    }
+}
+
+fn takes_own_traffic(table: u32, cx: &mut Context<'_>) -> bool {
+    table != MAIN_TABLE && cx.kernel.foreign_devices().iter().all(|device| device.table != table)
+}
+
+/// Undoing a failover would send everybody's traffic back to a next hop that has failed.
+fn leaves_dead_hop(change: &Change, is_learned: bool, cx: &mut Context<'_>) -> bool {
+    let before = match (&change.before, &change.key) {
+        (Some(Value::Route(route)), _) => Some(route),
+        (_, Key::Route(key)) if key.is_fallback() => None,
+        _ => return false,
+    };
+    if is_learned {
+        return change.after.is_none()
+            || before.and_then(|route| route.group).is_some_and(|group| !cx.routes.is_usable(group));
+    }
+    let problem = change.cause.as_ref().and_then(|cause| cx.objects.intent(&cause.id)?.problem.as_ref());
+    let mut devices = before.iter().flat_map(|route| &route.hops).filter_map(|hop| hop.device);
+    problem.is_some_and(|problem| matches!(problem.reason, Reason::DeviceDown | Reason::NextHopDown))
+        || devices.any(|name| cx.kernel.device(name).is_none_or(|device| !device.has_carrier))
+}
