@@ -17,8 +17,8 @@ spec:
     namespaceSelector: {}
     objectSelector: {}
     resourceRules:
-    - {apiGroups: [fibula.dev], apiVersions: ["*"], operations: [CREATE, UPDATE], resources: [fibulanodes, fibulanodes/status], scope: "*"}
-    - {apiGroups: [coordination.k8s.io], apiVersions: ["*"], operations: [CREATE, UPDATE], resources: [leases], scope: "*"}
+    - {apiGroups: [fibula.dev], apiVersions: ["*"], operations: [CREATE, UPDATE, DELETE], resources: [fibulanodes, fibulanodes/status], scope: "*"}
+    - {apiGroups: [coordination.k8s.io], apiVersions: ["*"], operations: [CREATE, UPDATE, DELETE], resources: [leases], scope: "*"}
   matchConditions:
   - name: from-an-agent
     expression: request.userInfo.username == 'system:serviceaccount:fibula-system:fibula-agent'
@@ -26,11 +26,14 @@ spec:
   - name: node
     expression: request.userInfo.?extra[?'authentication.kubernetes.io/node-name'][?0].orValue('')
   validations:
-  - expression: request.kind.kind != 'FibulaNode' || object.metadata.name == variables.node
+  # Its role allows that only so that it may set owner references.
+  - expression: request.operation != 'DELETE'
+    message: an agent may delete nothing
+  - expression: request.operation == 'DELETE' || request.kind.kind != 'FibulaNode' || object.metadata.name == variables.node
     message: an agent may write only its own node's FibulaNode
   # A name that would be too long is replaced by a hash.
   - expression: >-
-      request.kind.kind != 'Lease' || object.spec.holderIdentity == variables.node &&
+      request.operation == 'DELETE' || request.kind.kind != 'Lease' || object.spec.holderIdentity == variables.node &&
       (object.metadata.name == 'fibula-agent-' + variables.node ||
       size(variables.node) > 240 && object.metadata.name.matches('^fibula-agent-[0-9a-f]{16}$'))
     message: an agent may write only its own node's heartbeat
@@ -62,8 +65,8 @@ spec:
   template:
     metadata:
       labels:
-        app.kubernetes.io/name: fibula
         app.kubernetes.io/component: agent
+        app.kubernetes.io/name: fibula
     spec:
       serviceAccountName: fibula-agent
       hostNetwork: true
@@ -92,6 +95,7 @@ spec:
         volumeMounts:
         - {name: sysctls, mountPath: /host/proc/sys/net}
         - {name: state, mountPath: /run/fibula}
+        - {name: saved, mountPath: /var/lib/fibula}
         - {name: tun, mountPath: /dev/net}
         env:
         - {name: FIBULA_PROC_SYS, value: /host/proc/sys}
@@ -104,6 +108,7 @@ spec:
       volumes:
       - {name: sysctls, hostPath: {path: /proc/sys/net, type: Directory}}
       - {name: state, hostPath: {path: /run/fibula, type: DirectoryOrCreate}}
+      - {name: saved, hostPath: {path: /var/lib/fibula, type: DirectoryOrCreate}}
       # The folder, so that a node with no TUN driver can still run everything but a Translator.
       - {name: tun, hostPath: {path: /dev/net, type: DirectoryOrCreate}}
 ---
@@ -128,8 +133,8 @@ spec:
   template:
     metadata:
       labels:
-        app.kubernetes.io/name: fibula
         app.kubernetes.io/component: controller
+        app.kubernetes.io/name: fibula
     spec:
       serviceAccountName: fibula-controller
       securityContext: {runAsNonRoot: true, runAsUser: 65532, runAsGroup: 65532, seccompProfile: {type: RuntimeDefault}}
@@ -510,6 +515,18 @@ spec:
                 - message: must be an IP address with no length, like 192.0.2.1 or
                     2001:db8::1
                   rule: isIP(self)
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it,
+                  all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: How many nodes take an edit at a time, as a number
+                      or like 10% of the selected nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
               table:
                 description: The routing table. The default is 254, the main table.
                 maximum: 4294967295
@@ -646,6 +663,27 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other
+                      takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their
+                      turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -864,6 +902,18 @@ spec:
                 - BorderRelay
                 - EdgeRelay
                 type: string
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it,
+                  all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: How many nodes take an edit at a time, as a number
+                      or like 10% of the selected nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
               zeroUDPChecksum:
                 description: Compute (the default) or Drop, for IPv4 UDP with no checksum,
                   which IPv6 forbids.
@@ -1026,6 +1076,27 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other
+                      takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their
+                      turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -1197,6 +1268,18 @@ spec:
                 - message: has host bits set
                   messageExpression: '''has host bits set: did you mean %s?''.format([string(cidr(self).masked())])'
                   rule: '!isCIDR(self) || cidr(self) == cidr(self).masked()'
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it,
+                  all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: How many nodes take an edit at a time, as a number
+                      or like 10% of the selected nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
             required:
             - ipv4
             - ipv6
@@ -1303,6 +1386,27 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other
+                      takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their
+                      turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -1683,6 +1787,18 @@ spec:
                     rule: has(self.address) != has(self.range)
                 maxItems: 1024
                 type: array
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it,
+                  all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: How many nodes take an edit at a time, as a number
+                      or like 10% of the selected nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
               routerID:
                 description: The BGP identifier. The default is made from the node's
                   name, and need not be an address that it has.
@@ -1890,6 +2006,27 @@ spec:
                   - state
                   type: object
                 type: array
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other
+                      takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their
+                      turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -2054,6 +2191,18 @@ spec:
                       type: string
                     description: Labels that must all be present, with these values.
                     type: object
+                type: object
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it,
+                  all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: How many nodes take an edit at a time, as a number
+                      or like 10% of the selected nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
                 type: object
               sids:
                 description: The SIDs, and what each does.
@@ -2277,6 +2426,27 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other
+                      takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their
+                      turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -2588,6 +2758,18 @@ spec:
                 - message: must be an IP address with no length, like 192.0.2.1 or
                     2001:db8::1
                   rule: isIP(self)
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it,
+                  all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: How many nodes take an edit at a time, as a number
+                      or like 10% of the selected nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
               segments:
                 description: The SIDs to visit, in travel order.
                 items:
@@ -2801,6 +2983,27 @@ spec:
                   - segments
                   type: object
                 type: array
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other
+                      takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their
+                      turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -3238,6 +3441,27 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other
+                      takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their
+                      turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -3521,6 +3745,18 @@ spec:
                 x-kubernetes-validations:
                 - message: set nodeName or nodeSelector, not both
                   rule: '!(has(self.nodeName) && has(self.nodeSelector))'
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it,
+                  all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: How many nodes take an edit at a time, as a number
+                      or like 10% of the selected nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
             type: object
             x-kubernetes-validations:
             - message: list at least one feed, or set dynamic to find them
@@ -3715,6 +3951,27 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other
+                      takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their
+                      turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -3954,6 +4211,18 @@ spec:
                 - allowedASNs
                 - upstreamASN
                 type: object
+              rollout:
+                description: Brings each edit to a few nodes at a time. Without it,
+                  all take an edit at once.
+                properties:
+                  maxUnavailable:
+                    description: How many nodes take an edit at a time, as a number
+                      or like 10% of the selected nodes. The default is 1.
+                    maximum: 9999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,3}|([1-9][0-9]?|100)%)$
+                    x-kubernetes-int-or-string: true
+                type: object
             required:
             - device
             - keySecretRef
@@ -4162,6 +4431,27 @@ spec:
                 description: The generation that this status describes.
                 format: int64
                 type: integer
+              rollout:
+                description: With `spec.rollout`, how far this generation has got.
+                properties:
+                  complete:
+                    default: false
+                    description: Every live node has been Ready with it, so any other
+                      takes it at once.
+                    type: boolean
+                  updating:
+                    description: The nodes whose turn it is.
+                    items:
+                      type: string
+                    type: array
+                  waiting:
+                    default: 0
+                    description: How many nodes keep an earlier generation until their
+                      turn.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                type: object
             type: object
         required:
         - spec
@@ -4788,6 +5078,10 @@ spec:
                 - digest
                 - mappings
                 type: object
+              waitingSet:
+                description: 'For the controller: the same for each edit that waits
+                  for its turn in a rollout.'
+                type: string
               warnings:
                 description: Problems that belong to no one object.
                 items:
@@ -4808,6 +5102,15 @@ spec:
     subresources:
       status: {}
 ---
+# GKE admits critical pods outside kube-system only where a quota names their class.
+apiVersion: v1
+kind: ResourceQuota
+metadata: {name: fibula-critical-pods, namespace: fibula-system}
+spec:
+  hard: {pods: 1G}
+  scopeSelector:
+    matchExpressions: [{scopeName: PriorityClass, operator: In, values: ["system-node-critical","system-cluster-critical"]}]
+---
 # All that the agent and the controller may do. The cluster tests run under exactly these rules.
 apiVersion: v1
 kind: ServiceAccount
@@ -4827,12 +5130,18 @@ rules:
 - apiGroups: [fibula.dev]
   resources: [bgpspeakers, explicitaddressmappings, ondemandpeerings, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
   verbs: [list, watch]
+# Where owner references are enforced, as on OpenShift, only someone who may delete an object may give it an owner.
 - apiGroups: [fibula.dev]
   resources: [fibulanodes]
-  verbs: [create, list, patch, watch]
+  verbs: [create, delete, list, patch, watch]
 - apiGroups: [fibula.dev]
   resources: [fibulanodes/status]
   verbs: [patch]
+# The API server's own addresses.
+- apiGroups: [""]
+  resources: [endpoints]
+  resourceNames: [kubernetes]
+  verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -4863,7 +5172,7 @@ metadata: {name: fibula-agent, namespace: fibula-system}
 rules:
 - apiGroups: [coordination.k8s.io]
   resources: [leases]
-  verbs: [create, list, patch, watch]
+  verbs: [create, delete, list, patch, watch]
 - apiGroups: [""]
   resources: [secrets]
   verbs: [list, watch]
@@ -4879,6 +5188,10 @@ rules:
   resources: [leases]
   resourceNames: [fibula-controller]
   verbs: [get, update]
+# To know on which nodes an agent can run.
+- apiGroups: [apps]
+  resources: [daemonsets]
+  verbs: [list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding

@@ -1,3 +1,6 @@
+# Unused here. It lets a parent chart say `condition: fibula.enabled`.
+enabled: true
+
 image:
   repository: fibula
   # The default is the chart's appVersion.
@@ -10,6 +13,12 @@ kubeVersion: ""
 
 # text or json.
 logFormat: text
+# error, warn, info, debug or trace. With debug, each learned route gets a line.
+logLevel: info
+
+# For the pods of both the agent and the controller. Each has the same two for itself.
+env: []
+podLabels: {}
 
 # Where the API server is, for a node whose Service addresses do not work yet. The default is the `kubernetes` Service.
 apiServer:
@@ -27,6 +36,14 @@ admissionPolicy:
   # Lets an agent write only its own node's report and heartbeat. It is left out before Kubernetes 1.30.
   enabled: true
 
+resourceQuota:
+  # GKE admits pods of the two critical priority classes only where a quota names them. This one limits nothing.
+  enabled: true
+
+openshift:
+  # Grants the pods the security context constraints that they need. It is on by itself where Helm sees OpenShift.
+  enabled: false
+
 agent:
   # Metrics and probes, on each node's own address.
   port: 9213
@@ -42,8 +59,12 @@ agent:
   # Every taint, so that it starts before the node's CNI is ready.
   tolerations: [{operator: Exists}]
   podAnnotations: {}
+  podLabels: {}
+  env: []
   maxUnavailable: 1
-  # Where SELinux is enforcing, {type: spc_t} lets it reach its host paths.
+  # The folder on each node where the last good objects are saved.
+  savedDir: /var/lib/fibula
+  # Where SELinux is enforcing, {type: spc_t} lets it reach its host paths. That is the default on OpenShift.
   seLinuxOptions: {}
 
 controller:
@@ -59,6 +80,8 @@ controller:
   affinity: {}
   tolerations: []
   podAnnotations: {}
+  podLabels: {}
+  env: []
 
 # The first two need the Prometheus Operator, and the last Grafana's dashboard sidecar.
 monitoring:

@@ -10,8 +10,8 @@ spec:
     namespaceSelector: {}
     objectSelector: {}
     resourceRules:
-    - {apiGroups: [fibula.dev], apiVersions: ["*"], operations: [CREATE, UPDATE], resources: [fibulanodes, fibulanodes/status], scope: "*"}
-    - {apiGroups: [coordination.k8s.io], apiVersions: ["*"], operations: [CREATE, UPDATE], resources: [leases], scope: "*"}
+    - {apiGroups: [fibula.dev], apiVersions: ["*"], operations: [CREATE, UPDATE, DELETE], resources: [fibulanodes, fibulanodes/status], scope: "*"}
+    - {apiGroups: [coordination.k8s.io], apiVersions: ["*"], operations: [CREATE, UPDATE, DELETE], resources: [leases], scope: "*"}
   matchConditions:
   - name: from-an-agent
     expression: request.userInfo.username == 'system:serviceaccount:{{ .Release.Namespace }}:fibula-agent'
@@ -19,11 +19,14 @@ spec:
   - name: node
     expression: request.userInfo.?extra[?'authentication.kubernetes.io/node-name'][?0].orValue('')
   validations:
-  - expression: request.kind.kind != 'FibulaNode' || object.metadata.name == variables.node
+  # Its role allows that only so that it may set owner references.
+  - expression: request.operation != 'DELETE'
+    message: an agent may delete nothing
+  - expression: request.operation == 'DELETE' || request.kind.kind != 'FibulaNode' || object.metadata.name == variables.node
     message: an agent may write only its own node's FibulaNode
   # A name that would be too long is replaced by a hash.
   - expression: >-
-      request.kind.kind != 'Lease' || object.spec.holderIdentity == variables.node &&
+      request.operation == 'DELETE' || request.kind.kind != 'Lease' || object.spec.holderIdentity == variables.node &&
       (object.metadata.name == 'fibula-agent-' + variables.node ||
       size(variables.node) > 240 && object.metadata.name.matches('^fibula-agent-[0-9a-f]{16}$'))
     message: an agent may write only its own node's heartbeat

@@ -10,10 +10,11 @@ spec:
   # A node has one writer, so the old pod goes first. The kernel forwards meanwhile.
   updateStrategy:
     type: RollingUpdate
-    rollingUpdate: {maxUnavailable: {{ .Values.agent.maxUnavailable }}}
+    {{- /* One at a time, a dead node would keep the rest from ever being cleaned. */}}
+    rollingUpdate: {maxUnavailable: {{ if .Values.cleanup }}100%{{ else }}{{ .Values.agent.maxUnavailable }}{{ end }}}
   template:
     metadata:
-      labels: {{- include "fibula.labels" "agent" | nindent 8 }}
+      labels: {{- include "fibula.podLabels" (list . "agent") | nindent 8 }}
       {{- with .Values.agent.podAnnotations }}
       annotations: {{ toJson . }}
       {{- end }}
@@ -46,5 +47,6 @@ spec:
       volumes:
       - {name: sysctls, hostPath: {path: /proc/sys/net, type: Directory}}
       - {name: state, hostPath: {path: /run/fibula, type: DirectoryOrCreate}}
+      - {name: saved, hostPath: {path: {{ .Values.agent.savedDir | default "/var/lib/fibula" }}, type: DirectoryOrCreate}}
       # The folder, so that a node with no TUN driver can still run everything but a Translator.
       - {name: tun, hostPath: {path: /dev/net, type: DirectoryOrCreate}}

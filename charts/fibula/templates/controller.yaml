@@ -14,7 +14,7 @@ spec:
     rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
   template:
     metadata:
-      labels: {{- include "fibula.labels" "controller" | nindent 8 }}
+      labels: {{- include "fibula.podLabels" (list . "controller") | nindent 8 }}
       {{- with .Values.controller.podAnnotations }}
       annotations: {{ toJson . }}
       {{- end }}
@@ -23,12 +23,17 @@ spec:
       {{- if .Values.controller.hostNetwork }}
       hostNetwork: true
       {{- end }}
+      {{- if include "fibula.onOpenShift" . }}
+      # OpenShift chooses the user.
+      securityContext: {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}
+      {{- else }}
       securityContext: {runAsNonRoot: true, runAsUser: 65532, runAsGroup: 65532, seccompProfile: {type: RuntimeDefault}}
+      {{- end }}
       {{- include "fibula.scheduling" (list . .Values.controller) | nindent 6 }}
       containers:
       - name: controller
         {{- include "fibula.server" (list "controller" .Values.controller) | nindent 8 }}
         {{- include "fibula.image" . | nindent 8 }}
         securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
-        env: {{- include "fibula.environment" . | nindent 8 }}
+        env: {{- include "fibula.environment" (list . .Values.controller) | nindent 8 }}
         terminationMessagePolicy: FallbackToLogsOnError

@@ -17,12 +17,18 @@ rules:
 - apiGroups: [fibula.dev]
   resources: [bgpspeakers, explicitaddressmappings, ondemandpeerings, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
   verbs: [list, watch]
+# Where owner references are enforced, as on OpenShift, only someone who may delete an object may give it an owner.
 - apiGroups: [fibula.dev]
   resources: [fibulanodes]
-  verbs: [create, list, patch, watch]
+  verbs: [create, delete, list, patch, watch]
 - apiGroups: [fibula.dev]
   resources: [fibulanodes/status]
   verbs: [patch]
+# The API server's own addresses.
+- apiGroups: [""]
+  resources: [endpoints]
+  resourceNames: [kubernetes]
+  verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -53,7 +59,7 @@ metadata: {name: fibula-agent, namespace: {{ .Release.Namespace }}}
 rules:
 - apiGroups: [coordination.k8s.io]
   resources: [leases]
-  verbs: [create, list, patch, watch]
+  verbs: [create, delete, list, patch, watch]
 - apiGroups: [""]
   resources: [secrets]
   verbs: [list, watch]
@@ -69,6 +75,10 @@ rules:
   resources: [leases]
   resourceNames: [fibula-controller]
   verbs: [get, update]
+# To know on which nodes an agent can run.
+- apiGroups: [apps]
+  resources: [daemonsets]
+  verbs: [list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
