@@ -32,7 +32,12 @@ fn in_the_guest() {
         application_rate + other_rate > 1.5 && other_rate > 0.7,
         "they shared 1 Mbit/s, and now have {application_rate} and {other_rate}"
     );
-    assert_eq!(monitor.heard(), [libc::RTM_NEWROUTE; 2], "one replacement for each family, and nothing since");
+    let one_move = [[libc::RTM_NEWROUTE; 5].as_slice(), &[libc::RTM_DELROUTE]].concat();
+    assert_eq!(
+        monitor.heard(),
+        one_move,
+        "a new exception, both steps in each family, the old exception, and nothing since"
+    );
 
     let status =
         kubectl.until("srv6route/backup", "has moved", |route| route["status"]["paths"][0]["reason"] == "Congestion");

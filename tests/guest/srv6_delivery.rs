@@ -201,3 +201,13 @@ fn an_undone_removal_brings_back_delivery_to_the_node_itself() {
     }
     assert_contains(&net.r3.try_apply(&manifest).exits(0), "No changes.");
 }
+
+#[test]
+fn a_new_first_segment_loses_no_packet() {
+    let net = Core::with_endpoints();
+    net.steer("'2001:db8:f:2::1', '2001:db8:f:3::d'");
+    let (flow, to_b) = (Flow::start(&net.a, &net.b, B4), route(&format!("{BOTH}, segments: ['2001:db8:f:3::d']")));
+    let made = net.r1.try_apply(&to_b).exits(0);
+    flow.assert_lost_nothing();
+    assert_contains(made.lines().next().unwrap(), "throw");
+}

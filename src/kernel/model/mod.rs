@@ -283,6 +283,8 @@ impl Change {
             (Key::Rule(rule), _) if rule.priority <= VRF_RULE_PRIORITY + 1 => (Class::Neighbor, 1),
             (key, Some(Value::Route(route))) => match route.encap {
                 Some(Encap::Reroute { .. } | Encap::LocalSid(_)) => (key.class(), 2),
+                // Its outer packets may need an exception in the same table.
+                Some(Encap::Srv6 { .. }) => (key.class(), 1),
                 // A gateway may be reachable only through another of our routes.
                 _ => (key.class(), route.has_gateway().into()),
             },

@@ -146,10 +146,15 @@ impl Object {
 
     pub fn probes(self, slot: usize, net: &Network) -> Vec<Probe> {
         let Names { destinations, sid, label, pod } = Names::of(slot);
-        let outward = |scope: Scope, uplink: usize, outer: Outer| {
+        // With its uplink gone, a default route may still lead to a segment or a next hop.
+        let towards = |address: String, uplink: usize| {
+            let is_by_core = net.node.try_run(&format!("ip route get {address}")).stdout.contains("dev core");
+            if is_by_core { "core" } else { UPLINKS[uplink] }
+        };
+        let to_gateway = |uplink: usize, is_ipv4: bool| towards(uplink_gateway(uplink, is_ipv4), uplink);
+        let outward = |scope: Scope, exit: &'static str, outer: Outer| {
             let entry = if scope == Scope::Vrf { "tenant" } else { "lan" };
-            let probe =
-                |(from, to): (&str, &String)| Probe::new(entry, from, to).leaves_by(UPLINKS[uplink], outer.clone());
+            let probe = |(from, to): (&str, &String)| Probe::new(entry, from, to).leaves_by(exit, outer.clone());
             Vec::from_iter(LAN.into_iter().zip(&destinations).map(probe))
         };
         let inward = |outer: Outer, to: [&str; 2], exit: &'static str, leaving: Outer| {
@@ -166,11 +171,11 @@ impl Object {
         };
         let (to_sid, anywhere) = (Outer::Segments(vec![sid.clone()]), ["203.0.113.77", "2001:db8:77::7"]);
         match self {
-            Self::Route { uplink, scope, .. } => outward(scope, uplink, Outer::None),
+            Self::Route { uplink, scope, .. } => outward(scope, UPLINKS[uplink], Outer::None),
             Self::Encapsulate { uplink, scope, .. } => {
-                outward(scope, uplink, Outer::Segments(vec![remote_sid(uplink)]))
+                outward(scope, towards(remote_sid(uplink), uplink), Outer::Segments(vec![remote_sid(uplink)]))
             }
-            Self::Push { uplink, scope, .. } => outward(scope, uplink, Outer::Label(label)),
+            Self::Push { uplink, scope, .. } => outward(scope, UPLINKS[uplink], Outer::Label(label)),
             Self::Mapping => vec![
                 Probe::new("lan", &pod, "2001:db8:64::203.0.113.9")
                     .leaves_by("core", Outer::None)
@@ -186,14 +191,19 @@ impl Object {
             }
             Self::EndX { uplink } => {
                 let next = remote_sid(1 - uplink);
-                inward(Outer::Segments(vec![sid, next.clone()]), LAN, UPLINKS[uplink], Outer::Segments(vec![next]))
+                inward(
+                    Outer::Segments(vec![sid, next.clone()]),
+                    LAN,
+                    to_gateway(uplink, false),
+                    Outer::Segments(vec![next]),
+                )
             }
             Self::Unwrap(Exit::Main) => to_main(to_sid),
             // The table is empty then, and the SID leads nowhere.
             Self::Unwrap(Exit::VrfByTable) if !net.has_vrf.get() => Vec::new(),
             Self::Unwrap(Exit::Vrf | Exit::VrfByTable) => inward(to_sid, LAN, "tenant", Outer::None),
-            Self::Unwrap(Exit::NextHop4) => inward(to_sid, anywhere, UPLINKS[0], Outer::None)[..1].to_vec(),
-            Self::Unwrap(Exit::NextHop6) => inward(to_sid, anywhere, UPLINKS[1], Outer::None)[1..].to_vec(),
+            Self::Unwrap(Exit::NextHop4) => inward(to_sid, anywhere, to_gateway(0, true), Outer::None)[..1].to_vec(),
+            Self::Unwrap(Exit::NextHop6) => inward(to_sid, anywhere, to_gateway(1, false), Outer::None)[1..].to_vec(),
         }
     }
 }
