@@ -79,6 +79,7 @@ pub fn one_change() {
 
 pub fn idle() {
     const FOREIGN: u32 = 500_000;
+    const IDLE_TIME: Duration = Duration::from_secs(120);
     let cluster = Cluster::start();
     let node = cluster.node("node", "");
     connect(&node);
@@ -95,7 +96,12 @@ pub fn idle() {
         work();
         100.0 * (cpu_seconds(pid) - before) / started.elapsed().as_secs_f64()
     };
-    figure("idle agent: share of one core", percent_during(&|| std::thread::sleep(Duration::from_secs(30))), "%");
+    let requests = || cluster.requests(|_| true).iter().filter(|request| *request != "leases").count() as f64;
+    agent.until_ready();
+    let requests_before = requests();
+    figure("idle agent: share of one core", percent_during(&|| std::thread::sleep(IDLE_TIME)), "%");
+    let per_minute = (requests() - requests_before) * 60.0 / IDLE_TIME.as_secs_f64();
+    at_most("idle agent: requests other than heartbeats", per_minute, "a minute", 3.0);
 
     for (kind, attributes) in [("FRR's metric", "proto bgp metric 20"), ("metric 0", "proto static")] {
         let batch = |verb: &str| {
@@ -116,4 +122,13 @@ pub fn idle() {
         "",
         0.0,
     );
+
+    // With a heartbeat that never comes, only the connection itself can tell.
+    drop(agent);
+    let agent = node.cluster_agent("--heartbeat 1h");
+    agent.until_ready();
+    cluster.silence();
+    let started = Instant::now();
+    agent.until_warning("does not answer");
+    at_most("a dead connection is noticed and reported after", started.elapsed().as_secs_f64(), "s", 30.0);
 }

@@ -108,7 +108,7 @@ impl View {
                 Outcome::Ready => continue,
                 // A node that is simply on its way is not a failure.
                 Outcome::Waiting(_, message) if message.is_empty() => continue,
-                Outcome::Waiting(reason, message) if self.is_joining(node) && reason != "AgentDown" => {
+                Outcome::Waiting(reason, message) if self.is_joining(node, object, reason) => {
                     (&mut joining, reason.to_owned(), format!("{JUST_JOINED}{message}"))
                 }
                 Outcome::Waiting(reason, message) => (&mut waiting, reason.to_owned(), message),

@@ -190,8 +190,10 @@ impl View {
         !self.agentless.contains(node) || self.is_alive(node)
     }
 
-    pub(super) fn is_joining(&self, node: &str) -> bool {
-        self.joining.contains_key(node)
+    /// Whether a node is not ready only because it is new. With an object that is newer still, only its agent may be late.
+    pub(super) fn is_joining(&self, node: &str, object: &Object, reason: &str) -> bool {
+        let is_newer = self.nodes.get(node).is_some_and(|member| member.created.as_second() > object.created);
+        self.joining.contains_key(node) && (reason == "NoAgent" || (is_newer && reason != "AgentDown"))
     }
 
     pub fn end_joining(&mut self, now: Timestamp) {

@@ -3,12 +3,12 @@
 use crate::lab::*;
 
 /// Runs a script in the repository. Whatever it starts in the background ends with it.
-fn run_script(host: &Host, script: &str) {
+pub fn run_script(host: &Host, script: &str) {
     let kubectl = Kubectl(host);
     // Only the old server in these tests needs to be told to ignore the CRDs' rules.
     let start = format!(
         "set -e; cd {}; export KUBECONFIG={}; fibula() {{ {FIBULA} \"$@\"; }}
-        kubectl() {{ {} \"$@\" $([ $1 != apply ] || echo --validate=false); }}\n",
+        kubectl() {{ {} \"$@\" $([[ $1 != apply && $2 != -f ]] || echo --validate=false); }}\n",
         repository("."),
         kubectl.config("admin").display(),
         kubectl.command(),
@@ -29,6 +29,9 @@ fn every_command_and_example_works() {
             "console two-uplinks" | "console revert" => {
                 let runners = read("tests/native/two_uplinks.rs") + &read("tests/native/revert.rs");
                 assert_contains(&runners, &format!("doc_block({words:?})"));
+            }
+            "sh backup" | "sh restore" => {
+                assert_contains(&read("tests/cluster/stale.rs"), &format!("doc_block({words:?})"))
             }
             "nft" => Host::new("any").start_firewall(),
             "yaml" => _ = Host::new("any").fibula("validate -f -", &text).exits(0),

@@ -7,21 +7,6 @@ pub fn numbered(last: u8) -> String {
     blackhole(&format!("drop-{last}"), &format!("destinations: [198.51.100.{last}]"))
 }
 
-/// Drops the API server's packets at its own end, where no change on the node could be the cause.
-pub fn silence(cluster: &Cluster) {
-    cluster
-        .host
-        .feed(
-            "nft -f -",
-            "table inet outage { chain input { type filter hook input priority 0; iif control drop; }; }\n",
-        )
-        .exits(0);
-}
-
-pub fn end_silence(cluster: &Cluster) {
-    cluster.host.run("nft delete table inet outage");
-}
-
 #[test]
 fn repair_goes_on_without_the_api_server_and_the_agent_catches_up() {
     let mut cluster = Cluster::start();
@@ -34,7 +19,7 @@ fn repair_goes_on_without_the_api_server_and_the_agent_catches_up() {
     let outages: [(Step, Step); 3] = [
         (|cluster| cluster.api_server.kill(), Cluster::restart_api_server),
         (|cluster| cluster.api_server.freeze(), |cluster| cluster.api_server.thaw()),
-        (|cluster| silence(cluster), |cluster| end_silence(cluster)),
+        (|cluster| cluster.silence(), |cluster| cluster.end_silence()),
     ];
     for ((begin, end), last) in outages.into_iter().zip(2..) {
         begin(&mut cluster);
@@ -58,10 +43,10 @@ fn nothing_is_deleted_until_every_list_has_arrived() {
     kubectl.apply(&rbac.replace("staticlsps, ", ""));
     kubectl.run("delete crd srv6nodes.fibula.dev");
 
-    silence(&cluster);
+    cluster.silence();
     let agent = node.cluster_agent("");
     agent.until_warning("the API server does not answer");
-    end_silence(&cluster);
+    cluster.end_silence();
     kubectl.until("fibulanode/one", "is loud about both", |report| {
         let warnings = report["status"]["warnings"].to_string();
         warnings.contains("(403)")

@@ -1,6 +1,6 @@
 //! Changes that cut a node off from its API server.
 
-use crate::faults::{end_silence, numbered, silence};
+use crate::faults::numbered;
 use crate::lab::*;
 use crate::status::blackhole;
 
@@ -82,10 +82,10 @@ fn an_unrelated_outage_leaves_nothing_rolled_back() {
     let before = unread();
     kubectl.apply(&numbered(2));
     until("the change has reached the node", || unread() > before + 300);
-    silence(&cluster);
+    cluster.silence();
     agent.daemon.thaw();
     until_contains("- route 198.51.100.2/32", || agent.daemon.log());
-    end_silence(&cluster);
+    cluster.end_silence();
 
     kubectl.until_status("sroute/drop-2", "Ready", "1/1");
     assert_contains(&node.our_routes(), "198.51.100.2");

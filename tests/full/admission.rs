@@ -79,6 +79,9 @@ fn an_agent_can_write_only_its_own_report_and_heartbeat() {
     send(&on_mine, "replace", &format!("{reports}/mine/status"), mine).exits(0);
     assert_contains(&send(&on_mine, "replace", &format!("{reports}/other/status"), other).exits(1), refusal);
 
+    let deletion = kubectl.try_run(&format!("{on_mine} delete --raw /apis/{reports}/other"), "");
+    assert_contains(&deletion.exits(1), "an agent may delete nothing");
+
     for (name, holder, code) in
         [("agent-mine", "other", 1), ("agent-other", "mine", 1), ("controller", "mine", 1), ("agent-mine", "mine", 0)]
     {

@@ -42,6 +42,8 @@ pub const BAD_OBJECTS: &[BadObject] = &[
     bad("StaticRoute", "destinations: [0.0.0.0/0], nextHops: [{via: 192.0.2.1, probe: {}, bfd: {}}]", "spec.nextHops[0].bfd: set probe or bfd", "set probe or bfd"),
     bad("StaticRoute", "destinations: [0.0.0.0/0], nextHops: [{device: wg0, probe: {}}]", "spec.nextHops[0].probe.address: with no via", "a probe needs an address"),
     bad("StaticRoute", "destinations: [0.0.0.0/0], nextHops: [{device: wg0, bfd: {}}]", "spec.nextHops[0].bfd: bfd needs via", "bfd needs via"),
+    bad("StaticRoute", "destinations: [0.0.0.0/0], type: Blackhole, rollout: {maxUnavailable: 0}", r#"spec.rollout.maxUnavailable: "0" is not a number of nodes"#, "greater than or equal to 1"),
+    bad("StaticRoute", "destinations: [0.0.0.0/0], type: Blackhole, rollout: {maxUnavailable: 150%}", r#"spec.rollout.maxUnavailable: "150%" is not a number of nodes"#, "spec.rollout.maxUnavailable"),
     bad("SRv6Route", "destinations: [192.0.2.0/24], segments: ['2001:db8::1'], mode: Inline", "spec.mode: Inline inserts a header into IPv6 packets only", "IPv6 packets only"),
     bad("SRv6Route", "destinations: [192.0.2.0/24], segments: [192.0.2.1]", r#"spec.segments[0]: "192.0.2.1" must be an IPv6 address"#, "must be an IPv6 address"),
     bad("SRv6Route", "destinations: [192.0.2.0/24], segments: ['2001:db8::1'], path: {to: r5}", "spec.path: set segments to list the SIDs or path", "not both"),

@@ -21,6 +21,7 @@ pub struct Cluster {
     /// It has the bridge `control`, which nodes join.
     pub host: Host,
     next_address: AtomicU16,
+    server_flags: String,
 }
 
 impl Cluster {
@@ -28,7 +29,12 @@ impl Cluster {
 
     /// A cluster with Fibula's CRDs and roles.
     pub fn start() -> Self {
-        let cluster = Self::start_bare();
+        Self::start_with("")
+    }
+
+    /// With more flags for its API server.
+    pub fn start_with(flags: &str) -> Self {
+        let cluster = Self::start_bare_with(flags);
         cluster.install(&repository("."));
         cluster
     }
@@ -40,15 +46,26 @@ impl Cluster {
     }
 
     pub fn start_bare() -> Self {
+        Self::start_bare_with("")
+    }
+
+    fn start_bare_with(flags: &str) -> Self {
         let (host, etcd) = Self::start_etcd();
         let tokens =
             ACCOUNTS.map(|account| format!("{account},system:serviceaccount:fibula-system:{account},{account}\n"));
         fs::write(host.folder.path().join("tokens"), tokens.concat() + "admin,admin,admin,system:masters\n").unwrap();
         let policy = json!({"apiVersion": "audit.k8s.io/v1", "kind": "Policy", "omitStages": ["RequestReceived"], "rules": [
             {"level": "Metadata", "verbs": ["create", "update", "patch", "delete"], "namespaces": ["", "fibula-system"]},
+            {"level": "Metadata", "users": ["system:serviceaccount:fibula-system:fibula-agent"]},
         ]});
         fs::write(host.folder.path().join("audit.json"), policy.to_string()).unwrap();
-        let cluster = Self { api_server: Self::start_api_server(&host), etcd, host, next_address: AtomicU16::new(2) };
+        let cluster = Self {
+            api_server: Self::start_api_server(&host, flags),
+            etcd,
+            host,
+            next_address: AtomicU16::new(2),
+            server_flags: flags.to_owned(),
+        };
         cluster.until_serving();
         cluster
     }
@@ -72,7 +89,7 @@ impl Cluster {
             Self::ADDRESS,
             config = kubeconfig.display(),
         ));
-        let cluster = Self { api_server, etcd, host, next_address: AtomicU16::new(2) };
+        let cluster = Self { api_server, etcd, host, next_address: AtomicU16::new(2), server_flags: String::new() };
         until_contains("CustomResourceDefinitionList", || {
             cluster.kubectl().try_run("get --raw /apis/apiextensions.k8s.io/v1/customresourcedefinitions", "").stdout
         });
@@ -91,21 +108,53 @@ impl Cluster {
         host.run(&format!(
             "openssl req -x509 -nodes -days 2 -newkey rsa:2048 -subj /O=system:masters/CN=admin -keyout {folder}/admin.key -out {folder}/admin.crt"
         ));
-        let etcd = host.start(&format!(
-            "{} --data-dir {folder}/etcd --unsafe-no-fsync --quota-backend-bytes 8000000000",
-            program("etcd")
-        ));
-        until("etcd listens", || host.enter(|| std::net::TcpStream::connect("127.0.0.1:2379").is_ok()));
+        let etcd = Self::run_etcd(&host);
         (host, etcd)
     }
 
-    fn start_api_server(host: &Host) -> Daemon {
+    fn run_etcd(host: &Host) -> Daemon {
+        let etcd = host.start(&format!(
+            "{} --data-dir {}/etcd --unsafe-no-fsync --quota-backend-bytes 8000000000",
+            program("etcd"),
+            host.folder.path().display()
+        ));
+        until("etcd listens", || host.enter(|| std::net::TcpStream::connect("127.0.0.1:2379").is_ok()));
+        etcd
+    }
+
+    pub fn back_up_etcd(&self) {
+        self.etcd.freeze();
+        self.host.run(&format!("cp -a {0}/etcd {0}/backup", self.host.folder.path().display()));
+        self.etcd.thaw();
+    }
+
+    pub fn restore_etcd(&mut self) {
+        self.api_server.kill();
+        self.etcd.kill();
+        let folder = self.host.folder.path();
+        fs::remove_dir_all(folder.join("etcd"))
+            .and_then(|()| fs::rename(folder.join("backup"), folder.join("etcd")))
+            .unwrap();
+        self.etcd = Self::run_etcd(&self.host);
+        self.restart_api_server();
+    }
+
+    /// Drops the API server's packets at its own end, where no change on a node could be the cause.
+    pub fn silence(&self) {
+        self.host.nft("table inet outage { chain input { type filter hook input priority 0; iif control tcp dport 6443 drop; }; }");
+    }
+
+    pub fn end_silence(&self) {
+        self.host.nft("delete table inet outage");
+    }
+
+    fn start_api_server(host: &Host, flags: &str) -> Daemon {
         let (folder, address) = (host.folder.path().display(), Self::ADDRESS);
         host.start(&format!(
             "{} --etcd-servers http://127.0.0.1:2379 --cert-dir {folder} --bind-address {address} --advertise-address {address} --secure-port 6443
             --endpoint-reconciler-type none --service-cluster-ip-range 2001:db8:fffe::/112 --token-auth-file {folder}/tokens --authorization-mode RBAC
             --service-account-key-file {folder}/admin.key --service-account-signing-key-file {folder}/admin.key --service-account-issuer lab
-            --audit-policy-file {folder}/audit.json --audit-log-path {folder}/audit.log",
+            --audit-policy-file {folder}/audit.json --audit-log-path {folder}/audit.log {flags}",
             program("kube-apiserver"),
         ))
     }
@@ -116,7 +165,7 @@ impl Cluster {
 
     pub fn restart_api_server(&mut self) {
         self.api_server.kill();
-        self.api_server = Self::start_api_server(&self.host);
+        self.api_server = Self::start_api_server(&self.host, &self.server_flags);
         self.until_serving();
     }
 
@@ -161,11 +210,19 @@ impl Cluster {
 
     /// The resource of each write that Fibula has made so far, like `staticroutes/status`.
     pub fn writes(&self) -> Vec<String> {
+        self.requests(|verb| !["get", "list", "watch"].contains(&verb))
+    }
+
+    /// The same for any verbs. Only agents' reads are logged.
+    pub fn requests(&self, is_wanted: impl Fn(&str) -> bool) -> Vec<String> {
         let log = fs::read_to_string(self.host.folder.path().join("audit.log")).unwrap();
         let events = log
             .lines()
             .filter(|line| line.contains(r#""username":"system:serviceaccount:fibula"#))
-            .filter_map(|line| serde_json::from_str::<Value>(line).ok());
+            .filter_map(|line| serde_json::from_str::<Value>(line).ok())
+            // A watch is logged when it starts, and again when it ends.
+            .filter(|event| (event["verb"] == "watch") == (event["stage"] == "ResponseStarted"))
+            .filter(|event| event["verb"].as_str().is_some_and(&is_wanted));
         let target =
             |event: Value| ["resource", "subresource"].map(|part| event["objectRef"][part].as_str().map(str::to_owned));
         events.map(|event| target(event).into_iter().flatten().collect::<Vec<_>>().join("/")).collect()

@@ -22,6 +22,7 @@ mod process;
 pub mod promises;
 mod relay;
 pub mod released;
+mod router;
 pub mod satellite;
 pub mod srv6;
 pub mod stock_bgp;
@@ -41,6 +42,7 @@ pub use host::{Host, wire};
 pub use neighbours::{Frr, Verdict};
 pub use process::{Daemon, Ran, run};
 pub use relay::Relay;
+pub use router::Router;
 pub use traffic::{CLOSED_PORT, Connection, Flow, OPEN_PORT, assert_firewalled, tcp, tcp_to_port, udp};
 
 /// Long, because it is reached only when a test fails and emulation on a busy machine is slow.

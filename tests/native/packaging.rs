@@ -64,6 +64,51 @@ fn every_option_renders_and_a_misspelt_one_is_refused() {
 }
 
 #[test]
+fn pods_take_labels_variables_and_a_log_level_and_openshift_gets_its_constraints() {
+    let values = "logLevel=debug,podLabels.team=net,agent.podLabels.tier=edge,env[0].name=BOTH,env[0].value=a,\
+                  controller.env[0].name=ONE,controller.env[0].value=b,openshift.enabled=true,cleanup=true";
+    let all = documents(&helm_template(values).exits(0));
+    let of_kind = |kind: &str| all.iter().find(|document| document["kind"] == kind).unwrap();
+    let own = |component: &str| json!({"app.kubernetes.io/name": "fibula", "app.kubernetes.io/component": component, "team": "net"});
+    let mut labels = [own("agent"), own("controller")];
+    labels[0]["tier"] = "edge".into();
+    for ((kind, labels), has_own) in ["DaemonSet", "Deployment"].into_iter().zip(labels).zip([false, true]) {
+        assert_eq!(of_kind(kind)["spec"]["template"]["metadata"]["labels"], labels);
+        let variables = pod_of(&all, kind)["containers"][0]["env"].to_string();
+        ["fibula=debug", "BOTH"].into_iter().for_each(|wanted| assert_contains(&variables, wanted));
+        assert_eq!(variables.contains(r#""ONE""#), has_own);
+    }
+    assert_eq!(of_kind("DaemonSet")["spec"]["updateStrategy"]["rollingUpdate"]["maxUnavailable"], "100%");
+    assert_eq!(pod_of(&all, "DaemonSet")["containers"][0]["securityContext"]["seLinuxOptions"]["type"], "spc_t");
+    assert!(pod_of(&all, "Deployment")["securityContext"]["runAsUser"].is_null());
+    assert!(all.iter().any(|role| role["rules"][0]["resourceNames"] == json!(["privileged"])));
+}
+
+#[test]
+fn the_chart_works_as_a_dependency() {
+    let host = Host::new("any");
+    let (folder, version) = (host.folder.path().display(), env!("CARGO_PKG_VERSION"));
+    let parent = json!({"apiVersion": "v2", "name": "parent", "version": "1.0.0",
+        "dependencies": [{"name": "fibula", "version": version, "condition": "fibula.enabled"}]});
+    host.feed("sh", &format!("mkdir {folder}/charts; cp -r {} {folder}/charts", repository("charts/fibula"))).exits(0);
+    std::fs::write(host.folder.path().join("Chart.yaml"), parent.to_string()).unwrap();
+    let values = "fibula.enabled=true,fibula.logLevel=warn,global.other=1";
+    let text = host.run(&format!("{} template parent {folder} --set {values}", repository("tests/setup/helm")));
+    assert_contains(&pod_of(&documents(&text), "DaemonSet").to_string(), "fibula=warn");
+}
+
+#[test]
+fn an_agent_whose_pod_has_no_address_yet_answers_on_any() {
+    let (host, pod) = (Host::new("node"), pod_of(&documents(&read("manifests/install.yaml")), "DaemonSet"));
+    let flag = pod["containers"][0]["args"][1].as_str().unwrap().replace("$(POD_IP)", "");
+    let agent = host.start_agent(NOTHING, &flag);
+    agent.until_ready();
+    for address in ["127.0.0.1:9213", "[::1]:9213"] {
+        assert_contains(&host.http_get(address, "/readyz"), "200 OK");
+    }
+}
+
+#[test]
 fn the_overlay_builds() {
     let built =
         Host::new("any").run(&format!("{} kustomize {}", program("kubectl"), repository("examples/gitops/overlay")));
