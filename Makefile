@@ -13,7 +13,8 @@ FUZZ_SECONDS ?= 60
 SUITE ?= native
 # These take a quarter of a minute or more each, so they wait for test-full.
 SLOW := random_objects_of_every_kind a_path_is_computed over_ipip_a_receiver over_gre_receivers members_peer_inside \
-	every_hop_counts every_part_is_repaired whole_way::
+	every_hop_counts every_part_is_repaired whole_way:: stale:: platforms:: lockout::a_pending lockout::an_outage \
+	lockout::a_learned lockout::a_node rollout::turns
 DEMO := tests/setup/on-full-kernel examples/demo/run $(FIBULA)
 BPF := src/subsystems/siit/bpf/siit.bpf src/subsystems/srv6/bpf/count.bpf
 # With no path of this machine in the object, one compiler always gives the same bytes.
@@ -96,9 +97,10 @@ generate: ## Regenerate the CRDs, the manifests, the editors' schema and the API
 	cargo build --locked
 	packaging/generate $(FIBULA)
 
-image: ## Build the container image into IMAGE_FILE, with no container engine
-	cargo rustc --locked --profile $(PROFILE) --bin fibula -- -C target-feature=+crt-static
-	packaging/image $(CARGO_TARGET_DIR)/$(PROFILE:dev=debug)/fibula $(IMAGE) $(IMAGE_FILE)
+image: ## Build the container image into IMAGE_FILE, with no container engine. TARGET names another machine
+	cargo rustc --locked --profile $(PROFILE) --bin fibula $(TARGET:%=--target %) -- -C target-feature=+crt-static \
+		$(TARGET:%-unknown-linux-gnu=-C linker=%-linux-gnu-gcc)
+	packaging/image $(CARGO_TARGET_DIR)/$(TARGET:%=%/)$(PROFILE:dev=debug)/fibula $(IMAGE) $(IMAGE_FILE)
 
 bpf: ## Recompile the eBPF programs
 	$(foreach program,$(BPF),$(call compile_bpf,$(program),$(notdir $(program)).o) &&) true
