@@ -44,7 +44,7 @@ fn the_manuals_backup_restores_into_a_new_cluster() {
     let mut agent = router.node.cluster_agent("");
     old.kubectl().apply(&(Router::route("") + &secret("bgp", "sesame")));
     old.kubectl().until_status("sroute/service", "Ready", "1/1");
-    let folder = format!("cd {}; ln -sfn {} crds\n", old.host.folder.path().display(), repository("crds"));
+    let folder = format!("cd {}; cp -r {} .\n", old.host.folder.path().display(), repository("crds"));
     run_script(&old.host, &(folder.clone() + &doc_block("sh backup")));
     run_script(&new.host, &(folder + &doc_block("sh restore")));
     new.install(&repository("."));

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::lockout::Server;
 use super::rollback::{Rollback, Suspicion, Trial};
@@ -82,7 +82,7 @@ fn checksum(saved: &RawValue) -> String {
     format!("{:016x}", stable_hash(saved.get()))
 }
 
-pub(super) fn read_saved(path: &Path) -> io::Result<Option<Saved>> {
+fn read_saved(path: &Path) -> io::Result<Option<Saved>> {
     let Some(Checked { checksum: expected, saved }) = stored::read(path)? else { return Ok(None) };
     if checksum(&saved) != expected {
         return Err(io::Error::other("its checksum is wrong"));
@@ -215,6 +215,7 @@ async fn keep_saving(
             _ => {}
         }
         let (Some(saved), file) = (wanted.borrow_and_update().clone(), path.clone()) else { continue };
+        let started = Instant::now();
         let outcome =
             spawn_blocking(move || write_saved(&file, &saved)).await.unwrap_or_else(|error| Err(error.into()));
         let error = outcome.err().map(|error| {
@@ -227,5 +228,10 @@ async fn keep_saving(
         if errors.send_replace(error) != *errors.borrow() {
             waker.wake();
         }
+        // Under a stream of edits, this keeps a large file from taking all of a core or a disk.
+        sleep(started.elapsed() * 4).await;
     }
 }
+
+#[cfg(test)]
+mod tests;

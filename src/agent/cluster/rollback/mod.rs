@@ -11,7 +11,7 @@ mod trial;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub use self::trial::{Desired, Phase, Subject, Suspicion, Trial};
 use crate::api::{Object, ObjectId, Problem, Reason};
@@ -20,12 +20,15 @@ use crate::kernel::model::Change;
 /// An outage that ends as soon as the change is undone counts double.
 const OUTAGES_TO_TRY_ALONE: u32 = 2;
 const OUTAGES_TO_ROLL_BACK: u32 = 3;
+/// Each probe is a TLS handshake, and a stream of edits reaches every node at once.
+const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Default)]
 pub struct Rollback {
     trials: BTreeMap<Subject, Trial>,
     /// When the probe that is running started.
     probe_start: Option<Instant>,
+    last_success: Option<Instant>,
     /// No probe has ended since the last undo.
     has_just_undone: bool,
     /// As far as is known, the server cannot be reached.
@@ -131,17 +134,22 @@ impl Rollback {
 
     /// When there is next something to do, unless a probe ends first.
     pub fn deadline(&self) -> Option<Instant> {
-        let probes = self.trials().filter(|trial| trial.phase == Phase::InForce && self.probe_start.is_none());
-        probes.map(|trial| trial.verify_after).chain(self.trials().filter_map(Trial::retry_time)).min()
+        self.trials().filter_map(Trial::retry_time).chain(self.next_probe()).min()
     }
 
-    /// Whether to start a probe now. Only one runs at a time.
+    /// Only one runs at a time.
+    fn next_probe(&self) -> Option<Instant> {
+        let has_free_turn = self.has_free_turn();
+        let due = self.trials().filter(|_| self.probe_start.is_none()).filter_map(|trial| match trial.phase {
+            Phase::InForce => Some(trial.verify_after),
+            phase => (phase == Phase::Undone || (phase == Phase::Queued && has_free_turn)).then_some(trial.since),
+        });
+        due.min().map(|due| self.last_success.map_or(due, |last| due.max(last + MIN_PROBE_INTERVAL)))
+    }
+
+    /// Whether to start a probe now.
     pub fn start_probe(&mut self, now: Instant) -> bool {
-        let needs_one = |trial: &Trial| match trial.phase {
-            Phase::InForce => trial.verify_after <= now,
-            phase => phase == Phase::Undone,
-        };
-        let should = self.probe_start.is_none() && (self.trials().any(needs_one) || self.has_free_turn());
+        let should = self.next_probe().is_some_and(|due| due <= now);
         self.probe_start = self.probe_start.or(should.then_some(now));
         should
     }
@@ -157,6 +165,7 @@ impl Rollback {
         let was_prompt = std::mem::take(&mut self.has_just_undone);
         self.is_server_away = !reached;
         if reached {
+            self.last_success = Some(now);
             self.trials.retain(|_, trial| trial.phase != Phase::InForce || trial.verify_after > started);
             self.count_outage(if was_prompt { 2 } else { 1 }, now);
             self.retry(desired, now);
@@ -167,9 +176,10 @@ impl Rollback {
             Phase::InForce => trial.is_undo_due(now),
             phase => phase == Phase::Undone && !trial.has_undo_failed(now),
         });
+        let likeliest = self.trials().filter(|trial| trial.comes_first(now)).map(|trial| trial.suspicion).max();
         for trial in self.trials.values_mut() {
             match trial.phase {
-                Phase::InForce if trial.is_undo_due(now) => {
+                Phase::InForce if trial.is_undo_due(now) && Some(trial.suspicion) >= likeliest => {
                     trial.undo(desired);
                     trial.enter(Phase::Undone, now);
                     self.has_just_undone = true;

@@ -1,5 +1,3 @@
-use std::time::Duration;
-
 use serde_json::json;
 
 use super::*;
@@ -88,6 +86,19 @@ fn only_the_cause_stays_undone() {
     let mut scenario = Scenario::of_edits(4);
     assert_eq!(scenario.run(|_, in_force| !in_force[2]), [None, None, Some(Reason::RolledBack), None]);
     assert_eq!(scenario.in_force(), [true, true, false, true]);
+}
+
+#[test]
+fn edits_that_came_with_a_likely_cause_are_undone_only_if_that_is_not_enough() {
+    for cause in [0, 1] {
+        let mut scenario = Scenario::of_edits(2);
+        scenario.change(Suspicion::Likely);
+        let reasons = scenario.run(|_, in_force| {
+            assert!(cause == 1 || in_force[1]);
+            !in_force[cause]
+        });
+        assert_eq!(reasons, [0, 1].map(|number| (number == cause).then_some(Reason::RolledBack)));
+    }
 }
 
 #[test]

@@ -17,6 +17,7 @@ const PEER_DELAY: Duration = Duration::from_secs(3);
 const SHORT_UNDO: Duration = Duration::from_secs(3);
 const LONG_UNDO: Duration = Duration::from_secs(20);
 const PEER_UNDO: Duration = Duration::from_secs(90);
+const HEAD_START: Duration = Duration::from_secs(6);
 const FIRST_REPEATED_UNDO: Duration = Duration::from_secs(30);
 const FIRST_RETRY: Duration = Duration::from_secs(60);
 const MAX_RETRIES: u32 = 3;
@@ -118,7 +119,7 @@ impl Subject {
 impl Trial {
     pub fn new(subject: Subject, tried: Option<Arc<Object>>, now: Instant) -> Self {
         let mut trial = Self {
-            suspicion: if subject.talks_to_peers() { Suspicion::Likely } else { Suspicion::Remote },
+            suspicion: if subject.talks_to_peers() { Suspicion::Possible } else { Suspicion::Remote },
             subject,
             phase: Phase::InForce,
             earlier: None,
@@ -148,7 +149,16 @@ impl Trial {
     /// cause is still undone now and then, or the node would stay cut off when the server is back.
     pub fn is_undo_due(&self, now: Instant) -> bool {
         let Some(repeats) = self.useless_undos.checked_sub(1) else { return true };
-        self.suspicion == Suspicion::Likely && now >= self.since + FIRST_REPEATED_UNDO * (1 << repeats.min(4))
+        (self.suspicion == Suspicion::Likely || self.subject.talks_to_peers())
+            && now >= self.since + FIRST_REPEATED_UNDO * (1 << repeats.min(4))
+    }
+
+    /// Whether less likely causes should stay in force, because undoing this one may yet be enough.
+    pub fn comes_first(&self, now: Instant) -> bool {
+        match self.phase {
+            Phase::InForce => self.is_undo_due(now),
+            phase => phase == Phase::Undone && now < self.since + HEAD_START,
+        }
     }
 
     pub fn has_undo_failed(&self, now: Instant) -> bool {
