@@ -177,13 +177,12 @@ fn a_node_that_is_reached_by_its_own_announcement_survives_a_bad_edit_and_a_rest
         );
         object("BGPSpeaker", "edge", &spec)
     };
-    kubectl.apply(&(secret("bgp", "sesame") + &Router::route("") + &speaker("2001:db8:77::1")));
+    kubectl.apply(&(secret("bgp", "sesame") + &speaker("2001:db8:77::1")));
     kubectl.until_status("bgp/edge", "Ready", "1/1");
     router.node.ip(&format!(
         "address add 2001:db8:77::1/128 dev lo; route add {} dev control src 2001:db8:77::1",
         Cluster::ADDRESS
     ));
-    let flow = router.flow();
 
     let restart = |agent: &mut Agent<'_>| {
         agent.daemon.kill();
@@ -194,6 +193,9 @@ fn a_node_that_is_reached_by_its_own_announcement_survives_a_bad_edit_and_a_rest
     agent.until_ready();
     assert_lacks(&router.node.run(&format!("grep -r . {}/saved", router.node.folder.path().display())), "sesame");
 
+    kubectl.apply(&Router::route(""));
+    kubectl.until_status("sroute/service", "Ready", "1/1");
+    let flow = router.flow();
     kubectl.apply(&speaker("2001:db8:77::2"));
     kubectl.until_status("bgp/edge", "RolledBack", "0/1");
     restart(&mut agent);

@@ -180,6 +180,10 @@ impl Cluster {
     pub fn prepare(&mut self, dataplane: &mut Dataplane, now: Instant) -> bool {
         let before = (self.has_started, self.rollback.revision());
         self.has_started |= self.is_synced() || self.offline_start.is_some_and(|start| start <= now);
+        // Subsystems need a first pass even if the kernel needs nothing.
+        if self.has_started && !before.0 {
+            dataplane.waker().wake();
+        }
         if self.is_synced() {
             self.apply_inbox(&mut dataplane.context());
         }
