@@ -53,8 +53,7 @@ impl State {
                 _ = self.source_warnings.insert(subject, message)
             }
             (Update::Warning { subject, message: None }, _) => _ = self.source_warnings.remove(&subject),
-            (Update::Secrets(secrets), _) => self.dataplane.keyring().set_all(secrets),
-            (Update::Secret(name, keys), _) => self.dataplane.keyring().set(name, keys),
+            (Update::Secrets(secrets), _) => self.dataplane.keyring().set(secrets, true),
             (update, Some(cluster)) => cluster.take(update, &mut self.dataplane),
             (Update::Node(node), None) => {
                 self.dataplane.context().objects.set_node(node);

@@ -7,7 +7,7 @@ use tokio::sync::watch;
 use super::Waker;
 use crate::api::{Kind, Problem, Reason, SecretKeyRef, Spec};
 use crate::plan::SelectedObjects;
-use crate::source::{Keys, Secrets};
+use crate::source::Secrets;
 use crate::support::Secret;
 
 #[derive(Default)]
@@ -37,32 +37,16 @@ impl Keyring {
         self.revision
     }
 
-    pub fn in_use(&self) -> Secrets {
-        let wanted = self.wanted.borrow();
-        self.secrets
-            .iter()
-            .filter(|(name, _)| wanted.contains(*name))
-            .map(|(name, keys)| (name.clone(), keys.clone()))
-            .collect()
+    pub fn wants(&self, name: &str) -> bool {
+        self.wanted.borrow().contains(name)
     }
 
-    pub fn set_all(&mut self, secrets: Secrets) {
-        (self.secrets, self.has_all) = (secrets, true);
-        self.note_change();
-    }
-
-    /// With None, forgets it.
-    pub fn set(&mut self, name: String, keys: Option<Keys>) {
-        match keys {
-            Some(keys) => self.secrets.insert(name, keys),
-            None => self.secrets.remove(&name),
-        };
-        self.note_change();
-    }
-
-    fn note_change(&mut self) {
-        self.revision += 1;
-        self.waker.wake();
+    pub fn set(&mut self, secrets: Secrets, has_all: bool) {
+        if (&secrets, has_all) != (&self.secrets, self.has_all) {
+            (self.secrets, self.has_all) = (secrets, has_all);
+            self.revision += 1;
+            self.waker.wake();
+        }
     }
 
     pub fn sync(&mut self, objects: &SelectedObjects) {

@@ -164,12 +164,15 @@ fn a_node_that_is_reached_by_its_own_announcement_survives_a_bad_edit_and_a_rest
     let start = || router.node.cluster_agent(&format!("--state-dir {}", memory.path().display()));
     let (_controller, mut agent) = (cluster.controller(), start());
     cluster.host.ip("address add 2001:db8:ffff::fe/64 dev control nodad");
-    let _bird = cluster.host.bird(&format!(
-        "{} protocol bgp {{ local 2001:db8:ffff::fe as 64500; neighbor 2001:db8:ffff::2 as 64501; password \"sesame\";
+    let tor = |password: &str| {
+        cluster.host.bird(&format!(
+        "{} protocol bgp {{ local 2001:db8:ffff::fe as 64500; neighbor 2001:db8:ffff::2 as 64501; password \"{password}\";
                             passive; graceful restart off; {} ipv6 {{ import all; export none; }}; }}",
         Bird::KERNEL,
         Bird::EAGER
-    ));
+    ))
+    };
+    let bird = tor("sesame");
     let speaker = |announced: &str| {
         let peer = "name: tor, address: '2001:db8:ffff::fe', asn: 64500, export: {routes: ['::/0']}, passwordSecretRef: {name: bgp, key: key}";
         let spec = format!(
@@ -205,5 +208,15 @@ fn a_node_that_is_reached_by_its_own_announcement_survives_a_bad_edit_and_a_rest
 
     kubectl.apply(&speaker("2001:db8:77::1"));
     kubectl.until_status("bgp/edge", "Ready", "1/1");
+
+    // The node gets a new password before its only peer does.
+    kubectl.apply(&secret("bgp", "new"));
+    kubectl.until("fibulanode/one", "tells of it", |report| {
+        report["status"]["warnings"].to_string().contains("the Secret bgp cut")
+    });
+    drop(bird);
+    cluster.host.run("ip -6 route flush proto bird");
+    let _bird = tor("new");
+    agent.until_ready();
     flow.assert_lost_nothing();
 }

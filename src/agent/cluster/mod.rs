@@ -5,8 +5,11 @@ mod inbox;
 mod lockout;
 mod probe;
 mod publish;
+mod report;
+mod restart;
 mod rollback;
 mod rollout;
+mod secrets;
 mod store;
 mod tasks;
 mod way;
@@ -16,13 +19,14 @@ use std::time::{Duration, Instant};
 
 use self::inbox::Inbox;
 use self::lockout::{Guard, Server};
-use self::rollback::{Phase, Rollback, Subject, Trial};
+use self::rollback::Rollback;
 use self::rollout::Rollouts;
+use self::secrets::SecretVersions;
+use self::store::Store;
 pub use self::store::StorePaths;
-use self::store::{Saved, Store};
 pub use self::tasks::{Subscriptions, follow_cluster};
-use super::{Dataplane, ObjectReport, Report};
-use crate::api::{FibulaNodeStatus, Fingerprint, Kind, ObjectId, Problem};
+use super::Dataplane;
+use crate::api::{FibulaNodeStatus, Kind, ObjectId};
 use crate::kernel::Error;
 use crate::source::Update;
 
@@ -62,23 +66,19 @@ pub struct Cluster {
     last_report: FibulaNodeStatus,
     rollouts: Rollouts,
     rollback: Rollback,
+    secrets: SecretVersions,
     server: Server,
     /// The next pass carries out edits whose earlier versions are not known.
     suspects_everything: bool,
     store: Store,
     /// The rollback's revision when the objects were last saved. None if something else has changed since.
     saved_revision: Option<u64>,
-    /// The keyring's revision when the Secrets were last stored.
-    kept_secrets: u64,
 }
 
 impl Cluster {
     /// Takes in what the last run stored, and writes nothing.
     pub fn new(paths: StorePaths, dataplane: &mut Dataplane) -> Self {
         let mut store = Store::start(paths, dataplane.waker());
-        for (name, keys) in store.load_secrets() {
-            dataplane.keyring().set(name, Some(keys));
-        }
         let (saved, trials) = (store.load_saved(), store.load_trials());
         let others = [Awaited::Node, Awaited::LastReport, Awaited::ServerAddresses];
         let mut cluster = Self {
@@ -95,50 +95,15 @@ impl Cluster {
             suspects_everything: false,
             store,
             saved_revision: None,
-            kept_secrets: dataplane.keyring().revision(),
+            secrets: SecretVersions::default(),
         };
+        for (name, keys) in cluster.store.load_secrets() {
+            cluster.secrets.take(name, Some(keys), &mut cluster.rollback);
+        }
         if cluster.offline_start.is_some() {
             cluster.restore(saved, trials, dataplane);
         }
         cluster
-    }
-
-    fn restore(&mut self, saved: Option<Saved>, mut trials: Option<Vec<Trial>>, dataplane: &mut Dataplane) {
-        let objects = dataplane.context().objects;
-        if let Some(saved) = saved {
-            objects.set_node(saved.node);
-            for object in saved.objects {
-                objects.put(std::sync::Arc::unwrap_or_clone(object));
-            }
-            (self.known_kinds, self.server) = (saved.kinds, saved.server);
-            trials.get_or_insert(saved.rolled_back);
-        }
-        let trials = trials.unwrap_or_default();
-        let edits =
-            || trials.iter().filter(|trial| trial.is_edit()).filter_map(|trial| Some((trial.subject.object()?, trial)));
-        for (id, trial) in edits() {
-            match &trial.tried {
-                Some(tried) => objects.put(tried.as_ref().clone()),
-                None => objects.delete(id),
-            };
-            objects.hold(id, trial.tried.clone().filter(|_| !trial.keeps_orphans));
-        }
-        // What is in the kernel now gets its owners, and so goes when they are deleted or undone.
-        dataplane.retain_everything(true);
-        if dataplane.refresh(Instant::now()).is_err() {
-            dataplane.reconciler().invalidate_all();
-        }
-        let mut cx = dataplane.context();
-        for (id, _) in edits() {
-            cx.objects.release(id);
-        }
-        // Nobody can edit what deleted objects left, so a restart is what tries that again.
-        for trial in
-            trials.into_iter().filter(|trial| (&trial.subject, trial.phase) != (&Subject::Orphans, Phase::RolledBack))
-        {
-            self.rollback.restore(trial, &mut (&mut cx).into());
-        }
-        cx.objects.select();
     }
 
     pub fn take(&mut self, update: Update, dataplane: &mut Dataplane) {
@@ -155,10 +120,11 @@ impl Cluster {
             }
             Update::ServerAddresses(addresses) => (self.server.addresses, self.saved_revision) = (addresses, None),
             Update::Reachable(is_reachable) => {
-                self.rollback.is_server_away = !is_reachable;
+                self.rollback.set_reachable(is_reachable, Instant::now());
                 self.offline_start = self.offline_start.map(|start| if is_reachable { start } else { Instant::now() });
             }
-            Update::Refused(_) | Update::Secrets(_) | Update::Secret(..) | Update::Warning { .. } => {}
+            Update::Secret(name, keys) => self.secrets.take(name, keys, &mut self.rollback),
+            Update::Refused(_) | Update::Secrets(_) | Update::Warning { .. } => {}
         }
     }
 
@@ -190,6 +156,7 @@ impl Cluster {
         if self.has_started {
             self.rollback.tick(&mut (&mut dataplane.context()).into(), now);
             self.store.record_trials(&self.rollback);
+            self.secrets.sync(&self.rollback, dataplane.keyring());
         }
         let is_unsure = !self.unlisted_kinds.is_empty() || self.possible_owner(dataplane).is_some();
         dataplane.retain_everything(is_unsure);
@@ -214,33 +181,6 @@ impl Cluster {
         outcome
     }
 
-    /// Stores what has changed. Only objects that have been shown to leave the server in reach are saved.
-    pub fn store(&mut self, dataplane: &mut Dataplane) {
-        if self.has_started {
-            self.store.record_trials(&self.rollback);
-        }
-        let keyring = dataplane.keyring();
-        if std::mem::replace(&mut self.kept_secrets, keyring.revision()) != keyring.revision() {
-            self.store.keep_secrets(&keyring.in_use());
-        }
-        let is_due = self.saved_revision != Some(self.rollback.revision());
-        if !is_due || !self.is_synced() || !self.rollback.is_decided() || self.suspects_everything {
-            return;
-        }
-        let mut cx = dataplane.context();
-        if !self.rollback.is_server_away {
-            self.server.note_proven(&mut cx);
-        }
-        self.saved_revision = Some(self.rollback.revision());
-        self.store.save(Saved {
-            node: cx.objects.node().clone(),
-            kinds: self.known_kinds.clone(),
-            objects: cx.objects.all_selected().cloned().collect(),
-            rolled_back: self.rollback.trials().cloned().collect(),
-            server: self.server.clone(),
-        });
-    }
-
     /// Whether to find out now if the API server can still be reached.
     pub fn start_probe(&mut self) -> bool {
         self.has_started && self.rollback.start_probe(Instant::now())
@@ -248,43 +188,5 @@ impl Cluster {
 
     pub fn probe_finished(&mut self, reached: bool, dataplane: &mut Dataplane) {
         self.rollback.probe_finished(reached, &mut (&mut dataplane.context()).into(), Instant::now());
-    }
-
-    pub fn warnings(&self) -> impl Iterator<Item = String> {
-        let offline = "not every object has been read yet, so those that the last run saved are in force";
-        self.store.warnings.iter().cloned().chain((self.has_started && !self.is_synced()).then(|| offline.to_owned()))
-    }
-
-    pub fn problem(&self, id: &ObjectId) -> Option<Problem> {
-        self.rollback.problem(id)
-    }
-
-    pub fn report(&mut self, report: &mut Report, dataplane: &mut Dataplane) {
-        self.rollouts.report(report);
-        report.advisories.extend(self.store.advisories());
-        let possible_owner = self.possible_owner(dataplane);
-        let cx = dataplane.context();
-        for trial in self.rollback.trials().filter(|trial| trial.phase == Phase::RolledBack) {
-            match &trial.subject {
-                // No real object has generation 0, so a rolled-back deletion never holds back a new object of its name.
-                Subject::Edit(id) | Subject::Change(id) if cx.objects.latest(id).is_none() => {
-                    report.objects.push(ObjectReport::new(id, 0, Fingerprint::default(), Some(rollback::rolled_back())));
-                    report.ready = false;
-                }
-                Subject::Edit(_) | Subject::Change(_) => {}
-                Subject::Orphans => report.warn(
-                    "removing what deleted objects left cut this node off from the API server, and was undone: add a \
-                     route to it, then restart the agent"
-                        .to_owned(),
-                ),
-                Subject::Learned(prefix) => _ = report.advisories.insert(format!(
-                    "the learned route to {prefix} cut this node off from the API server, and is not installed: take it \
-                     out of the peer's import"
-                )),
-            }
-        }
-        if let (Some(id), orphans @ 1..) = (possible_owner, cx.delta.orphans()) {
-            report.warn_of_orphans(orphans, &id);
-        }
     }
 }

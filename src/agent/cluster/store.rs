@@ -103,6 +103,7 @@ pub struct Store {
     /// Of the rollback, as last recorded.
     recorded: Option<u64>,
     has_recorded_trials: bool,
+    kept_secrets: Option<Secrets>,
     /// Each file that could not be read, until the objects have been saved anew.
     pub warnings: Vec<String>,
 }
@@ -118,6 +119,7 @@ impl Store {
             trials_error: None,
             recorded: None,
             has_recorded_trials: true,
+            kept_secrets: None,
             warnings: Vec::new(),
         }
     }
@@ -178,8 +180,11 @@ impl Store {
     }
 
     /// Only where the state folder is in memory. Elsewhere a restart waits for the API server.
-    pub fn keep_secrets(&self, secrets: &Secrets) {
-        let path = &self.paths.secrets;
+    pub fn keep_secrets(&mut self, secrets: Secrets) {
+        if self.kept_secrets.as_ref() == Some(&secrets) {
+            return;
+        }
+        let (secrets, path) = (self.kept_secrets.insert(secrets), &self.paths.secrets);
         let system = path.ancestors().skip(1).find_map(|folder| statfs(folder).ok());
         let exposed = |keys: &BTreeMap<String, Secret>| {
             keys.iter().map(|(key, secret)| (key.clone(), secret.expose().to_vec())).collect()

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use super::Reconciler;
+use crate::api::Kind;
 use crate::kernel::model::{Class, Key, LearnedTarget, Scope};
 use crate::kernel::{Error, Kernel};
 use crate::plan::Retained;
@@ -34,7 +35,9 @@ impl Reconciler {
             self.routes.resolve(|gateway| self.kernel.resolve(gateway), subnets, &self.objects, &self.delta);
         }
         self.routes.update_claims(&mut self.delta);
-        self.routes.keep_orphans(self.retains_everything() || self.retained.contains(&Retained::LearnedRoutes));
+        // Only a speaker can own those, and one that is known says for itself how long it needs.
+        let may_lack_speaker = self.retains_everything() && self.objects.singleton(Kind::BGPSpeaker).is_none();
+        self.routes.keep_orphans(may_lack_speaker || self.retained.contains(&Retained::LearnedRoutes));
         // A lookup costs about as much as eight routes of a dump.
         self.stale.max_single_keys = (self.delta.count(Class::Route) / 8).max(256);
         self.read_stale(now)

@@ -22,6 +22,7 @@ const OUTAGES_TO_TRY_ALONE: u32 = 2;
 const OUTAGES_TO_ROLL_BACK: u32 = 3;
 /// Each probe is a TLS handshake, and a stream of edits reaches every node at once.
 const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(500);
+const LONG_OUTAGE: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Default)]
 pub struct Rollback {
@@ -31,8 +32,10 @@ pub struct Rollback {
     last_success: Option<Instant>,
     /// No probe has ended since the last undo.
     has_just_undone: bool,
-    /// As far as is known, the server cannot be reached.
-    pub is_server_away: bool,
+    /// Since when the server cannot be reached, as far as is known.
+    away_since: Option<Instant>,
+    /// The node has a speaker, and none of its sessions is up.
+    pub has_lost_all_peers: bool,
     /// Goes up whenever a trial changes.
     revision: u64,
 }
@@ -53,6 +56,26 @@ impl Rollback {
 
     pub fn is_decided(&self) -> bool {
         self.trials().all(|trial| trial.phase == Phase::RolledBack)
+    }
+
+    pub fn is_server_away(&self) -> bool {
+        self.away_since.is_some()
+    }
+
+    pub fn set_reachable(&mut self, is_reachable: bool, now: Instant) {
+        self.away_since = self.away_since.or(Some(now)).filter(|_| !is_reachable);
+    }
+
+    pub fn phase(&self, subject: &Subject) -> Option<Phase> {
+        self.trials.get(subject).map(|trial| trial.phase)
+    }
+
+    /// Puts a Secret's new contents on trial, or with `is_new` false forgets its trial.
+    pub fn secret_changed(&mut self, name: &str, is_new: bool, now: Instant) {
+        let subject = Subject::Secret(name.to_owned());
+        self.trials.remove(&subject);
+        self.trials.extend(is_new.then(|| (subject.clone(), Trial::new(subject, None, now))));
+        self.revision += 1;
     }
 
     /// Takes over a trial of an earlier run.
@@ -103,11 +126,11 @@ impl Rollback {
         let edit = edit.filter(|edit| self.trials.get(edit).is_some_and(|trial| trial.phase != Phase::RolledBack));
         let subject = edit.unwrap_or(own);
         let is_undo = self.trials.get(&subject).is_some_and(|trial| trial.phase != Phase::InForce);
-        if is_undo || (self.is_server_away && suspicion < Suspicion::Likely) {
+        if is_undo || (self.is_server_away() && suspicion < Suspicion::Likely) {
             return;
         }
         // What was made while the server was away did not cause that, but might keep it from ending.
-        let useless_undos = self.is_server_away.into();
+        let useless_undos = self.is_server_away().into();
         let new = || Trial { useless_undos, ..Trial::new(subject.clone(), change.cause.clone(), now) };
         let trial = self.trials.entry(subject.clone()).or_insert_with(new);
         (trial.suspicion, trial.verify_after) = (trial.suspicion.max(suspicion), trial.verify_after.max(now));
@@ -124,7 +147,10 @@ impl Rollback {
                 && trial.learned_route().is_some_and(|prefix| !desired.routes.is_pinned(prefix))
         };
         self.revision += self.trials.extract_if(.., is_outdated).count() as u64;
-        for trial in self.trials.values_mut().filter(|trial| trial.retry_time().is_some_and(|due| due <= now)) {
+        let stranded_at = self.stranded_at();
+        for trial in
+            self.trials.values_mut().filter(|trial| trial.retry_time(stranded_at).is_some_and(|due| due <= now))
+        {
             trial.reinstate(desired);
             trial.enter(Phase::InForce, now);
             (trial.retries, trial.outages) = (trial.retries.saturating_add(1), 1);
@@ -134,7 +160,12 @@ impl Rollback {
 
     /// When there is next something to do, unless a probe ends first.
     pub fn deadline(&self) -> Option<Instant> {
-        self.trials().filter_map(Trial::retry_time).chain(self.next_probe()).min()
+        self.trials().filter_map(|trial| trial.retry_time(self.stranded_at())).chain(self.next_probe()).min()
+    }
+
+    /// When the node will have been without the server for long, if it has no session either.
+    fn stranded_at(&self) -> Option<Instant> {
+        self.away_since.filter(|_| self.has_lost_all_peers).map(|since| since + LONG_OUTAGE)
     }
 
     /// Only one runs at a time.
@@ -163,7 +194,7 @@ impl Rollback {
     pub fn probe_finished(&mut self, reached: bool, desired: &mut Desired<'_>, now: Instant) {
         let Some(started) = self.probe_start.take() else { return };
         let was_prompt = std::mem::take(&mut self.has_just_undone);
-        self.is_server_away = !reached;
+        self.set_reachable(reached, now);
         if reached {
             self.last_success = Some(now);
             self.trials.retain(|_, trial| trial.phase != Phase::InForce || trial.verify_after > started);

@@ -125,7 +125,7 @@ fn an_outage_of_any_length_rolls_nothing_back_and_holds_an_edit_back_only_briefl
 #[test]
 fn a_bad_change_during_an_outage_does_not_outlast_it() {
     let mut scenario = Scenario::new(1);
-    scenario.rollback.is_server_away = true;
+    scenario.rollback.set_reachable(false, scenario.now);
     scenario.change(Suspicion::Possible);
     assert!(scenario.rollback.is_decided());
     scenario.change(Suspicion::Likely);
@@ -158,4 +158,18 @@ fn a_second_bad_edit_goes_back_to_the_last_good_version_and_labels_retry_nothing
         scenario.edit(Object { labels: Labels::from([("new".into(), "label".into())]), ..route(0, generation) });
         assert_eq!(scenario.planner.0.selected(&route(0, 1).id).unwrap().generation, 1);
     }
+}
+
+#[test]
+fn a_password_that_was_rolled_back_is_tried_again_once_the_old_one_has_stopped_working() {
+    let (mut scenario, subject) = (Scenario::new(0), Subject::Secret("bgp".to_owned()));
+    scenario.rollback.secret_changed("bgp", true, scenario.now);
+    let mut probes = 0..;
+    scenario.run(|_, _| probes.next().unwrap() % 2 == 1);
+    scenario.rollback.set_reachable(false, scenario.now);
+    scenario.run(|_, _| unreachable!("its sessions are still up"));
+    assert_eq!(scenario.rollback.phase(&subject), Some(Phase::RolledBack));
+    scenario.rollback.has_lost_all_peers = true;
+    scenario.run(|_, _| true);
+    assert_eq!(scenario.rollback.phase(&subject), None);
 }

@@ -33,6 +33,8 @@ pub struct Desired<'a> {
 pub enum Subject {
     /// Another version of an object applies here, or none does any more.
     Edit(ObjectId),
+    /// A Secret has other contents. They are never part of the trial, which may be written to disk.
+    Secret(String),
     /// An object changed the kernel with no edit, as when its device came up.
     Change(ObjectId),
     /// What an earlier run left was removed.
@@ -107,12 +109,12 @@ impl Subject {
     pub fn object(&self) -> Option<&ObjectId> {
         match self {
             Self::Edit(id) | Self::Change(id) => Some(id),
-            Self::Orphans | Self::Learned(_) => None,
+            Self::Secret(_) | Self::Orphans | Self::Learned(_) => None,
         }
     }
 
-    fn talks_to_peers(&self) -> bool {
-        matches!(self, Self::Edit(id) if id.kind.talks_to_peers())
+    pub fn talks_to_peers(&self) -> bool {
+        matches!(self, Self::Secret(_)) || matches!(self, Self::Edit(id) if id.kind.talks_to_peers())
     }
 }
 
@@ -137,7 +139,7 @@ impl Trial {
     }
 
     pub fn is_edit(&self) -> bool {
-        matches!(self.subject, Subject::Edit(_))
+        matches!(self.subject, Subject::Edit(_) | Subject::Secret(_))
     }
 
     pub fn enter(&mut self, phase: Phase, now: Instant) {
@@ -170,11 +172,17 @@ impl Trial {
         now >= self.since + patience
     }
 
-    /// A change that nobody made may only have come too early, as before a switch's port forwards.
-    pub fn retry_time(&self) -> Option<Instant> {
+    /// When to try again what was rolled back. A change that nobody made may only have come too early, as before a
+    /// switch's port forwards. An edit may have needed the same one on the peer, which has it by `stranded_at`.
+    pub fn retry_time(&self, stranded_at: Option<Instant>) -> Option<Instant> {
         let has_retries = self.retries < MAX_RETRIES || matches!(self.subject, Subject::Learned(_));
-        (self.phase == Phase::RolledBack && !self.is_edit() && has_retries)
-            .then(|| self.since + FIRST_RETRY * 4_u32.pow(self.retries.min(MAX_RETRIES)))
+        match self.phase {
+            Phase::RolledBack if self.is_edit() => stranded_at.filter(|_| self.subject.talks_to_peers()),
+            Phase::RolledBack if has_retries => {
+                Some(self.since + FIRST_RETRY * 4_u32.pow(self.retries.min(MAX_RETRIES)))
+            }
+            _ => None,
+        }
     }
 
     /// The prefix, if this is about a route in the table of learned ones.
