@@ -37,7 +37,15 @@ impl View {
             let nodes = self.nodes.values().map(|member| &member.node).filter(|node| self.counts(&node.name));
             selected.extend(nodes.filter(applies).map(|node| node.name.as_str()));
         }
+        // So does one that could not give the object up.
+        let has_kept_it = |node: &&String| self.nodes.contains_key(*node) && self.has_failed(object, node);
+        selected.extend(self.rolled_back.iter().filter(has_kept_it).map(String::as_str));
         selected
+    }
+
+    /// With this very generation, as the node last said.
+    pub(super) fn has_failed(&self, object: &Object, node: &str) -> bool {
+        self.reports.get(node).is_some_and(|report| report.failed.binary_search(&object.fingerprint).is_ok())
     }
 
     /// Of whichever generation the node has.
@@ -69,7 +77,7 @@ impl View {
         if report.is_some_and(|report| report.ready.binary_search(&object.fingerprint).is_ok()) {
             return Outcome::Ready;
         }
-        if report.is_none_or(|report| report.failed.binary_search(&object.fingerprint).is_err()) {
+        if !self.has_failed(object, node) {
             return Outcome::Waiting(
                 "Progressing",
                 report.and_then(|report| report.warning.clone()).unwrap_or_default(),
@@ -128,7 +136,10 @@ impl View {
         let Tracked { object, stored, .. } = tracked;
         let selected = object.spec.as_ref().map(|spec| self.selected_nodes(object, spec)).unwrap_or_default();
         let (unready, failures, has_failed) = self.unready(object, &selected);
-        let rollout = self.rollout(tracked, &selected, &unready, has_failed);
+        // A failure still stands when its node has fallen silent.
+        let has_stopped =
+            has_failed || unready.iter().any(|node| !self.is_alive(node) && self.has_failed(object, node));
+        let rollout = self.rollout(tracked, &selected, &unready, has_stopped);
         let is_stalled = object.spec.is_err() || has_failed;
         let (total, ready) = (selected.len() as u32, (selected.len() - unready.len()) as u32);
         let is_ready = total > 0 && ready == total && rollout.as_ref().is_none_or(|rollout| rollout.complete);
@@ -150,7 +161,7 @@ impl View {
                 "no node that can run an agent matches: check nodeSelector and the nodes' labels".to_owned(),
             ),
         };
-        message.extend(rollout.as_ref().map(|rollout| rollout.describe(has_failed)));
+        message.extend(rollout.as_ref().map(|rollout| rollout.describe(has_stopped)));
         let condition = |(name, holds): (&str, bool)| {
             Condition::new(name, holds, reason, &message, object.generation, &stored.common.conditions, now)
         };

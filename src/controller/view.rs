@@ -1,7 +1,7 @@
 //! The cluster as the controller sees it, and which statuses each change could affect. No I/O.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use k8s_openapi::api::core::v1::{PodSpec, Taint};
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
@@ -10,12 +10,15 @@ use serde::{Deserialize, Serialize};
 use super::scheduling::can_run;
 use crate::api::{
     ComputedPath, ExchangeReport, FibulaNodeStatus, Fingerprint, Kind, LearnedMapping, LinkEnd, MappingCounts,
-    MappingTable, Node, Object, ObjectFailure, ObjectId, PeerStatus, Rollout, SpeakerReport, Status,
+    MappingTable, Node, Object, ObjectFailure, ObjectId, PeerStatus, Reason, Rollout, SpeakerReport, Status,
 };
 use crate::kube::Heartbeat;
 
 /// How long a new node gets to start its agent and bring up its sessions before that is worth a warning.
 const JOINING_TIME: SignedDuration = SignedDuration::from_mins(5);
+
+/// A node that takes an edit and falls silent may be undoing it, which takes about this long however short its heartbeat.
+const MIN_TURN_SILENCE: Duration = Duration::from_secs(30);
 
 /// The status of an object of any kind.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -98,6 +101,12 @@ impl From<FibulaNodeStatus> for NodeReport {
     }
 }
 
+struct LastBeat {
+    renewed: i64,
+    /// When the node counts as dead, and when it loses a turn in a rollout. Each is None once it has passed.
+    expiries: [Option<Instant>; 2],
+}
+
 #[derive(Default)]
 pub struct View {
     pub(super) objects: BTreeMap<ObjectId, Tracked>,
@@ -110,8 +119,9 @@ pub struct View {
     /// Why nothing is known of any node.
     pub(super) blindness: Option<String>,
     pub(super) reports: HashMap<String, NodeReport>,
-    /// By node: the latest renewal, and when it runs out if it has not already.
-    heartbeats: HashMap<String, (i64, Option<Instant>)>,
+    heartbeats: HashMap<String, LastBeat>,
+    /// The nodes that have rolled something back.
+    pub(super) rolled_back: BTreeSet<String>,
     by_fingerprint: HashMap<Fingerprint, ObjectId>,
     /// Objects whose status may be wrong.
     pub dirty: BTreeSet<ObjectId>,
@@ -232,34 +242,43 @@ impl View {
             let routes = old.paths.iter().chain(&new.paths);
             self.dirty.extend(routes.map(|path| ObjectId { kind: Kind::SRv6Route, name: path.route.as_str().into() }));
         }
+        self.rolled_back.remove(&name);
+        if new.failures.iter().any(|failure| failure.reason == Reason::RolledBack.to_string()) {
+            self.rolled_back.insert(name.clone());
+        }
         self.reports.insert(name, new);
     }
 
     pub fn beat(&mut self, heartbeat: Heartbeat, now: Instant) {
         let was_alive = self.is_alive(&heartbeat.node);
-        let Some(age) = heartbeat.age_after(self.heartbeats.get(&heartbeat.node).map(|(renewed, _)| *renewed)) else {
+        let Some(age) = heartbeat.age_after(self.heartbeats.get(&heartbeat.node).map(|last| last.renewed)) else {
             return;
         };
-        let expiry = heartbeat.lasts.checked_sub(age).and_then(|left| now.checked_add(left));
-        self.is_all_dirty |= was_alive != expiry.is_some();
-        self.heartbeats.insert(heartbeat.node, (heartbeat.renewed, expiry));
+        let expiries = [heartbeat.lasts, heartbeat.lasts.max(MIN_TURN_SILENCE)]
+            .map(|lasts| lasts.checked_sub(age).and_then(|left| now.checked_add(left)));
+        self.is_all_dirty |= was_alive != expiries[0].is_some();
+        self.heartbeats.insert(heartbeat.node, LastBeat { renewed: heartbeat.renewed, expiries });
     }
 
     /// While the API server cannot be heard, neither can the agents, and that is not their fault.
     pub fn extend_heartbeats(&mut self, until: Instant) {
-        for expiry in self.heartbeats.values_mut().filter_map(|(_, expiry)| expiry.as_mut()) {
+        for expiry in self.heartbeats.values_mut().flat_map(|last| last.expiries.iter_mut().flatten()) {
             *expiry = until.max(*expiry);
         }
     }
 
     pub fn expire_heartbeats(&mut self, now: Instant) {
-        for (_, expiry) in self.heartbeats.values_mut() {
+        for expiry in self.heartbeats.values_mut().flat_map(|last| &mut last.expiries) {
             self.is_all_dirty |= expiry.take_if(|expiry| *expiry <= now).is_some();
         }
     }
 
     pub(super) fn is_alive(&self, node: &str) -> bool {
-        self.heartbeats.get(node).is_some_and(|(_, expiry)| expiry.is_some())
+        self.heartbeats.get(node).is_some_and(|last| last.expiries[0].is_some())
+    }
+
+    pub(super) fn may_keep_turn(&self, node: &str) -> bool {
+        self.heartbeats.get(node).is_some_and(|last| last.expiries[1].is_some())
     }
 
     pub(super) fn has_ever_beaten(&self, node: &str) -> bool {

@@ -25,10 +25,7 @@ fn a_bad_edit_stops_at_one_node_and_its_correction_goes_ahead() {
     let status = kubectl.until_status("sroute/service", "NextHopDown", "0/3");
     assert_eq!(status["rollout"], json!({"updating": ["a"], "waiting": 2, "complete": false}));
     let message = status["conditions"][2]["message"].as_str().unwrap();
-    assert!(
-        message.starts_with("a: ") && message.ends_with("stopped there, and 2 nodes keep the last generation"),
-        "{message}"
-    );
+    assert!(message.starts_with("a: ") && message.ends_with("stopped there, and 2 nodes are held back"), "{message}");
     assert_contains(
         &agents[1].ask("status").exits(0),
         "generation 2 of StaticRoute/service waits for this node's turn",

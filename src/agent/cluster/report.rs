@@ -17,7 +17,12 @@ impl Cluster {
 
     pub fn report(&mut self, report: &mut Report, dataplane: &mut Dataplane) {
         self.rollback.has_lost_all_peers = report.sections.bgp.as_ref().is_some_and(|speaker| speaker.established == 0);
-        self.rollouts.report(report);
+        let objects = dataplane.reconciler().objects();
+        self.rollouts.report(report, |id| {
+            let is_on_trial =
+                self.rollback.phase(&Subject::Edit(id.clone())).is_some_and(|phase| phase != Phase::RolledBack);
+            objects.latest(id).filter(|_| is_on_trial && objects.wanted(id).is_none()).map(|object| object.fingerprint)
+        });
         report.advisories.extend(self.store.advisories());
         let possible_owner = self.possible_owner(dataplane);
         let cx = dataplane.context();

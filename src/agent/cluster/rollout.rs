@@ -51,14 +51,17 @@ impl Rollouts {
         self.waiting.values()
     }
 
-    pub fn report(&mut self, report: &mut Report) {
-        self.unproven.retain(|id| {
+    /// `leaving` gives the newest version of an object whose removal is still on trial. The node keeps its turn till then.
+    pub fn report(&mut self, report: &mut Report, leaving: impl Fn(&ObjectId) -> Option<Fingerprint>) {
+        let is_unready = |id: &ObjectId| {
             report
                 .objects
                 .iter()
                 .any(|object| !object.ready && *object.name == *id.name && object.kind == id.kind.name())
-        });
-        report.waiting = self.waiting().map(|object| object.fingerprint).collect();
+        };
+        self.unproven.retain(|id| is_unready(id) || leaving(id).is_some());
+        report.waiting =
+            self.waiting().map(|object| object.fingerprint).chain(self.unproven.iter().filter_map(leaving)).collect();
         if let Some(Object { id, generation, .. }) = self.waiting().next() {
             let others = Some(self.waiting.len() - 1).filter(|count| *count > 0);
             let others = others.map_or(String::new(), |count| format!(", and so do {count} other edits"));
