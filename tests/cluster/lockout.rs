@@ -120,11 +120,12 @@ fn an_outage_of_the_server_undoes_no_repair_no_late_route_and_no_failover() {
     let flow = router.flow();
     agent.until_object("primary", "DeviceDown");
     agent.until_object("late", "Ready");
+    cluster.host.ip("link set port2 up");
+    agent.until_object("primary", "Ready");
     let monitor = Monitor::start(&router.node);
     agent.until_warning("cannot follow the cluster's objects");
     monitor.assert_silent();
 
-    cluster.host.ip("link set port2 up");
     cluster.end_silence();
     agent.until_ready();
     flow.assert_lost_nothing();

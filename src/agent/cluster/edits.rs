@@ -24,6 +24,9 @@ impl Cluster {
         let mut earlier = self.apply_labels(&mut inbox, cx);
         self.apply_objects(inbox.objects, &mut earlier, cx);
 
+        if earlier.keys().any(|id| id.kind.talks_to_peers()) {
+            self.look_at_way(cx);
+        }
         let has_orphans = cx.delta.orphans() > 0;
         for (id, earlier) in earlier {
             if earlier.is_none() && cx.objects.wanted(&id).is_none() && self.problem(&id).is_none() {

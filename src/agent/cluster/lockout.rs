@@ -10,27 +10,50 @@ use super::store::Store;
 use super::way::Way;
 use crate::agent::reconciler::Observer;
 use crate::agent::state::log;
-use crate::kernel::model::{Change, Key};
+use crate::kernel::model::{Change, Key, RouteKey, Value};
 use crate::subsystems::Context;
+use crate::support::stable_hash;
 
 const MAX_PROVEN_KEYS: usize = 1000;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Server {
     pub addresses: BTreeSet<IpAddr>,
-    /// What has been part of the way there while the server answered.
-    proven: BTreeSet<Key>,
+    /// What has been part of the way there while the server answered, each with a hash of its value.
+    proven: BTreeSet<(Key, u64)>,
+}
+
+fn digest(value: &Value) -> u64 {
+    stable_hash(&value.to_string())
 }
 
 impl Server {
     /// Call it while the server answers.
     pub fn note_proven(&mut self, cx: &mut Context<'_>) {
+        let way = Way::find(&self.addresses, cx.kernel);
+        for (key, value) in cx.delta.all_observed().filter(|(key, _)| way.includes(key)) {
+            self.add_proven(key, value);
+        }
+        for key in way.routes().filter(RouteKey::is_learned) {
+            self.add_proven(&Key::Route(key), &Value::Route(cx.routes.installed_at(key.destination).route().into()));
+        }
+    }
+
+    fn add_proven(&mut self, key: &Key, value: &Value) {
         if self.proven.len() > MAX_PROVEN_KEYS {
             self.proven.clear();
         }
-        let way = Way::find(&self.addresses, cx.kernel);
-        let ours = cx.delta.all_observed().map(|(key, _)| key).filter(|key| way.includes(key));
-        self.proven.extend(ours.cloned().chain(way.keys()));
+        self.proven.insert((key.clone(), digest(value)));
+    }
+
+    /// Putting back what has worked before is no risk of ours, and undoing it in an outage would cost a route.
+    fn unless_proven(&self, change: &Change, suspicion: Suspicion) -> Option<Suspicion> {
+        let is_known = self.proven.range((change.key.clone(), 0)..=(change.key.clone(), u64::MAX)).next().is_some();
+        match &change.after {
+            Some(value) if is_known && self.proven.contains(&(change.key.clone(), digest(value))) => None,
+            Some(_) if is_known => Some(suspicion.min(Suspicion::Possible)),
+            _ => Some(suspicion),
+        }
     }
 }
 
@@ -44,17 +67,11 @@ impl<'a> From<&'a mut Context<'_>> for Desired<'a> {
 pub struct Guard<'a> {
     pub rollback: &'a mut Rollback,
     pub store: &'a mut Store,
-    pub server: &'a Server,
+    pub server: &'a mut Server,
     /// The pass may carry out edits whose earlier versions are not known.
     pub suspects_everything: bool,
     /// As it was before the batch that is being written, with that batch's suspects.
     pub batch: (Way, Vec<(Change, Suspicion)>),
-}
-
-impl Guard<'_> {
-    fn unless_proven(&self, key: &Key, suspicion: Suspicion) -> Suspicion {
-        if self.server.proven.contains(key) { suspicion.min(Suspicion::Possible) } else { suspicion }
-    }
 }
 
 impl Observer for Guard<'_> {
@@ -66,7 +83,14 @@ impl Observer for Guard<'_> {
                 self.suspects_everything && change.cause.as_ref().is_none_or(|cause| !cause.is_learned_owner());
             let suspicion = way.suspicion(change, cx).or(is_unknown_edit.then_some(Suspicion::Remote));
             if let Some(suspicion) = suspicion.filter(|_| !cx.delta.is_pinned(&change.key)) {
-                suspects.push((change.clone(), self.unless_proven(&change.key, suspicion)));
+                suspects
+                    .extend(self.server.unless_proven(change, suspicion).map(|suspicion| (change.clone(), suspicion)));
+            }
+            // It may have become the way through no change of ours.
+            let was_working =
+                !self.rollback.is_server_away() && way.includes(&change.key) && self.rollback.is_decided();
+            if let Some(before) = change.before.as_ref().filter(|_| was_working) {
+                self.server.add_proven(&change.key, before);
             }
         }
         // Recorded first, so that the next run can undo them if this one is killed.
@@ -90,7 +114,9 @@ impl Observer for Guard<'_> {
         let has_moved = way != Way::find(&self.server.addresses, cx.kernel);
         for (change, suspicion) in suspects.into_iter().filter(|(change, _)| accepted.contains(&change.key)) {
             let suspicion = if has_moved && suspicion == Suspicion::Possible { Suspicion::Likely } else { suspicion };
-            self.rollback.track(&change, self.unless_proven(&change.key, suspicion), cx.now);
+            if let Some(suspicion) = self.server.unless_proven(&change, suspicion) {
+                self.rollback.track(&change, suspicion, cx.now);
+            }
         }
     }
 }

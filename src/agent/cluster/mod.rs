@@ -19,19 +19,22 @@ use std::time::{Duration, Instant};
 
 use self::inbox::Inbox;
 use self::lockout::{Guard, Server};
-use self::rollback::Rollback;
+use self::rollback::{Phase, Rollback, Trial};
 use self::rollout::Rollouts;
 use self::secrets::SecretVersions;
 use self::store::Store;
 pub use self::store::StorePaths;
 pub use self::tasks::{Subscriptions, follow_cluster};
+use self::way::Way;
 use super::Dataplane;
 use crate::api::{FibulaNodeStatus, Kind, ObjectId};
 use crate::kernel::Error;
 use crate::source::Update;
+use crate::subsystems::Context;
 
 /// How long a server that answers gets to list everything before the saved objects are used.
 const SERVER_PATIENCE: Duration = Duration::from_secs(10);
+const MAX_LOGGED_TRIALS: usize = 20;
 
 /// What must have been heard once before the cluster's objects are used.
 enum Awaited {
@@ -123,9 +126,16 @@ impl Cluster {
                 self.rollback.set_reachable(is_reachable, Instant::now());
                 self.offline_start = self.offline_start.map(|start| if is_reachable { start } else { Instant::now() });
             }
-            Update::Secret(name, keys) => self.secrets.take(name, keys, &mut self.rollback),
+            Update::Secret(name, keys) => {
+                self.look_at_way(&mut dataplane.context());
+                self.secrets.take(name, keys, &mut self.rollback);
+            }
             Update::Refused(_) | Update::Secrets(_) | Update::Warning { .. } => {}
         }
+    }
+
+    fn look_at_way(&mut self, cx: &mut Context<'_>) {
+        self.rollback.way_needs_peers = Way::find(&self.server.addresses, cx.kernel).needs_peers();
     }
 
     /// Every list has arrived or been refused.
@@ -178,6 +188,10 @@ impl Cluster {
             Guard { rollback, store, server, suspects_everything: *suspects_everything, batch: Default::default() };
         let outcome = dataplane.converge(now, &mut guard);
         self.suspects_everything &= outcome.is_err();
+        let mut cx = dataplane.context();
+        if self.rollback.has_pins() && !cx.delta.has_work() && Way::find(&self.server.addresses, cx.kernel).is_dead() {
+            self.rollback.give_up_pins(&mut (&mut cx).into(), now);
+        }
         outcome
     }
 
@@ -187,6 +201,17 @@ impl Cluster {
     }
 
     pub fn probe_finished(&mut self, reached: bool, dataplane: &mut Dataplane) {
-        self.rollback.probe_finished(reached, &mut (&mut dataplane.context()).into(), Instant::now());
+        let now = Instant::now();
+        self.rollback.probe_finished(reached, &mut (&mut dataplane.context()).into(), now);
+        for Trial { subject, phase, .. } in
+            self.rollback.trials().filter(|trial| trial.since == now).take(MAX_LOGGED_TRIALS)
+        {
+            match (phase, reached) {
+                (Phase::Undone, _) => tracing::warn!("the API server does not answer: undoing {subject}"),
+                (Phase::InForce, true) => tracing::info!("the API server answers: trying {subject} again"),
+                (Phase::InForce, false) => tracing::info!("undoing {subject} did not help, so it is in force again"),
+                (Phase::Queued | Phase::RolledBack, _) => {}
+            }
+        }
     }
 }

@@ -19,6 +19,8 @@ pub struct Way {
     devices: BTreeSet<DeviceName>,
     /// It goes through a tunnel, or is not known, so any route may be part of it.
     is_hidden: bool,
+    has_working_route: bool,
+    is_by_bgp: bool,
 }
 
 impl Way {
@@ -34,20 +36,35 @@ impl Way {
     /// Returns its gateways. Where there is no route, no change can take one away.
     fn add(&mut self, address: IpAddr, kernel: &mut Kernel) -> Vec<IpAddr> {
         let is_remote = !address.is_loopback() && kernel.local_address(address).is_none();
+        self.has_working_route |= !is_remote && !address.is_loopback();
         let Some((key, route, _)) = is_remote.then(|| kernel.route_for(&Packet::to(address)).ok()).flatten() else {
             return Vec::new();
         };
         self.routes.push((address, key));
         for name in route.hops.iter().filter_map(|hop| hop.device) {
-            self.is_hidden |= route.encap.is_some() || kernel.device(name).is_none_or(|device| device.mac.is_none());
+            let (device, source) =
+                (kernel.device(name), route.preferred_source.or_else(|| kernel.source_address(name, address)));
+            self.is_hidden |= route.encap.is_some() || device.is_none_or(|device| device.mac.is_none());
+            self.has_working_route |= !key.is_fallback() && device.is_some_and(|device| device.has_carrier);
+            self.is_by_bgp |= key.is_learned()
+                || source.and_then(|source| kernel.local_address(source)).is_none_or(|found| found.device != name);
             self.devices.insert(name);
         }
         route.hops.iter().filter_map(|hop| hop.via).filter(|via| !is_link_local(*via)).collect()
     }
 
-    /// The keys of the routes that it takes.
-    pub fn keys(&self) -> impl Iterator<Item = Key> {
-        self.routes.iter().map(|(_, key)| Key::Route(*key))
+    pub fn routes(&self) -> impl Iterator<Item = RouteKey> {
+        self.routes.iter().map(|(_, key)| *key)
+    }
+
+    /// No working route leads to any of the server's addresses.
+    pub fn is_dead(&self) -> bool {
+        !self.is_hidden && !self.has_working_route
+    }
+
+    /// Whether BGP may be what leads there or back: the route is learned, or the source is no address on its link.
+    pub fn needs_peers(&self) -> bool {
+        self.is_hidden || self.is_by_bgp || self.is_dead()
     }
 
     /// Whether something at this key would be part of it.
@@ -81,7 +98,14 @@ impl Way {
             Key::Rule(rule) if self.has_route_in(rule.table, cx) => Suspicion::Possible,
             _ => return None,
         };
-        (!leaves_dead_hop(change, is_learned, cx)).then_some(suspicion)
+        (!leaves_dead_hop(change, is_learned, cx) && !self.is_demoted_route_of(change, cx)).then_some(suspicion)
+    }
+
+    /// The way is the same object's route already, which was only waiting for its next hop to come back.
+    fn is_demoted_route_of(&self, change: &Change, cx: &Context<'_>) -> bool {
+        let mut owners =
+            self.routes().filter(RouteKey::is_fallback).filter_map(|key| cx.delta.winner(&Key::Route(key)));
+        owners.any(|owner| change.cause.as_ref().is_some_and(|cause| cause.id == owner.id))
     }
 
     fn has_route_in(&self, table: u32, cx: &Context<'_>) -> bool {

@@ -99,6 +99,10 @@ impl LearnedRoutes {
         self.dirty.push(prefix);
     }
 
+    pub fn installed_at(&self, prefix: IpNet) -> LearnedTarget {
+        self.slots.get(&prefix).map(|slot| slot.installed).unwrap_or_default()
+    }
+
     pub fn is_pinned(&self, prefix: IpNet) -> bool {
         self.pins.contains_key(&prefix)
     }

@@ -36,6 +36,8 @@ pub struct Rollback {
     away_since: Option<Instant>,
     /// The node has a speaker, and none of its sessions is up.
     pub has_lost_all_peers: bool,
+    /// Set it before telling of an edit.
+    pub way_needs_peers: bool,
     /// Goes up whenever a trial changes.
     revision: u64,
 }
@@ -74,7 +76,8 @@ impl Rollback {
     pub fn secret_changed(&mut self, name: &str, is_new: bool, now: Instant) {
         let subject = Subject::Secret(name.to_owned());
         self.trials.remove(&subject);
-        self.trials.extend(is_new.then(|| (subject.clone(), Trial::new(subject, None, now))));
+        self.trials
+            .extend(is_new.then(|| (subject.clone(), Trial::new(subject, None, now).given(self.way_needs_peers))));
         self.revision += 1;
     }
 
@@ -101,7 +104,7 @@ impl Rollback {
         if is_same(self.trials.get(&subject).map_or(&earlier, |trial| &trial.tried).as_ref(), wanted.as_ref()) {
             return;
         }
-        let mut trial = Trial { earlier, ..Trial::new(subject.clone(), wanted, now) };
+        let mut trial = Trial { earlier, ..Trial::new(subject.clone(), wanted, now).given(self.way_needs_peers) };
         // If this is undone, then to what was there before all that is still on trial.
         for old in [subject.clone(), Subject::Change(id.clone())].iter().filter_map(|old| self.trials.remove(old)) {
             old.reinstate(desired);
@@ -154,6 +157,18 @@ impl Rollback {
             trial.reinstate(desired);
             trial.enter(Phase::InForce, now);
             (trial.retries, trial.outages) = (trial.retries.saturating_add(1), 1);
+            self.revision += 1;
+        }
+    }
+
+    pub fn has_pins(&self) -> bool {
+        self.trials().any(|trial| !trial.is_edit() && trial.phase != Phase::InForce)
+    }
+
+    /// What was gone back to has failed too, so there is nothing left to protect.
+    pub fn give_up_pins(&mut self, desired: &mut Desired<'_>, now: Instant) {
+        for trial in self.trials.values_mut().filter(|trial| !trial.is_edit() && trial.phase != Phase::InForce) {
+            trial.give_up_undo(desired, now);
             self.revision += 1;
         }
     }
@@ -217,11 +232,7 @@ impl Rollback {
                 }
                 Phase::Queued if has_suspect => continue,
                 Phase::Undone if !trial.has_undo_failed(now) => continue,
-                Phase::Undone | Phase::Queued => {
-                    trial.reinstate(desired);
-                    trial.enter(Phase::InForce, now);
-                    trial.useless_undos = trial.useless_undos.saturating_add(1);
-                }
+                Phase::Undone | Phase::Queued => trial.give_up_undo(desired, now),
                 _ => continue,
             }
             self.revision += 1;

@@ -1,6 +1,7 @@
 //! One change that has not yet been shown to leave the API server in reach, and how to undo it.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -72,6 +73,8 @@ pub struct Trial {
     pub tried: Option<Arc<Object>>,
     /// The earlier version is not known, so what an earlier run left stands for it.
     pub keeps_orphans: bool,
+    /// It is about peers, and the way to the server may depend on them.
+    pub needs_peers: bool,
     /// What each key held before.
     #[serde(serialize_with = "as_pairs", deserialize_with = "from_pairs")]
     pub before: BTreeMap<Key, Option<Value>>,
@@ -97,6 +100,18 @@ fn from_pairs<'de, D: Deserializer<'de>>(deserializer: D) -> Result<BTreeMap<Key
     Vec::deserialize(deserializer).map(BTreeMap::from_iter)
 }
 
+impl fmt::Display for Subject {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Edit(id) => write!(formatter, "the edit to {id}"),
+            Self::Secret(name) => write!(formatter, "the change to the Secret {name}"),
+            Self::Change(id) => write!(formatter, "the last change for {id}"),
+            Self::Orphans => write!(formatter, "the removal of what deleted objects left"),
+            Self::Learned(prefix) => write!(formatter, "the learned route to {prefix}"),
+        }
+    }
+}
+
 impl Subject {
     pub fn of(change: &Change) -> Self {
         match (&change.cause, &change.key) {
@@ -113,7 +128,7 @@ impl Subject {
         }
     }
 
-    pub fn talks_to_peers(&self) -> bool {
+    fn talks_to_peers(&self) -> bool {
         matches!(self, Self::Secret(_)) || matches!(self, Self::Edit(id) if id.kind.talks_to_peers())
     }
 }
@@ -121,12 +136,13 @@ impl Subject {
 impl Trial {
     pub fn new(subject: Subject, tried: Option<Arc<Object>>, now: Instant) -> Self {
         let mut trial = Self {
-            suspicion: if subject.talks_to_peers() { Suspicion::Possible } else { Suspicion::Remote },
+            suspicion: Suspicion::Remote,
             subject,
             phase: Phase::InForce,
             earlier: None,
             tried,
             keeps_orphans: false,
+            needs_peers: false,
             before: BTreeMap::new(),
             outages: 0,
             useless_undos: 0,
@@ -136,6 +152,11 @@ impl Trial {
         };
         trial.enter(Phase::InForce, now);
         trial
+    }
+
+    pub fn given(self, way_needs_peers: bool) -> Self {
+        let needs_peers = way_needs_peers && self.subject.talks_to_peers();
+        Self { needs_peers, suspicion: if needs_peers { Suspicion::Possible } else { self.suspicion }, ..self }
     }
 
     pub fn is_edit(&self) -> bool {
@@ -151,7 +172,7 @@ impl Trial {
     /// cause is still undone now and then, or the node would stay cut off when the server is back.
     pub fn is_undo_due(&self, now: Instant) -> bool {
         let Some(repeats) = self.useless_undos.checked_sub(1) else { return true };
-        (self.suspicion == Suspicion::Likely || self.subject.talks_to_peers())
+        (self.suspicion == Suspicion::Likely || self.needs_peers)
             && now >= self.since + FIRST_REPEATED_UNDO * (1 << repeats.min(4))
     }
 
@@ -165,7 +186,7 @@ impl Trial {
 
     pub fn has_undo_failed(&self, now: Instant) -> bool {
         let patience = match self.suspicion {
-            _ if self.subject.talks_to_peers() => PEER_UNDO,
+            _ if self.needs_peers => PEER_UNDO,
             Suspicion::Remote | Suspicion::Possible if !self.is_edit() => SHORT_UNDO,
             _ => LONG_UNDO,
         };
@@ -204,6 +225,12 @@ impl Trial {
                 (None, _) => desired.delta.pin(key.clone(), value.clone()),
             }
         }
+    }
+
+    pub fn give_up_undo(&mut self, desired: &mut Desired<'_>, now: Instant) {
+        self.reinstate(desired);
+        self.enter(Phase::InForce, now);
+        self.useless_undos = self.useless_undos.saturating_add(1);
     }
 
     pub fn reinstate(&self, desired: &mut Desired<'_>) {
