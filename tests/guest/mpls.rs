@@ -181,6 +181,8 @@ fn by_default_pods_cannot_inject_labels_and_their_veths_are_left_alone() {
     wire(&net.core, "routed 203.0.113.129/32", &pod, "eth0");
     wire(&net.core, "bridged", &pod, "eth1");
     net.core.ip("link add cni0 up type bridge; link set bridged master cni0; address add 203.0.113.193/26 dev cni0");
+    // A new bridge's state is unknown for up to a second, and its change would look like a write.
+    until_contains("state UP", || net.core.ip("link show cni0"));
     net.apply(&SWAP.replace("inDevices: [eth0], ", ""));
     net.assert_carries_everything();
     for device in ["routed", "bridged", "cni0"] {
