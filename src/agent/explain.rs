@@ -17,7 +17,8 @@ fn sent_on(route: &Route) -> String {
 }
 
 fn step(key: &Key, value: &dyn std::fmt::Display, is_ours: bool, cx: &Context<'_>) -> Step {
-    let speaker = cx.routes.owner().filter(|_| matches!(key, Key::Route(route) if route.is_learned()));
+    let speaker =
+        cx.routes.owner().filter(|_| matches!(key, Key::Route(route) if cx.routes.installed_at(route).is_some()));
     let owner = cx
         .delta
         .winner(key)

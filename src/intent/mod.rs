@@ -33,7 +33,7 @@ use crate::kernel::model::{
 use crate::support::stable_hash;
 
 pub use explicit_address_mapping::mapping_claims;
-pub use gateway::{IDS_PER_GATEWAY, gateway_claims};
+pub use gateway::{GatewayClaims, IDS_PER_GATEWAY};
 pub use input::{Input, InputKey, Inputs};
 pub use leases::{FeedIdentity, LeasedReceiver, Leases};
 pub use liveness::{HopCheck, Liveness, Method};

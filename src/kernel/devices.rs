@@ -1,10 +1,10 @@
 //! The node's devices and addresses, which turn the kernel's indexes into names and back.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 
 use ipnet::IpNet;
 
-use super::model::{Device, is_reserved};
+use super::model::{Device, Host, LinkKind, is_reserved};
 use super::netlink::address::Address;
 use super::netlink::{self, link};
 use super::{Error, Event, Kernel};
@@ -90,9 +90,15 @@ impl Kernel {
         self.devices.addresses.iter().filter(|found| found.index == index).map(|found| found.address).collect()
     }
 
-    /// The subnets of this node's addresses.
-    pub fn subnets(&self) -> BTreeSet<IpNet> {
-        self.devices.addresses.iter().map(|found| found.address.trunc()).collect()
+    /// The subnets of the working devices in a table, each with whether only pods are on it.
+    pub fn subnets(&mut self, table: u32) -> BTreeMap<IpNet, bool> {
+        let working = self.devices.addresses.iter().filter_map(|found| {
+            let device =
+                self.devices.with_index(found.index).filter(|device| device.has_carrier && device.table == table)?;
+            Some((found.address.trunc(), (device.link.kind == LinkKind::Bridge).then_some(device.name)))
+        });
+        let working = BTreeMap::from_iter(working);
+        working.into_iter().map(|(subnet, bridge)| (subnet, bridge.is_some_and(|name| self.faces_pods(name)))).collect()
     }
 
     /// The event for a lost carrier, which the kernel itself may hold back for up to a second.

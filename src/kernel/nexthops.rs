@@ -1,12 +1,12 @@
 //! Reading and writing nexthop objects, and finding the paths to a BGP next hop.
 
-use std::net::IpAddr;
-
 use super::model::{Change, Encap, Interest, Key, NextHop, Packet, Reading, Resolution, Route, RouteKind, Value};
 use super::netlink::nexthop;
 use super::netlink::route::{self, FoundRoute};
 use super::write::Refusal;
 use super::{Error, Kernel};
+use crate::api::DeviceName;
+use crate::net::ScopedAddress;
 
 impl Kernel {
     pub(super) fn read_next_hops(&mut self, interest: &dyn Interest) -> Result<Reading, Error> {
@@ -55,15 +55,15 @@ impl Kernel {
         Some(members.into_iter().filter_map(path).collect())
     }
 
-    /// A default route does not count, and neither does a learned one, which could come to depend on itself.
-    pub fn resolve(&mut self, address: IpAddr) -> Option<Resolution> {
-        let request = route::look_up(&Packet::to(address), &self.devices).ok()?;
+    /// A learned route does not count, because it could come to depend on itself.
+    pub fn resolve(&mut self, gateway: ScopedAddress, vrf: Option<DeviceName>) -> Option<Resolution> {
+        let ScopedAddress { address, scope } = gateway;
+        let output_device = if scope == 0 { vrf } else { Some(self.devices.name(scope)?) };
+        let request = route::look_up(&Packet { output_device, ..Packet::to(address) }, &self.devices).ok()?;
         let found = self.socket.get(&request, |payload| {
             let message = FoundRoute::decode(payload)?;
             let (Key::Route(key), route) = (&message.key, message.route(&self.devices)) else { return None };
-            let counts = route.kind == RouteKind::Unicast
-                && key.destination.prefix_len() > 0
-                && message.learned(self.protocol).is_none();
+            let counts = route.kind == RouteKind::Unicast && message.learned(self.protocol).is_none();
             counts.then(|| (Resolution { route: *key, mtu: route.mtu, paths: message.paths(&self.devices) }, route))
         });
         let (mut found, route) = found.ok()?;

@@ -1,5 +1,6 @@
 //! Reading and writing routes and labels.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -9,7 +10,8 @@ use super::bpf::ReroutePrograms;
 use super::devices::{Devices, NoDevice};
 use super::ipv6_edits::Ipv6Edit;
 use super::model::{
-    Change, Class, Encap, Family, Interest, Key, MAIN_TABLE, Packet, Reading, Route, RouteKey, RouteKind, Value,
+    Change, Class, Encap, Family, Interest, Key, LearnedTarget, MAIN_TABLE, Packet, Place, Reading, Route, RouteKey,
+    RouteKind, Value,
 };
 use super::netlink::Request;
 use super::netlink::route::{self, FoundRoute};
@@ -28,13 +30,14 @@ impl Kernel {
         // With nothing claimed, no foreign route can be in the way, and the kernel need not send them.
         let only_ours = interest.claimed(class).next().is_none().then_some(self.protocol);
         let protocol = self.protocol;
-        self.dump_routes(family, table, only_ours, |reading: &mut Reading, message, devices| {
+        type Learned = BTreeMap<(Place, LearnedTarget), Vec<IpNet>>;
+        let add = |(reading, learned): &mut (Reading, Learned), message: FoundRoute<'_>, devices: &Devices| {
             // The kernel uses the first of several routes with one key, and a replacement hits the first too.
             if reading.ours.last().is_some_and(|(key, _)| *key == message.key) {
                 return;
             }
-            if let Some(learned) = message.learned(protocol) {
-                reading.learned.push(learned);
+            if let Some((key, target)) = message.learned(protocol) {
+                learned.entry((Place::of(&key), target)).or_default().push(key.destination);
             } else if message.protocol == protocol {
                 let route = message.route(devices);
                 let shared = reading
@@ -49,7 +52,10 @@ impl Kernel {
                     format!("{} {} of protocol {}", message.key, message.route(devices), message.protocol);
                 reading.foreign.push((message.key, description));
             }
-        })
+        };
+        let (reading, learned) = self.dump_routes(family, table, only_ours, add)?;
+        let learned = learned.into_iter().map(|((place, target), prefixes)| (place, target, prefixes)).collect();
+        Ok(Reading { learned, ..reading })
     }
 
     pub(super) fn dump_routes<T: Default>(

@@ -4,6 +4,29 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::Ipv4Net;
 
+/// An address, with its link if it is link-local and so means nothing without one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ScopedAddress {
+    pub address: IpAddr,
+    /// The device's index, or zero.
+    pub scope: u32,
+}
+
+impl From<IpAddr> for ScopedAddress {
+    fn from(address: IpAddr) -> Self {
+        Self { address, scope: 0 }
+    }
+}
+
+impl std::fmt::Display for ScopedAddress {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.scope {
+            0 => self.address.fmt(formatter),
+            scope => write!(formatter, "{}%{scope}", self.address),
+        }
+    }
+}
+
 const fn net(octets: [u8; 3], length: u8) -> Ipv4Net {
     Ipv4Net::new_assert(Ipv4Addr::new(octets[0], octets[1], octets[2], 0), length)
 }

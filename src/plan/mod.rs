@@ -15,4 +15,4 @@ mod tests;
 pub use delta::Delta;
 pub use objects::{ObjectState, SelectedObjects};
 pub use retained::Retained;
-pub use routes::LearnedRoutes;
+pub use routes::{LearnedRoutes, NextHops, RouteOptions};

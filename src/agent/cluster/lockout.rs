@@ -10,7 +10,7 @@ use super::store::Store;
 use super::way::Way;
 use crate::agent::reconciler::Observer;
 use crate::agent::state::log;
-use crate::kernel::model::{Change, Key, RouteKey, Value};
+use crate::kernel::model::{Change, Key, Value};
 use crate::subsystems::Context;
 use crate::support::stable_hash;
 
@@ -34,8 +34,8 @@ impl Server {
         for (key, value) in cx.delta.all_observed().filter(|(key, _)| way.includes(key)) {
             self.add_proven(key, value);
         }
-        for key in way.routes().filter(RouteKey::is_learned) {
-            self.add_proven(&Key::Route(key), &Value::Route(cx.routes.installed_at(key.destination).route().into()));
+        for (key, target) in way.routes().filter_map(|key| Some((key, cx.routes.installed_at(&key)?))) {
+            self.add_proven(&Key::Route(key), &Value::Route(target.route().into()));
         }
     }
 

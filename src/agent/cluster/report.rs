@@ -43,7 +43,7 @@ impl Cluster {
                      route to it, then restart the agent"
                         .to_owned(),
                 ),
-                Subject::Learned(prefix) => _ = report.advisories.insert(format!(
+                Subject::Learned(prefix) | Subject::LearnedMapping(prefix) => _ = report.advisories.insert(format!(
                     "the learned route to {prefix} cut this node off from the API server, and is not installed: take it \
                      out of the peer's import"
                 )),

@@ -37,7 +37,8 @@ impl Way {
     fn add(&mut self, address: IpAddr, kernel: &mut Kernel) -> Vec<IpAddr> {
         let is_remote = !address.is_loopback() && kernel.local_address(address).is_none();
         self.has_working_route |= !is_remote && !address.is_loopback();
-        let Some((key, route, _)) = is_remote.then(|| kernel.route_for(&Packet::to(address)).ok()).flatten() else {
+        let Some((key, route, is_ours)) = is_remote.then(|| kernel.route_for(&Packet::to(address)).ok()).flatten()
+        else {
             return Vec::new();
         };
         self.routes.push((address, key));
@@ -46,7 +47,7 @@ impl Way {
                 (kernel.device(name), route.preferred_source.or_else(|| kernel.source_address(name, address)));
             self.is_hidden |= route.encap.is_some() || device.is_none_or(|device| device.mac.is_none());
             self.has_working_route |= !key.is_fallback() && device.is_some_and(|device| device.has_carrier);
-            self.is_by_bgp |= key.is_learned()
+            self.is_by_bgp |= (is_ours && route.group.is_some())
                 || source.and_then(|source| kernel.local_address(source)).is_none_or(|found| found.device != name);
             self.devices.insert(name);
         }

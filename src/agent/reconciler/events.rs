@@ -1,5 +1,6 @@
 //! Working out what each of the kernel's events has made stale.
 
+use std::collections::BTreeSet;
 use std::time::Instant;
 
 use super::Reconciler;
@@ -7,7 +8,7 @@ use super::stale::Stale;
 use crate::api::DeviceName;
 use crate::intent::{DEFAULT_METRIC, Question};
 use crate::kernel::Event;
-use crate::kernel::model::{Class, Family, Key, LearnedTarget, Value};
+use crate::kernel::model::{Class, Family, Key, Value};
 
 const MAX_POLLED_DEVICES: usize = 32;
 
@@ -48,7 +49,7 @@ impl Reconciler {
     /// Looks for lost carriers, and says whether that is worth doing: with one device there is no backup.
     pub fn poll_carriers(&mut self, now: Instant) -> bool {
         let devices = self.objects.answers().devices().filter(|name| *name != DeviceName::LOOPBACK);
-        let devices: Vec<DeviceName> = devices.take(MAX_POLLED_DEVICES).collect();
+        let devices: BTreeSet<DeviceName> = self.routes.devices().chain(devices).take(MAX_POLLED_DEVICES).collect();
         if devices.len() < 2 {
             return false;
         }
@@ -98,10 +99,10 @@ impl Reconciler {
                 }
                 self.stale.answers = true;
             }
-            Event::RouteDeleted(Key::Route(key))
-                if key.is_learned() && self.routes.observe_one(key.destination, LearnedTarget::default()) =>
-            {
-                self.notice_route(&Key::Route(key));
+            // The event may be older than our own repair, so only the kernel can say whether the route is there now.
+            Event::RouteDeleted(key @ Key::Route(route)) if self.routes.installed_at(&route).is_some() => {
+                self.notice_route(&key);
+                self.stale.add_key(&key);
             }
             Event::RouteDeleted(key) => {
                 self.notice_route(&key);
@@ -118,8 +119,7 @@ impl Reconciler {
                 for claimed in self.delta.claims_obstructed_by(&key) {
                     self.stale.add_key(claimed);
                 }
-                let may_be_learned =
-                    matches!(&key, Key::Route(route) if route.is_learned()) && self.routes.installed() > 0;
+                let may_be_learned = matches!(&key, Key::Route(route) if self.routes.installed_at(route).is_some());
                 if is_ours || may_be_learned || self.delta.knows(&key) {
                     self.stale.add_key(&key);
                 }

@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use super::Reconciler;
 use crate::api::Kind;
-use crate::kernel::model::{Class, Key, LearnedTarget, Scope};
+use crate::kernel::model::{Class, Host, Key, MAIN_TABLE, Scope};
 use crate::kernel::{Error, Kernel};
-use crate::plan::Retained;
+use crate::plan::{Retained, RouteOptions};
 
 impl Reconciler {
     /// Brings both sides of the delta up to date: first the claims, because they decide what is worth reading.
@@ -31,8 +31,9 @@ impl Reconciler {
         }
 
         if has_stale_answers || has_new_intents || self.routes.has_unresolved() {
-            let subnets = self.kernel.subnets();
-            self.routes.resolve(|gateway| self.kernel.resolve(gateway), subnets, &self.objects, &self.delta);
+            let RouteOptions { place, vrf, .. } = self.routes.options();
+            let subnets = self.kernel.subnets(if vrf.is_some() { place.table } else { MAIN_TABLE });
+            self.routes.resolve(|gateway| self.kernel.resolve(gateway, vrf), subnets, &self.objects, &self.delta);
         }
         self.routes.update_claims(&mut self.delta);
         // Only a speaker can own those, and one that is known says for itself how long it needs.
@@ -52,6 +53,12 @@ impl Reconciler {
         changed.extend(names(&self.kernel));
         for device in &changed {
             self.invalidate_device(*device);
+        }
+        // IPv4 routes go in silence with the address that they prefer as their source.
+        let mut sources = self.routes.options().sources.into_iter().flatten();
+        if sources.any(|source| self.kernel.local_address(source).is_some_and(|found| changed.contains(&found.device)))
+        {
+            self.stale.add_class(Class::Route);
         }
         // Others' routes vanish just as silently as ours.
         for key in self.delta.obstructed().filter(|_| !changed.is_empty()) {
@@ -76,10 +83,10 @@ impl Reconciler {
                 continue;
             };
             // A learned route is never read this way, so this one has taken its place.
-            if let Key::Route(route) = key
-                && route.is_learned()
+            if let Key::Route(route) = &key
+                && self.routes.installed_at(route).is_some()
             {
-                self.routes.observe_one(route.destination, LearnedTarget::default());
+                self.routes.observe_one(route, None);
             }
             self.delta.observe(&Scope::One(key), reading, now);
         }

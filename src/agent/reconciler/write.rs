@@ -1,11 +1,12 @@
 //! Writing the changes in a safe order, and recording how each went.
 
+use std::cell::LazyCell;
 use std::time::Instant;
 
 use super::{Observer, Reconciler};
 use crate::api::{Problem, Reason};
 use crate::kernel::Error;
-use crate::kernel::model::{Change, Key, LearnedTarget, Sysctl, Value};
+use crate::kernel::model::{Change, Key, LearnedTarget, Place, Sysctl, Value};
 use crate::plan::Retained;
 
 /// A write can change an answer that an intent depends on, which can call for another write.
@@ -18,7 +19,7 @@ impl Reconciler {
             self.refresh(now)?;
             // Make before break: nothing is removed until all that can be added has been.
             let additions = self.additions(now);
-            if additions.is_empty() && self.write_learned_routes(now, observer) {
+            if additions.is_empty() && (self.write_learned_routes(now, observer) || self.routes.has_new_claims()) {
                 continue;
             }
             let changes = if additions.is_empty() { self.removals(now) } else { additions };
@@ -60,10 +61,11 @@ impl Reconciler {
     }
 
     pub(super) fn removals(&self, now: Instant) -> Vec<Change> {
+        let needed = LazyCell::new(|| self.routes.needed_next_hops(&self.delta));
         let must_stay = |key: &Key, found: Option<&Value>| {
             self.retains_everything()
                 || self.retained.iter().any(|retained| retained.covers(key, found))
-                || matches!(key, Key::NextHop(id) if self.routes.depend_on(*id))
+                || matches!(key, Key::NextHop(id) if needed(*id))
         };
         self.delta.removals(must_stay, now)
     }
@@ -83,9 +85,9 @@ impl Reconciler {
                 match (refusal, &change.after) {
                     (Some(problem), _) => return reconciler.routes.refused(key.destination, problem),
                     (None, Some(Value::Route(route))) => {
-                        reconciler.routes.set_installed(key.destination, LearnedTarget::of(route))
+                        reconciler.routes.set_installed(&key, LearnedTarget::of(route))
                     }
-                    (None, _) => reconciler.routes.set_installed(key.destination, LearnedTarget::default()),
+                    (None, _) => reconciler.routes.set_installed(&key, None),
                 };
                 reconciler.notice_route(&change.key);
             });
@@ -147,7 +149,7 @@ impl Reconciler {
             }
             Key::Sysctl(Sysctl::Forwarding(_) | Sysctl::ForwardFrom(_)) => self.stale.devices = true,
             Key::Sysctl(_) | Key::Rule(_) | Key::Filter(_) => self.stale.answers = true,
-            Key::Route(route) if route.is_learned() => self.routes.retry_refused(),
+            Key::Route(route) if Place::of(&route) == self.routes.options().place => self.routes.retry_refused(),
             Key::NextHop(id) if matches!((&change.before, &change.after), (None, Some(Value::Group(_)))) => {
                 self.routes.group_was_made(id)
             }

@@ -29,7 +29,7 @@ pub use link::{Device, Link, LinkKind, MAIN_VRF, SRV6_DEVICE, is_reserved};
 pub use netfilter::{ClosedChain, Firewall, Hazard, NetfilterHook, NetfilterRule};
 pub use packet::Packet;
 pub use route::{
-    Encap, FALLBACK_METRIC, LAST_FALLBACK_METRIC, LOCAL_TABLE, LearnedTarget, LocalSid, MAIN_TABLE, NextHop,
+    Encap, FALLBACK_METRIC, LAST_FALLBACK_METRIC, LOCAL_TABLE, LearnedTarget, LocalSid, MAIN_TABLE, NextHop, Place,
     Resolution, Route, RouteKey, RouteKind, demoted,
 };
 pub use rule::{ForeignRule, MAIN_RULE_PRIORITY, Mark, Rule, VRF_RULE_PRIORITY};
@@ -252,8 +252,8 @@ pub struct Reading {
     pub ours: Vec<(Key, Value)>,
     /// What others have put where Fibula wants to be, each with a description.
     pub foreign: Vec<(Key, String)>,
-    /// Our routes from BGP, which are too many to keep in the form of the rest.
-    pub learned: Vec<(IpNet, LearnedTarget)>,
+    /// Our routes from BGP, which are too many to keep in the form of the rest. Those that say the same are together.
+    pub learned: Vec<(Place, LearnedTarget, Vec<IpNet>)>,
 }
 
 /// What a reader needs to know of the desired state, so that it can drop everything else unseen.

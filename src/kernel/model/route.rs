@@ -12,8 +12,6 @@ use crate::api::{Behavior, DeviceName, SRv6Mode};
 
 pub const MAIN_TABLE: u32 = 254;
 pub const LOCAL_TABLE: u32 = 255;
-/// Higher than FRR's 20 and BIRD's 32, so that an IGP on the same node keeps its routes.
-const LEARNED_METRIC: u32 = 40;
 /// The first metric for a route that should give way to any other for its prefix. They end before 4278198272, which
 /// is the usual metric of the unreachable route that closes a VRF.
 pub const FALLBACK_METRIC: u32 = 4_000_000_000;
@@ -40,15 +38,6 @@ impl RouteKey {
         Self { table, destination, metric }
     }
 
-    /// Where a route from BGP goes.
-    pub fn learned(destination: IpNet) -> Self {
-        Self { table: MAIN_TABLE, destination, metric: LEARNED_METRIC }
-    }
-
-    pub fn is_learned(&self) -> bool {
-        *self == Self::learned(self.destination)
-    }
-
     pub fn is_fallback(&self) -> bool {
         FALLBACK_METRICS.contains(&self.metric)
     }
@@ -71,20 +60,49 @@ pub struct Route {
     pub group: Option<u32>,
 }
 
-/// All that a learned route says. Zero means none.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+/// All that a learned route says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LearnedTarget {
     pub group: u32,
+    /// Zero for none.
     pub mtu: u16,
+    pub preferred_source: Option<IpAddr>,
 }
 
 impl LearnedTarget {
-    pub fn of(route: &Route) -> Self {
-        Self { group: route.group.unwrap_or_default(), mtu: route.mtu.unwrap_or_default() as u16 }
+    /// Only a learned route names a nexthop group.
+    pub fn of(route: &Route) -> Option<Self> {
+        let mtu = route.mtu.unwrap_or_default() as u16;
+        Some(Self { group: route.group?, mtu, preferred_source: route.preferred_source })
     }
 
     pub fn route(self) -> Route {
-        Route { group: Some(self.group), mtu: (self.mtu != 0).then_some(self.mtu.into()), ..Route::default() }
+        let Self { group, mtu, preferred_source } = self;
+        Route { group: Some(group), mtu: (mtu != 0).then_some(mtu.into()), preferred_source, ..Route::default() }
+    }
+}
+
+/// The part of their keys that learned routes share.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
+    pub table: u32,
+    pub metric: u32,
+}
+
+impl Default for Place {
+    /// The metric is higher than FRR's 20 and BIRD's 32, so that an IGP on the same node keeps its routes.
+    fn default() -> Self {
+        Self { table: MAIN_TABLE, metric: 40 }
+    }
+}
+
+impl Place {
+    pub fn of(key: &RouteKey) -> Self {
+        Self { table: key.table, metric: key.metric }
+    }
+
+    pub fn key(self, destination: IpNet) -> RouteKey {
+        RouteKey { table: self.table, destination, metric: self.metric }
     }
 }
 

@@ -16,7 +16,7 @@ use smallvec::SmallVec;
 use self::backoff::Backoff;
 use crate::api::{DeviceName, Object, Problem};
 use crate::intent::Claim;
-use crate::kernel::model::{Class, Interest, Key, MAIN_TABLE, RouteKey, Value};
+use crate::kernel::model::{Class, Interest, Key, RouteKey, Value};
 use crate::plan::packed::PackedMap;
 
 #[derive(Default)]
@@ -140,12 +140,11 @@ impl Delta {
         behind.filter(|(_, entry)| !entry.claims.is_empty()).map(|(key, _)| key)
     }
 
-    /// Whether an object's working route to this very prefix is in the main table, or needs the place of a learned one.
-    pub fn has_route_to(&self, destination: IpNet) -> bool {
-        let mut claimed =
-            self.claims_obstructed_by(&Key::Route(RouteKey { table: MAIN_TABLE, destination, metric: 0 }));
+    /// Whether an object has a working route to the prefix of a learned one in its table, or needs its very key.
+    pub fn has_route_to(&self, learned: &RouteKey) -> bool {
+        let mut claimed = self.claims_obstructed_by(&Key::Route(RouteKey { metric: 0, ..*learned }));
         claimed.any(|key| match key {
-            Key::Route(route) => route.is_learned() || (self.observed(key).is_some() && !route.is_fallback()),
+            Key::Route(route) => route == learned || (self.observed(key).is_some() && !route.is_fallback()),
             _ => false,
         })
     }

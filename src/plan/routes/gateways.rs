@@ -1,33 +1,30 @@
-//! The next hops of learned routes: whether each can be reached, and its claims in the delta.
+//! The next hops of learned routes, and whether each can be reached.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
-use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use crate::api::Object;
-use crate::intent::{self, Claim, IDS_PER_GATEWAY};
+use super::groups::{self, Held};
+use crate::api::DeviceName;
+use crate::intent::GatewayClaims;
 use crate::kernel::model::{Family, Key, Resolution};
+use crate::net::ScopedAddress;
 use crate::plan::{Delta, SelectedObjects};
-use crate::support::stable_hash;
 
-/// Far above the IDs that routing daemons count up from.
-const FIRST_ID: u32 = 1 << 31;
-
+#[derive(Default)]
 pub(super) struct Gateway {
-    pub address: IpAddr,
     /// None while it cannot be reached.
     pub reach: Option<Reachability>,
-    /// How many routes should lead to it.
-    pub routes: usize,
+    /// How many sets of next hops it is in.
+    pub uses: usize,
     /// The speaker has a path with it.
     pub is_listed: bool,
-    wanted: Claims,
-    claimed: Option<(Arc<Object>, Claims)>,
+    /// The ID of its own group, and its claims as of when it could last be reached.
+    pub wanted: Option<(u32, GatewayClaims)>,
+    pub held_members: Held,
+    pub held_group: Held,
 }
-
-type Claims = Vec<(Key, Claim)>;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Reachability {
@@ -40,115 +37,92 @@ pub(super) struct Reachability {
 
 #[derive(Default)]
 pub(super) struct Gateways {
-    /// By the ID of its group.
-    pub by_group: HashMap<u32, Gateway>,
     /// By the address that is looked up, and then as BGP has it, which may be in the IPv4-mapped form.
-    groups: BTreeMap<(IpAddr, IpAddr), u32>,
+    pub all: BTreeMap<(IpAddr, ScopedAddress), Gateway>,
+    pub by_group: HashMap<u32, ScopedAddress>,
+    /// The devices that lead to them.
+    pub devices: BTreeSet<DeviceName>,
     pub has_unresolved: bool,
     /// Goes up whenever the speaker must be told the costs again.
     pub revision: u64,
 }
 
+fn key(gateway: ScopedAddress) -> (IpAddr, ScopedAddress) {
+    (gateway.address.to_canonical(), gateway)
+}
+
 impl Gateways {
-    /// The ID comes from the address, so that the next run finds the same group.
-    pub fn group_of(&mut self, address: IpAddr) -> u32 {
-        *self.groups.entry((address.to_canonical(), address)).or_insert_with(|| {
-            let mut group = FIRST_ID | stable_hash(&address.to_string()) as u32 | (IDS_PER_GATEWAY - 1);
-            while self.by_group.contains_key(&group) {
-                group = FIRST_ID | group.wrapping_add(IDS_PER_GATEWAY);
-            }
-            let gateway =
-                Gateway { address, reach: None, routes: 0, is_listed: false, wanted: Vec::new(), claimed: None };
-            self.by_group.insert(group, gateway);
+    pub fn get(&self, address: ScopedAddress) -> Option<&Gateway> {
+        self.all.get(&key(address))
+    }
+
+    pub fn get_or_add(&mut self, address: ScopedAddress) -> &mut Gateway {
+        self.all.entry(key(address)).or_insert_with(|| {
             self.has_unresolved = true;
-            group
+            Gateway::default()
         })
     }
 
-    pub fn list(&mut self, addresses: Vec<IpAddr>) {
-        let listed: HashSet<u32> = addresses.into_iter().map(|address| self.group_of(address)).collect();
-        for (group, gateway) in &mut self.by_group {
-            gateway.is_listed = listed.contains(group);
+    /// Whether BGP still has a path by it, and the kernel a way to it.
+    pub fn is_usable(&self, address: ScopedAddress) -> bool {
+        self.get(address).is_some_and(|gateway| gateway.is_listed && gateway.reach.is_some())
+    }
+
+    pub fn list(&mut self, addresses: Vec<ScopedAddress>) {
+        let listed = HashSet::<ScopedAddress>::from_iter(addresses);
+        for address in &listed {
+            self.get_or_add(*address);
+        }
+        for ((_, address), gateway) in &mut self.all {
+            gateway.is_listed = listed.contains(address);
         }
         self.revision += 1;
     }
 
-    pub fn cost(&self, address: IpAddr) -> Option<u32> {
-        Some(self.by_group.get(self.groups.get(&(address.to_canonical(), address))?)?.reach?.cost)
-    }
-
     pub fn within(&self, prefix: IpNet) -> impl Iterator<Item = &Gateway> {
-        let lowest = IpAddr::from([0; 4]);
-        let onwards = self.groups.range((prefix.network(), lowest)..);
-        onwards
-            .take_while(move |((address, _), _)| prefix.contains(address))
-            .filter_map(|(_, group)| self.by_group.get(group))
+        let onwards = self.all.range((prefix.network(), IpAddr::from([0; 4]).into())..);
+        onwards.take_while(move |((address, _), _)| prefix.contains(address)).map(|(_, gateway)| gateway)
     }
 
     pub fn any_in(&self, family: Family) -> bool {
-        self.groups.keys().any(|(address, _)| Family::of(*address) == family)
+        self.all.keys().any(|(address, _)| Family::of(*address) == family)
     }
 
-    /// Returns each group whose reach has changed, with what that was.
+    /// Returns each gateway whose reach has changed, with what that was.
     pub fn resolve(
         &mut self,
-        mut look_up: impl FnMut(IpAddr) -> Option<Resolution>,
+        mut look_up: impl FnMut(ScopedAddress) -> Option<Resolution>,
         objects: &SelectedObjects,
         delta: &Delta,
-    ) -> Vec<(u32, Option<Reachability>)> {
+    ) -> Vec<(ScopedAddress, Option<Reachability>)> {
         self.has_unresolved = false;
+        self.devices.clear();
         let mut changed = Vec::new();
-        for (group, gateway) in &mut self.by_group {
-            let found = look_up(gateway.address.to_canonical()).and_then(|Resolution { route, mtu, paths }| {
+        for (&(canonical, address), gateway) in &mut self.all {
+            let found = look_up(ScopedAddress { address: canonical, ..address });
+            let reach = found.and_then(|Resolution { route, mtu, paths }| {
                 let standby =
                     delta.winner(&Key::Route(route)).and_then(|owner| objects.intent(&owner.id)?.standby.as_deref());
-                let reach = Reachability {
-                    cost: route.metric,
-                    prefix_length: route.destination.prefix_len(),
-                    mtu: mtu.unwrap_or_default() as u16,
+                let claims_at = |group: u32| GatewayClaims::new(address.address, group, &paths, standby);
+                let group = match &gateway.wanted {
+                    Some((group, _)) => *group,
+                    None => groups::gateway_id(address, |id| self.by_group.contains_key(&id), claims_at, delta)?,
                 };
-                Some((reach, intent::gateway_claims(gateway.address, *group, &paths, standby)?))
+                gateway.wanted = Some((group, claims_at(group)?));
+                self.by_group.insert(group, address);
+                self.devices.extend(paths.iter().flat_map(|path| &path.hops).filter_map(|hop| hop.device));
+                let (cost, prefix_length) = (route.metric, route.destination.prefix_len());
+                Some(Reachability { cost, prefix_length, mtu: mtu.unwrap_or_default() as u16 })
             });
-            let (reach, claims) = found.unzip();
-            // With no path, what is there stays until the speaker has moved the routes.
-            let keep = |(key, _): &(Key, Claim)| (key.clone(), Claim { value: None, is_shared: true });
-            let next_hops = gateway.wanted.iter().filter(|(key, _)| matches!(key, Key::NextHop(_)));
-            gateway.wanted = claims.unwrap_or_else(|| next_hops.map(keep).collect());
             let old = std::mem::replace(&mut gateway.reach, reach);
-            changed.extend((old != reach).then_some((*group, old)));
+            changed.extend((old != reach).then_some((address, old)));
         }
         self.revision += changed.len() as u64;
         changed
     }
 
-    /// Only a gateway that has routes, wanted or installed, is in the kernel.
-    pub fn update_claims(
-        &mut self,
-        owner: Option<&Arc<Object>>,
-        is_installed: impl Fn(u32) -> bool,
-        delta: &mut Delta,
-    ) {
-        for (group, gateway) in &mut self.by_group {
-            let is_used = gateway.routes > 0 || is_installed(*group);
-            let wanted = owner.filter(|_| is_used).map(|owner| (owner, &gateway.wanted));
-            let held = gateway.claimed.as_ref().map(|(owner, claims)| (owner, claims));
-            if wanted.map(|(owner, claims)| (&owner.id, claims)) == held.map(|(owner, claims)| (&owner.id, claims)) {
-                continue;
-            }
-            let new = wanted.map(|(owner, claims)| (owner.clone(), claims.clone()));
-            if let Some((owner, claims)) = gateway.claimed.take() {
-                for (key, _) in &claims {
-                    delta.release(key, &owner);
-                }
-            }
-            if let Some((owner, claims)) = &new {
-                for (key, claim) in claims {
-                    delta.claim(key.clone(), owner, claim.clone());
-                }
-            }
-            gateway.claimed = new;
-        }
-        self.by_group.retain(|_, gateway| gateway.is_listed || gateway.routes > 0 || gateway.claimed.is_some());
-        self.groups.retain(|_, group| self.by_group.contains_key(group));
+    pub fn forget_unused(&mut self) {
+        self.all.retain(|_, gateway| gateway.is_listed || gateway.uses > 0 || gateway.held_members.is_some());
+        self.by_group.retain(|_, address| self.all.contains_key(&key(*address)));
     }
 }

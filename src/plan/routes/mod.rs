@@ -1,134 +1,168 @@
 //! Routes that were learned over BGP, against what the kernel has.
 //!
-//! This does for them what the delta does for all else, in a fifth of the memory: there may be millions, each has one
-//! owner, and all that it says is which gateway's group it leads to.
+//! This does for them what the delta does for all else, in a tenth of the memory: there may be millions, they have one
+//! owner, and all that each says is which nexthop group it leads to.
 
+mod changes;
 mod gateways;
+mod groups;
+mod installed;
+mod pool;
 
-use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
+use smallvec::SmallVec;
 
 use self::gateways::Gateways;
+use self::groups::MultipathGroups;
+use self::pool::{Handle, Pool};
 use super::{Delta, SelectedObjects};
-use crate::api::{Object, Problem};
-use crate::intent::IDS_PER_GATEWAY;
-use crate::kernel::model::{Change, Family, Key, LearnedTarget, Resolution, RouteKey, Scope, Value};
+use crate::api::{DeviceName, Object, Problem};
+use crate::kernel::model::{Family, LearnedTarget, Place, Resolution, RouteKey};
+use crate::net::{PrefixMap, PrefixSet, ScopedAddress};
+
+/// The gateways of one route, in order.
+pub type NextHops = SmallVec<[ScopedAddress; 2]>;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct RouteOptions {
+    pub place: Place,
+    /// Where next hops are looked up.
+    pub vrf: Option<DeviceName>,
+    /// The preferred source for IPv4 and for IPv6.
+    pub sources: [Option<IpAddr>; 2],
+    pub resolves_via_default: bool,
+}
 
 #[derive(Clone, Copy, Default)]
 struct Slot {
-    /// The group that it should lead to. Zero for none.
-    wanted: u32,
-    /// Its group is zero if the kernel has none.
-    installed: LearnedTarget,
-    /// An earlier run left it, and BGP has said nothing of it yet.
-    is_orphan: bool,
-}
-
-/// Why a best path is not installed. These names are part of the interface.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Withheld {
-    /// An object has a route to the same prefix.
-    Object,
-    /// It is one of this node's own subnets.
-    Connected,
-    /// It would take the place of the route to a next hop.
-    CoversNextHop,
-    /// It cut the node off from the API server.
-    LocksOut,
-    /// The kernel does not have it yet, or has refused it.
-    Pending,
+    /// Of its next hops.
+    wanted: Option<Handle>,
+    /// Of its target.
+    installed: Option<Handle>,
 }
 
 #[derive(Default)]
 pub struct LearnedRoutes {
-    slots: BTreeMap<IpNet, Slot>,
+    options: RouteOptions,
+    slots: PrefixMap<Slot>,
+    next_hops: Pool<NextHops>,
+    targets: Pool<LearnedTarget>,
+    /// Those in another table or at another metric than the options now say.
+    misplaced: BTreeMap<RouteKey, Handle>,
+    /// Those that are as an earlier run left them.
+    orphans: PrefixSet,
     gateways: Gateways,
-    /// How many installed routes lead to each group.
-    installed: HashMap<u32, usize>,
-    dirty: Vec<IpNet>,
-    subnets: BTreeSet<IpNet>,
-    /// Prefixes that are held at an earlier target, or at none, until BGP has another next hop for them.
-    pins: BTreeMap<IpNet, LearnedTarget>,
+    multipath: MultipathGroups,
+    dirty: PrefixSet,
+    /// By the group that has to be made first.
+    waiting: BTreeMap<u32, PrefixSet>,
+    /// Each with whether only pods are on it.
+    subnets: BTreeMap<IpNet, bool>,
+    pod_subnets: Vec<IpNet>,
+    /// Prefixes that are held at an earlier target, or at none, until BGP has other next hops for them.
+    pins: BTreeMap<IpNet, Option<LearnedTarget>>,
     /// The speaker, or the last one that there was.
     owner: Option<Arc<Object>>,
-    /// Gateways may have come into use, or gone out of it.
+    /// Groups may have come into use, or gone out of it.
     has_new_uses: bool,
-    kept_orphans: bool,
+    keeps_orphans: bool,
+    defers_selection: bool,
     refused: Vec<IpNet>,
     refusal: Option<Problem>,
 }
 
-fn count(counts: &mut HashMap<u32, usize>, old: u32, new: u32) {
-    if new != 0 {
-        *counts.entry(new).or_default() += 1;
-    }
-    if let Some(left) = counts.remove(&old).filter(|left| *left > 1) {
-        counts.insert(old, left - 1);
-    }
-}
-
 impl LearnedRoutes {
-    pub fn offer(&mut self, prefix: IpNet, next_hop: Option<IpAddr>) {
-        let group = next_hop.map_or(0, |address| self.gateways.group_of(address));
-        let slot = self.slots.entry(prefix).or_default();
-        slot.is_orphan = false;
-        if ![0, group].contains(&slot.wanted) {
+    pub fn options(&self) -> RouteOptions {
+        self.options
+    }
+
+    /// Says whether that is a change.
+    pub fn set_options(&mut self, options: RouteOptions) -> bool {
+        if options == self.options {
+            return false;
+        }
+        if options.place != self.options.place {
+            self.move_to(options.place);
+        }
+        (self.options, self.gateways.has_unresolved) = (options, true);
+        self.dirty.extend(self.slots.keys());
+        true
+    }
+
+    /// With no next hops, the route is withdrawn.
+    pub fn offer(&mut self, prefix: IpNet, next_hops: &NextHops) {
+        let (new, is_new) = (!next_hops.is_empty()).then(|| self.next_hops.hold(next_hops)).unzip();
+        let old = std::mem::replace(&mut self.slots.get_or_default(prefix).wanted, new);
+        if old.is_some() && old != new {
             self.pins.remove(&prefix);
         }
-        for (group, step) in [(std::mem::replace(&mut slot.wanted, group), -1), (group, 1)] {
-            let Some(gateway) = self.gateways.by_group.get_mut(&group) else { continue };
-            let before = gateway.routes;
-            gateway.routes = before.saturating_add_signed(step);
-            if before == 0 || gateway.routes == 0 {
+        if is_new == Some(true) {
+            self.count_uses(next_hops, 1);
+        }
+        if let Some(unused) = old.and_then(|old| self.next_hops.release(old)) {
+            self.count_uses(&unused, -1);
+        }
+        self.dirty.add(prefix);
+    }
+
+    fn count_uses(&mut self, next_hops: &NextHops, step: isize) {
+        for address in next_hops {
+            let gateway = self.gateways.get_or_add(*address);
+            let before = gateway.uses;
+            gateway.uses = before.saturating_add_signed(step);
+            if before == 0 || gateway.uses == 0 {
                 self.has_new_uses = true;
-                self.dirty.extend(covering(gateway.address));
+                self.reconsider(covering(*address));
             }
         }
-        self.dirty.push(prefix);
     }
 
+    /// Holds a prefix at this target, or out of the kernel.
     pub fn pin(&mut self, prefix: IpNet, target: Option<LearnedTarget>) {
-        match target {
-            Some(target) => self.pins.insert(prefix, target),
-            None => self.pins.remove(&prefix),
-        };
-        self.dirty.push(prefix);
+        self.pins.insert(prefix, target);
+        self.dirty.add(prefix);
     }
 
-    pub fn installed_at(&self, prefix: IpNet) -> LearnedTarget {
-        self.slots.get(&prefix).map(|slot| slot.installed).unwrap_or_default()
+    pub fn unpin(&mut self, prefix: IpNet) {
+        self.pins.remove(&prefix);
+        self.dirty.add(prefix);
     }
 
     pub fn is_pinned(&self, prefix: IpNet) -> bool {
         self.pins.contains_key(&prefix)
     }
 
-    /// Whether BGP still has a path by this group's gateway, and the kernel a way to it.
-    pub fn is_usable(&self, group: u32) -> bool {
-        self.gateways.by_group.get(&group).is_some_and(|gateway| gateway.is_listed && gateway.reach.is_some())
+    fn next_hops_of(&self, group: u32) -> NextHops {
+        let single = || self.gateways.by_group.get(&group).copied().into_iter().collect();
+        self.multipath.next_hops(group).map_or_else(single, NextHops::clone)
     }
 
-    pub fn list_gateways(&mut self, addresses: Vec<IpAddr>) {
+    /// Whether BGP still has a path by one of this group's gateways, and the kernel a way to it.
+    pub fn is_usable(&self, group: u32) -> bool {
+        self.next_hops_of(group).into_iter().any(|address| self.gateways.is_usable(address))
+    }
+
+    /// Call it before offering the routes that have these gateways.
+    pub fn list_gateways(&mut self, addresses: Vec<ScopedAddress>) {
         self.gateways.list(addresses);
-        self.dirty.extend(self.pins.keys());
+        self.dirty.extend(self.pins.keys().copied());
         self.has_new_uses = true;
     }
 
     pub fn forget_all(&mut self) {
-        let wanted: Vec<IpNet> =
-            self.slots.iter().filter(|(_, slot)| slot.wanted != 0).map(|(prefix, _)| *prefix).collect();
-        for prefix in wanted {
-            self.offer(prefix, None);
+        let wanted = self.slots.iter().filter(|(_, slot)| slot.wanted.is_some()).map(|(prefix, _)| prefix);
+        for prefix in Vec::from_iter(wanted) {
+            self.offer(prefix, &NextHops::new());
         }
         self.list_gateways(Vec::new());
     }
 
-    pub fn cost(&self, gateway: IpAddr) -> Option<u32> {
-        self.gateways.cost(gateway)
+    pub fn cost(&self, gateway: ScopedAddress) -> Option<u32> {
+        Some(self.gateways.get(gateway)?.reach?.cost)
     }
 
     pub fn cost_revision(&self) -> u64 {
@@ -143,48 +177,60 @@ impl LearnedRoutes {
         self.gateways.any_in(family)
     }
 
+    pub fn devices(&self) -> impl Iterator<Item = DeviceName> {
+        self.gateways.devices.iter().copied()
+    }
+
     pub fn has_unresolved(&self) -> bool {
         self.gateways.has_unresolved
+    }
+
+    pub fn has_new_claims(&self) -> bool {
+        self.has_new_uses
     }
 
     pub fn has_work(&self) -> bool {
         !self.dirty.is_empty() || self.has_new_uses || self.has_unresolved()
     }
 
-    /// Whether an installed route needs this nexthop object. Removing it would remove the route.
-    pub fn depend_on(&self, id: u32) -> bool {
-        self.installed.contains_key(&(id | (IDS_PER_GATEWAY - 1)))
-    }
-
-    fn reconsider_where(&mut self, is_meant: impl Fn(&Slot) -> bool) {
-        self.dirty.extend(self.slots.iter().filter(|(_, slot)| is_meant(slot)).map(|(prefix, _)| *prefix));
-    }
-
     pub fn reconsider(&mut self, prefixes: impl Iterator<Item = IpNet>) {
-        self.dirty.extend(prefixes.filter(|prefix| self.slots.contains_key(prefix)));
+        self.dirty.extend(prefixes.filter(|prefix| self.slots.contains(*prefix)));
     }
 
     pub fn resolve(
         &mut self,
-        look_up: impl FnMut(IpAddr) -> Option<Resolution>,
-        subnets: BTreeSet<IpNet>,
+        mut look_up: impl FnMut(ScopedAddress) -> Option<Resolution>,
+        subnets: BTreeMap<IpNet, bool>,
         objects: &SelectedObjects,
         delta: &Delta,
     ) {
-        let old_subnets = std::mem::replace(&mut self.subnets, subnets);
-        self.dirty
-            .extend(old_subnets.symmetric_difference(&self.subnets).filter(|subnet| self.slots.contains_key(subnet)));
-        for (group, old) in self.gateways.resolve(look_up, objects, delta) {
-            let Some(gateway) = self.gateways.by_group.get(&group).filter(|gateway| gateway.routes > 0) else {
-                continue;
-            };
-            self.dirty.extend(covering(gateway.address));
+        self.set_subnets(subnets);
+        let counts = |found: &Resolution| self.options.resolves_via_default || found.route.destination.prefix_len() > 0;
+        let mut improved = HashSet::new();
+        for (address, old) in self.gateways.resolve(|address| look_up(address).filter(counts), objects, delta) {
+            let Some(gateway) = self.gateways.get(address).filter(|gateway| gateway.uses > 0) else { continue };
             // The MTU is the one thing that a route cannot leave to its group.
             if gateway.reach.is_some_and(|new| old.is_none_or(|old| old.mtu != new.mtu)) {
-                self.reconsider_where(|slot| slot.wanted == group);
+                improved.insert(address);
             }
+            self.reconsider(covering(address));
         }
-        self.has_new_uses |= !self.gateways.by_group.is_empty();
+        let sets = self.next_hops.iter().filter(|(_, set)| set.iter().any(|address| improved.contains(address)));
+        let sets: HashSet<Handle> = sets.map(|(handle, _)| handle).collect();
+        if !sets.is_empty() {
+            let affected = self.slots.iter().filter(|(_, slot)| slot.wanted.is_some_and(|set| sets.contains(&set)));
+            self.dirty.extend(affected.map(|(prefix, _)| prefix));
+        }
+        self.has_new_uses |= !self.gateways.all.is_empty();
+    }
+
+    fn set_subnets(&mut self, subnets: BTreeMap<IpNet, bool>) {
+        let old = std::mem::replace(&mut self.subnets, subnets);
+        for subnet in old.keys().chain(self.subnets.keys()).filter(|subnet| old.get(subnet) != self.subnets.get(subnet))
+        {
+            self.dirty.extend(self.slots.within(*subnet));
+        }
+        self.pod_subnets = self.subnets.iter().filter(|(_, has_pods)| **has_pods).map(|(subnet, _)| *subnet).collect();
     }
 
     /// The object in whose name the routes are claimed.
@@ -199,132 +245,33 @@ impl LearnedRoutes {
     }
 
     pub fn update_claims(&mut self, delta: &mut Delta) {
-        if std::mem::take(&mut self.has_new_uses) {
-            self.gateways.update_claims(self.owner.as_ref(), |group| self.installed.contains_key(&group), delta);
+        if !std::mem::take(&mut self.has_new_uses) {
+            return;
         }
-    }
-
-    fn withheld(&self, prefix: IpNet, delta: &Delta) -> Option<Withheld> {
-        let mut used = self.gateways.within(prefix).filter(|gateway| gateway.routes > 0);
-        match () {
-            () if delta.has_route_to(prefix) => Some(Withheld::Object),
-            () if self.is_pinned(prefix) => Some(Withheld::LocksOut),
-            () if self.subnets.contains(&prefix) => Some(Withheld::Connected),
-            () if used.any(|gateway| gateway.reach.is_some_and(|reach| reach.prefix_length <= prefix.prefix_len())) => {
-                Some(Withheld::CoversNextHop)
-            }
-            () => None,
+        self.multipath.drop_failed(&self.gateways);
+        for group in Vec::from_iter(self.waiting.keys().copied().filter(|group| !self.is_usable(*group))) {
+            self.dirty.extend(self.waiting.remove(&group).unwrap_or_default().keys());
         }
-    }
-
-    /// Nothing if it is installed as the speaker has it.
-    pub fn state(&self, prefix: IpNet, delta: &Delta) -> Option<Withheld> {
-        let is_installed =
-            self.slots.get(&prefix).is_some_and(|slot| slot.wanted != 0 && slot.wanted == slot.installed.group);
-        self.withheld(prefix, delta).or((!is_installed).then_some(Withheld::Pending))
+        let used = self.targets.iter().map(|(_, target)| target.group).chain(self.waiting.keys().copied()).collect();
+        self.multipath.update_claims(&mut self.gateways, self.owner.as_ref(), &used, delta);
     }
 
     pub fn keeps_orphans(&self) -> bool {
-        self.kept_orphans
+        self.keeps_orphans
     }
 
+    /// Whether the routes of an earlier run stay although BGP has no path for them.
     pub fn keep_orphans(&mut self, keeps: bool) {
-        if std::mem::replace(&mut self.kept_orphans, keeps) && !keeps {
-            self.reconsider_where(|slot| slot.is_orphan);
+        if std::mem::replace(&mut self.keeps_orphans, keeps) && !keeps {
+            self.dirty.extend(self.orphans.keys());
         }
     }
 
-    /// The next changes, at most `most` of them. Each must then be passed to [`Self::set_installed`] or [`Self::refused`].
-    pub fn changes(&mut self, most: usize, delta: &Delta) -> Vec<Change> {
-        let (mut changes, mut values) = (Vec::new(), HashMap::new());
-        let mut value = |binding: LearnedTarget| {
-            (binding.group != 0)
-                .then(|| values.entry(binding).or_insert_with(|| Value::Route(Arc::new(binding.route()))).clone())
-        };
-        while changes.is_empty() && !self.dirty.is_empty() {
-            let mut batch = self.dirty.split_off(self.dirty.len().saturating_sub(most));
-            batch.sort_unstable();
-            batch.dedup();
-            for prefix in batch {
-                let Some(&slot) = self.slots.get(&prefix) else { continue };
-                match self.target(prefix, slot, delta) {
-                    Some(target) if target != slot.installed => changes.push(Change {
-                        key: Key::Route(RouteKey::learned(prefix)),
-                        before: value(slot.installed),
-                        after: value(target),
-                        cause: self.owner.clone(),
-                    }),
-                    _ if slot.wanted == 0 && slot.installed.group == 0 => _ = self.slots.remove(&prefix),
-                    _ => {}
-                }
-            }
+    /// Whether they stay as they are although BGP has a path, because a better one may still be on its way.
+    pub fn defer_selection(&mut self, defers: bool) {
+        if std::mem::replace(&mut self.defers_selection, defers) && !defers {
+            self.dirty.extend(self.orphans.keys());
         }
-        self.dirty.shrink_to(2 * self.dirty.len().max(most));
-        changes
-    }
-
-    /// None leaves it as it is.
-    fn target(&self, prefix: IpNet, slot: Slot, delta: &Delta) -> Option<LearnedTarget> {
-        let withheld = self.withheld(prefix, delta);
-        if let Some(earlier) = self.pins.get(&prefix).filter(|_| withheld == Some(Withheld::LocksOut)) {
-            let can_stay = self.is_usable(earlier.group) && delta.observed(&Key::NextHop(earlier.group)).is_some();
-            return Some(if can_stay { *earlier } else { LearnedTarget::default() });
-        }
-        if withheld.is_some() || slot.wanted == 0 {
-            return (!(slot.is_orphan && self.kept_orphans)).then(LearnedTarget::default);
-        }
-        delta.observed(&Key::NextHop(slot.wanted))?;
-        Some(LearnedTarget { group: slot.wanted, mtu: self.gateways.by_group.get(&slot.wanted)?.reach?.mtu })
-    }
-
-    /// Records what the kernel has at one prefix, and says whether that is a change.
-    pub fn set_installed(&mut self, prefix: IpNet, installed: LearnedTarget) -> bool {
-        let mut entry = match self.slots.entry(prefix) {
-            Entry::Occupied(entry) => entry,
-            Entry::Vacant(_) if installed.group == 0 => return false,
-            Entry::Vacant(entry) => entry.insert_entry(Slot { is_orphan: true, ..Slot::default() }),
-        };
-        let old = std::mem::replace(&mut entry.get_mut().installed, installed);
-        if entry.get().wanted == 0 && installed.group == 0 {
-            entry.remove();
-        }
-        if old.group != installed.group {
-            count(&mut self.installed, old.group, installed.group);
-            self.has_new_uses |= old.group != 0 && !self.installed.contains_key(&old.group);
-        }
-        old != installed
-    }
-
-    /// Something else has changed a route. Says whether it was one of these.
-    pub fn observe_one(&mut self, prefix: IpNet, installed: LearnedTarget) -> bool {
-        let has_changed = self.set_installed(prefix, installed);
-        self.dirty.extend(has_changed.then_some(prefix));
-        has_changed
-    }
-
-    /// Takes in all that the kernel has in `scope`.
-    pub fn observe(&mut self, scope: &Scope, mut all: Vec<(IpNet, LearnedTarget)>) {
-        all.sort_unstable_by_key(|(prefix, _)| *prefix);
-        let is_gone = |prefix: IpNet| {
-            scope.contains(&Key::Route(RouteKey::learned(prefix)))
-                && all.binary_search_by_key(&prefix, |(found, _)| *found).is_err()
-        };
-        let gone = self.slots.iter().filter(|(prefix, slot)| slot.installed.group != 0 && is_gone(**prefix));
-        let gone: Vec<(IpNet, LearnedTarget)> = gone.map(|(prefix, _)| (*prefix, LearnedTarget::default())).collect();
-        for (prefix, installed) in gone.into_iter().chain(all) {
-            self.observe_one(prefix, installed);
-        }
-    }
-
-    /// A group has just been made. If routes led to an earlier one of that ID, they went with it.
-    pub fn group_was_made(&mut self, group: u32) {
-        let lost = self.installed.contains_key(&group).then(|| self.slots.iter()).into_iter().flatten();
-        let lost: Vec<IpNet> =
-            lost.filter(|(_, slot)| slot.installed.group == group).map(|(prefix, _)| *prefix).collect();
-        for prefix in lost {
-            self.set_installed(prefix, LearnedTarget::default());
-        }
-        self.reconsider_where(|slot| slot.wanted == group);
     }
 
     pub fn refused(&mut self, prefix: IpNet, problem: Problem) {
@@ -333,7 +280,7 @@ impl LearnedRoutes {
     }
 
     pub fn retry_refused(&mut self) {
-        self.dirty.append(&mut self.refused);
+        self.dirty.extend(std::mem::take(&mut self.refused));
         self.refusal = None;
     }
 
@@ -341,13 +288,9 @@ impl LearnedRoutes {
     pub fn problem(&self) -> Option<Problem> {
         self.refusal.clone()
     }
-
-    pub fn installed(&self) -> usize {
-        self.installed.values().sum()
-    }
 }
 
 /// Every prefix that holds a gateway.
-fn covering(gateway: IpAddr) -> impl Iterator<Item = IpNet> {
-    std::iter::successors(Some(IpNet::from(gateway.to_canonical())), IpNet::supernet)
+fn covering(gateway: ScopedAddress) -> impl Iterator<Item = IpNet> {
+    std::iter::successors(Some(IpNet::from(gateway.address.to_canonical())), IpNet::supernet)
 }

@@ -86,11 +86,11 @@ impl Subsystem for Bgp {
         for (ipv4, learned) in changes.mappings {
             self.learned.borrow_mut().offer(ipv4, learned);
         }
-        for (prefix, next_hop) in changes.routes {
-            cx.routes.offer(prefix, next_hop);
-        }
         if let Some(gateways) = changes.gateways {
-            cx.routes.list_gateways(gateways);
+            cx.routes.list_gateways(gateways.into_iter().map(Into::into).collect());
+        }
+        for (prefix, next_hop) in changes.routes {
+            cx.routes.offer(prefix, &next_hop.into_iter().map(Into::into).collect());
         }
         // Paths whose next hops have no cost yet have still to become routes.
         let has_all = !has_more && self.told_costs == Some(cx.routes.cost_revision());
@@ -113,7 +113,7 @@ impl Subsystem for Bgp {
         let is_starting = running.with_speaker(|speaker, now| {
             speaker.announce(routes);
             if self.told_costs.replace(revision) != Some(revision) {
-                speaker.set_costs(|gateway| cx.routes.cost(gateway));
+                speaker.set_costs(|gateway| cx.routes.cost(gateway.into()));
             }
             speaker.ready_to_finish_starting(now);
             speaker.is_starting()

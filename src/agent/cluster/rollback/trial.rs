@@ -41,6 +41,8 @@ pub enum Subject {
     /// What an earlier run left was removed.
     Orphans,
     Learned(IpNet),
+    /// The route to the IPv4 side of a learned mapping.
+    LearnedMapping(IpNet),
 }
 
 /// How much a change has to do with the way to the server.
@@ -107,7 +109,7 @@ impl fmt::Display for Subject {
             Self::Secret(name) => write!(formatter, "the change to the Secret {name}"),
             Self::Change(id) => write!(formatter, "the last change for {id}"),
             Self::Orphans => write!(formatter, "the removal of what deleted objects left"),
-            Self::Learned(prefix) => write!(formatter, "the learned route to {prefix}"),
+            Self::Learned(prefix) | Self::LearnedMapping(prefix) => write!(formatter, "the learned route to {prefix}"),
         }
     }
 }
@@ -115,7 +117,13 @@ impl fmt::Display for Subject {
 impl Subject {
     pub fn of(change: &Change) -> Self {
         match (&change.cause, &change.key) {
-            (Some(cause), Key::Route(route)) if cause.is_learned_owner() => Self::Learned(route.destination),
+            (Some(cause), Key::Route(route)) if cause.is_learned_owner() => {
+                let mut values = change.before.iter().chain(&change.after);
+                match values.any(|value| matches!(value, Value::Route(route) if route.group.is_some())) {
+                    true => Self::Learned(route.destination),
+                    false => Self::LearnedMapping(route.destination),
+                }
+            }
             (Some(cause), _) => Self::Change(cause.id.clone()),
             (None, _) => Self::Orphans,
         }
@@ -124,7 +132,7 @@ impl Subject {
     pub fn object(&self) -> Option<&ObjectId> {
         match self {
             Self::Edit(id) | Self::Change(id) => Some(id),
-            Self::Secret(_) | Self::Orphans | Self::Learned(_) => None,
+            Self::Secret(_) | Self::Orphans | Self::Learned(_) | Self::LearnedMapping(_) => None,
         }
     }
 
@@ -196,7 +204,8 @@ impl Trial {
     /// When to try again what was rolled back. A change that nobody made may only have come too early, as before a
     /// switch's port forwards. An edit may have needed the same one on the peer, which has it by `stranded_at`.
     pub fn retry_time(&self, stranded_at: Option<Instant>) -> Option<Instant> {
-        let has_retries = self.retries < MAX_RETRIES || matches!(self.subject, Subject::Learned(_));
+        let has_retries =
+            self.retries < MAX_RETRIES || matches!(self.subject, Subject::Learned(_) | Subject::LearnedMapping(_));
         match self.phase {
             Phase::RolledBack if self.is_edit() => stranded_at.filter(|_| self.subject.talks_to_peers()),
             Phase::RolledBack if has_retries => {
@@ -208,10 +217,7 @@ impl Trial {
 
     /// The prefix, if this is about a route in the table of learned ones.
     pub fn learned_route(&self) -> Option<IpNet> {
-        match (&self.subject, self.before.keys().next()) {
-            (Subject::Learned(prefix), Some(Key::Route(route))) if route.is_learned() => Some(*prefix),
-            _ => None,
-        }
+        if let Subject::Learned(prefix) = self.subject { Some(prefix) } else { None }
     }
 
     pub fn undo(&self, desired: &mut Desired<'_>) {
@@ -220,8 +226,8 @@ impl Trial {
         }
         for (key, value) in &self.before {
             match (self.learned_route(), value) {
-                (Some(prefix), Some(Value::Route(route))) => desired.routes.pin(prefix, Some(LearnedTarget::of(route))),
-                (Some(prefix), _) => desired.routes.pin(prefix, Some(LearnedTarget::default())),
+                (Some(prefix), Some(Value::Route(route))) => desired.routes.pin(prefix, LearnedTarget::of(route)),
+                (Some(prefix), _) => desired.routes.pin(prefix, None),
                 (None, _) => desired.delta.pin(key.clone(), value.clone()),
             }
         }
@@ -242,7 +248,7 @@ impl Trial {
         }
         for key in self.before.keys() {
             match self.learned_route() {
-                Some(prefix) => desired.routes.pin(prefix, None),
+                Some(prefix) => desired.routes.unpin(prefix),
                 None => desired.delta.unpin(key.clone(), self.tried.clone()),
             }
         }

@@ -85,15 +85,12 @@ impl<'a> FoundRoute<'a> {
     }
 
     /// None unless it is one of our routes from BGP.
-    pub fn learned(&self, our_protocol: u8) -> Option<(IpNet, LearnedTarget)> {
+    pub fn learned(&self, our_protocol: u8) -> Option<(RouteKey, LearnedTarget)> {
         let attributes = Attributes::after(HEADER, self.payload);
-        match self.key {
-            Key::Route(key) if key.is_learned() && self.protocol == our_protocol => {
-                let mtu = attributes.nested(RTA_METRICS).u32(RTAX_MTU).unwrap_or_default() as u16;
-                Some((key.destination, LearnedTarget { group: attributes.u32(RTA_NH_ID)?, mtu }))
-            }
-            _ => None,
-        }
+        let Key::Route(key) = self.key else { return None };
+        let group = (self.protocol == our_protocol).then(|| attributes.u32(RTA_NH_ID))??;
+        let mtu = attributes.nested(RTA_METRICS).u32(RTAX_MTU).unwrap_or_default() as u16;
+        Some((key, LearnedTarget { group, mtu, preferred_source: attributes.address(RTA_PREFSRC) }))
     }
 
     /// Each of its hops as a route of its own, with that hop's encapsulation.
