@@ -65,8 +65,8 @@ pub fn bgp(input: &[u8]) {
     let mut speaker = bgp::Speaker::new(bgp::Config::new(&spec, "fuzz", prefix, |_| bgp::Password::None), now);
     let Some((&[negotiations], input)) = input.split_first_chunk() else { return };
     let [sender, listener] = [1, 2].map(|number: u8| {
-        let address = std::net::Ipv6Addr::from_bits(number.into()).into();
-        let id = speaker.connected(address, address, false, now).unwrap();
+        let address = std::net::IpAddr::V6(u128::from(number).into());
+        let id = speaker.connected(crate::net::ScopedAddress::from(address), address, false, now).unwrap();
         let has_four_byte_asns = negotiations & number != 0;
         let mut greeting = Vec::new();
         let router_id = u32::from(number).into();

@@ -195,7 +195,7 @@ impl Dataplane {
             }
             _ => None,
         };
-        let all = self.subsystems.iter().filter_map(|subsystem| subsystem.answer(query, &cx)).chain(own);
+        let all = self.subsystems.iter_mut().filter_map(|subsystem| subsystem.answer(&query, &mut cx)).chain(own);
         all.reduce(Answer::merge).unwrap_or_else(|| Answer::Refused(format!("nothing here answers {query:?}")))
     }
 

@@ -42,6 +42,9 @@ pub(super) fn rows(about: Option<Prefix>, cx: &Context<'_>) -> Vec<RouteRow> {
             as_path: String::new(),
             local_preference: 0,
             med: None,
+            device: None,
+            communities: Vec::new(),
+            stale: false,
             best: is_first && obstacle.is_none(),
             state: state(place, route.filter(|_| is_as_asked), obstacle, is_first),
             declared: Some(DeclaredRoute {

@@ -2,6 +2,7 @@
 
 #![allow(clippy::duplicated_attributes, reason = "it takes two printer columns of one type for a repeat")]
 
+mod bgp_peer;
 mod bgp_speaker;
 mod bgp_status;
 mod check;
@@ -29,7 +30,8 @@ mod translator;
 mod unidirectional_link;
 mod value;
 
-pub use bgp_speaker::{Announce, BGPSpeaker, BGPSpeakerSpec, Bfd, Confederation, Peer, Policy, SecretKeyRef, Timers};
+pub use bgp_peer::{Peer, Policy};
+pub use bgp_speaker::{Announce, BGPSpeaker, BGPSpeakerSpec, Bfd, Confederation, KernelOptions, SecretKeyRef, Timers};
 pub use bgp_status::{BGPSpeakerStatus, LearnedMapping, MappingCounts, MappingTable, PeerStatus, SpeakerReport};
 pub use explicit_address_mapping::{Advertise, ExplicitAddressMapping, ExplicitAddressMappingSpec, HealthCheck};
 pub use fibula_node::{FibulaNode, FibulaNodeSpec, FibulaNodeStatus, ObjectCounts, ObjectFailure};

@@ -5,17 +5,17 @@ use serde::de::DeserializeOwned;
 
 use super::arguments::{AskArguments, Format, PacketArguments, ShowFormat, Topic};
 use super::one_pass::{OnePass, load};
-use super::{Failure, Outcome, output};
+use super::{Failure, Outcome, output, routes};
 use crate::agent::{LspRow, Report, query};
 use crate::api::{ComputedPath, ExchangeMember, ExchangeReport, LinkEnd, Prefix, rough_rate};
-use crate::kernel::model::{MAIN_TABLE, Packet};
+use crate::kernel::model::Packet;
 use crate::subsystems::bgp::{IgnoredRoute, PeerRow};
 use crate::subsystems::dtcp::LeaseRow;
 use crate::subsystems::siit::{Counters, MappingRow};
 use crate::subsystems::srv6::paths::Drawing;
-use crate::subsystems::{DeclaredRoute, Explained, Query, RouteRow};
+use crate::subsystems::{Explained, Query};
 
-fn ask<T: DeserializeOwned>(from: &AskArguments, query: Query) -> Result<T, Failure> {
+pub(super) fn ask<T: DeserializeOwned>(from: &AskArguments, query: Query) -> Result<T, Failure> {
     if from.paths.is_empty() {
         return query::ask(query).map_err(Failure::not_ready);
     }
@@ -137,7 +137,7 @@ pub(super) fn show(
         Topic::Mappings => mappings(from, format()?),
         Topic::Peers => peers(from, format()?),
         Topic::Ignored => ignored(from, format()?),
-        Topic::Routes => routes(from, about, format()?),
+        Topic::Routes => routes::show(from, about, format()?),
         Topic::Lsps => lsps(from, format()?),
         Topic::Leases => leases(from, format()?),
         Topic::Paths => paths(from, format()?),
@@ -161,7 +161,7 @@ fn list<Row: Serialize + DeserializeOwned, const N: usize>(
     Ok(Outcome::Done)
 }
 
-fn or_dash(value: Option<impl ToString>) -> String {
+pub(super) fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or_else(|| "-".to_owned(), |value| value.to_string())
 }
 
@@ -198,33 +198,6 @@ fn ignored(from: &AskArguments, format: Format) -> Result<Outcome, Failure> {
     list(from, Query::Ignored, format, ["PREFIX", "REASON", "FROM"], |route: IgnoredRoute| {
         [route.prefix, route.reason, route.from]
     })
-}
-
-fn routes(from: &AskArguments, about: Option<Prefix>, format: Format) -> Result<Outcome, Failure> {
-    let rows: Vec<RouteRow> = ask(from, Query::Routes(about))?;
-    if format == Format::Json {
-        output::json(&rows);
-        return Ok(Outcome::Done);
-    }
-    let (declared, learned): (Vec<_>, Vec<_>) = rows.into_iter().partition(|row| row.declared.is_some());
-    let (has_declared, has_learned) = (!declared.is_empty(), !learned.is_empty());
-    let learned = learned.into_iter().map(|row| {
-        let preference = row.local_preference.to_string();
-        [row.prefix, row.state, or_dash(row.next_hop), or_dash(row.peer), preference, or_dash(row.med), row.as_path]
-    });
-    if has_learned || !has_declared {
-        output::table(["PREFIX", "STATE", "NEXT HOP", "PEER", "PREFERENCE", "MED", "AS PATH"], learned);
-    }
-    let declared = declared.into_iter().filter_map(|row| {
-        let DeclaredRoute { object, table, metric, route } = row.declared?;
-        let table = if table == MAIN_TABLE { "main".to_owned() } else { table.to_string() };
-        Some([row.prefix, row.state, table, metric.to_string(), object, route])
-    });
-    if has_declared {
-        output::lines(has_learned.then_some(""));
-        output::table(["PREFIX", "STATE", "TABLE", "METRIC", "OBJECT", "ROUTE"], declared);
-    }
-    Ok(Outcome::Done)
 }
 
 fn lsps(from: &AskArguments, format: Format) -> Result<Outcome, Failure> {

@@ -9,6 +9,7 @@ mod doctor;
 mod one_pass;
 mod output;
 mod revert;
+mod routes;
 mod serve;
 mod validate;
 mod values;

@@ -13,6 +13,7 @@ const MAX_ERRORS: usize = 50;
 
 static HAS_COLOUR: AtomicBool = AtomicBool::new(false);
 
+static IS_CLOSED: AtomicBool = AtomicBool::new(false);
 static WRITE_ERROR: OnceLock<io::Error> = OnceLock::new();
 
 /// The first failure to write to standard output. A command that changes the kernel finishes its work regardless.
@@ -20,7 +21,13 @@ pub fn write_error() -> Option<&'static io::Error> {
     WRITE_ERROR.get()
 }
 
+/// Nobody reads any more, so a long list need not go on.
+pub fn is_closed() -> bool {
+    IS_CLOSED.load(Ordering::Relaxed)
+}
+
 pub fn note_outcome(outcome: io::Result<()>) {
+    IS_CLOSED.fetch_or(outcome.is_err(), Ordering::Relaxed);
     if let Some(error) = outcome.err().filter(|error| error.kind() != io::ErrorKind::BrokenPipe) {
         _ = WRITE_ERROR.set(error);
     }
@@ -83,16 +90,57 @@ pub fn json(value: &impl Serialize) {
     lines(serde_json::to_string_pretty(value).unwrap_or_default().lines());
 }
 
+/// Prints a JSON array in parts.
+#[derive(Default)]
+pub struct JsonList {
+    /// The last line so far, which may yet need a comma.
+    held: Option<String>,
+}
+
+impl JsonList {
+    pub fn print(&mut self, items: &[impl Serialize]) {
+        let mut ready = Vec::new();
+        for item in items {
+            ready.push(self.held.take().map_or_else(|| "[".to_owned(), |last| last + ","));
+            ready
+                .extend(serde_json::to_string_pretty(item).unwrap_or_default().lines().map(|line| format!("  {line}")));
+            self.held = ready.pop();
+        }
+        lines(ready);
+    }
+
+    pub fn finish(self) {
+        lines(self.held.map_or_else(|| vec!["[]".to_owned()], |last| vec![last, "]".to_owned()]));
+    }
+}
+
+/// Prints a table in parts. A column widens when a later part needs it.
+pub struct Table<const N: usize> {
+    heading: Option<[String; N]>,
+    widths: [usize; N],
+}
+
+impl<const N: usize> Table<N> {
+    pub fn new(heading: [&str; N]) -> Self {
+        Self { heading: Some(heading.map(str::to_owned)), widths: [0; N] }
+    }
+
+    pub fn print(&mut self, rows: impl IntoIterator<Item = [String; N]>) {
+        let rows: Vec<[String; N]> = self.heading.take().into_iter().chain(rows).collect();
+        // The last column needs no padding, and may be very long.
+        for (column, width) in self.widths.iter_mut().enumerate().take(N - 1) {
+            *width = rows.iter().map(|row| row[column].chars().count()).fold(*width, usize::max);
+        }
+        let line = |row: &[String; N]| {
+            let cells = row.iter().zip(self.widths).map(|(cell, width)| format!("{cell:width$}  "));
+            cells.collect::<String>().trim_end().to_owned()
+        };
+        lines(rows.iter().map(line));
+    }
+}
+
 pub fn table<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = [String; N]>) {
-    let rows: Vec<[String; N]> = [heading.map(str::to_owned)].into_iter().chain(rows).collect();
-    // The last column needs no padding, and may be very long.
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].chars().count()).max().filter(|_| column + 1 < N).unwrap_or_default()
-    });
-    let line = |row: &[String; N]| {
-        row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>().trim_end().to_owned()
-    };
-    lines(rows.iter().map(line));
+    Table::new(heading).print(rows);
 }
 
 pub fn report(report: &Report) {

@@ -54,7 +54,7 @@ pub trait Subsystem {
 
     fn metrics(&self, _: &Sections, _: &mut Metrics) {}
 
-    fn answer(&self, _: Query, _: &Context<'_>) -> Option<Answer> {
+    fn answer(&mut self, _: &Query, _: &mut Context<'_>) -> Option<Answer> {
         None
     }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
 
@@ -10,7 +11,7 @@ use super::siit::Explanation;
 use crate::api::{DeviceName, Prefix};
 use crate::kernel::model::{Packet, Route};
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Query {
     Status,
@@ -20,7 +21,13 @@ pub enum Query {
     Mappings,
     Peers,
     Ignored,
+    /// Those that objects list.
     Routes(Option<Prefix>),
+    /// One page of BGP's, which may be millions. An empty page is the last.
+    LearnedRoutes {
+        about: Option<Prefix>,
+        after: Option<IpNet>,
+    },
     Lsps,
     Leases,
     Paths,
@@ -36,10 +43,16 @@ pub enum Query {
 
 impl Query {
     /// The others can be answered from files and the kernel alone.
-    pub fn needs_agent(self) -> bool {
+    pub fn needs_agent(&self) -> bool {
         !matches!(
             self,
-            Self::Status | Self::Mappings | Self::Routes(_) | Self::Lsps | Self::Explain(_) | Self::ExplainLabel { .. }
+            Self::Status
+                | Self::Mappings
+                | Self::Routes(_)
+                | Self::LearnedRoutes { .. }
+                | Self::Lsps
+                | Self::Explain(_)
+                | Self::ExplainLabel { .. }
         )
     }
 }
@@ -87,11 +100,19 @@ pub struct RouteRow {
     pub next_hop: Option<IpAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub peer: Option<IpAddr>,
+    /// The link of a link-local peer or next hop.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub device: Option<DeviceName>,
     pub as_path: String,
     pub local_preference: u32,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub med: Option<u32>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub communities: Vec<String>,
     pub best: bool,
+    /// It is kept for a peer that is restarting.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub stale: bool,
     pub state: String,
     /// None for a BGP route.
     #[serde(flatten)]

@@ -8,6 +8,7 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use super::mapping;
 use crate::api::{self, BGPSpeakerSpec, PrefixRange, SecretKeyRef};
+use crate::net::ScopedAddress;
 use crate::subsystems::bfd;
 use crate::support::{Secret, stable_hash};
 
@@ -17,6 +18,8 @@ const PORT: u16 = 179;
 pub struct Config {
     pub identity: Identity,
     pub listen_port: u16,
+    pub multipath: usize,
+    pub installs_routes: bool,
     pub keepalive: Duration,
     pub hold: Duration,
     pub connect_retry: Duration,
@@ -213,6 +216,8 @@ impl Config {
                 graceful_restart: spec.graceful_restart == Some(true),
             },
             listen_port: spec.listen_port.unwrap_or(PORT),
+            multipath: spec.multipath.unwrap_or(1).into(),
+            installs_routes: spec.installs_routes(),
             keepalive: timers.keepalive.map_or(timers.hold() / 3, api::Duration::get),
             hold: timers.hold(),
             connect_retry: or_seconds(timers.connect_retry, 5),
@@ -222,8 +227,8 @@ impl Config {
         }
     }
 
-    pub fn peer_for(&self, address: IpAddr) -> Option<&Arc<Peer>> {
-        self.peers.iter().find(|peer| peer.addresses.contains(&address))
+    pub fn peer_for(&self, address: ScopedAddress) -> Option<&Arc<Peer>> {
+        self.peers.iter().find(|peer| peer.addresses.contains(&address.address))
     }
 }
 

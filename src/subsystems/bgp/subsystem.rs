@@ -3,6 +3,8 @@
 mod announce;
 mod peering;
 mod report;
+mod route_options;
+mod rows;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
@@ -12,12 +14,13 @@ use ipnet::{Ipv4Net, Ipv6Net};
 use self::announce::Announced;
 pub use self::report::PeerRow;
 use crate::api::{
-    Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, Kind, Object, Problem, Reason, SecretKeyRef, Spec,
+    Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, Kind, Object, Prefix, Problem, Reason, SecretKeyRef, Spec,
 };
 use crate::intent::Reservation;
 use crate::kernel::model::{Class, Mapping, TRANSLATOR_DEVICE};
-use crate::plan::{Retained, SelectedObjects};
+use crate::plan::{NextHops, Retained, SelectedObjects};
 use crate::subsystems::bgp::peering::Settings;
+use crate::subsystems::bgp::speaker::Speaker;
 use crate::subsystems::bgp::{Advertised, Config, Password, Running};
 use crate::subsystems::resync::Resync;
 use crate::subsystems::siit::SharedMappings;
@@ -36,6 +39,9 @@ pub struct Bgp {
     waker: Waker,
     /// It has brought back all that the last run may have learned.
     has_caught_up: bool,
+    installs_routes: bool,
+    /// Why routes cannot be installed as `spec.kernel` asks.
+    kernel_problem: Option<Problem>,
     advertised: BTreeMap<Ipv4Net, Advertised>,
     announced: Announced,
     /// The revision of the gateways' costs that the speaker has.
@@ -87,10 +93,10 @@ impl Subsystem for Bgp {
             self.learned.borrow_mut().offer(ipv4, learned);
         }
         if let Some(gateways) = changes.gateways {
-            cx.routes.list_gateways(gateways.into_iter().map(Into::into).collect());
+            cx.routes.list_gateways(gateways);
         }
-        for (prefix, next_hop) in changes.routes {
-            cx.routes.offer(prefix, &next_hop.into_iter().map(Into::into).collect());
+        for (prefix, next_hops) in changes.routes {
+            cx.routes.offer(prefix, &if self.installs_routes { next_hops } else { NextHops::new() });
         }
         // Paths whose next hops have no cost yet have still to become routes.
         let has_all = !has_more && self.told_costs == Some(cx.routes.cost_revision());
@@ -106,6 +112,9 @@ impl Subsystem for Bgp {
             return;
         };
         let Ok(Spec::BGPSpeaker(spec)) = &speaker.spec else { return };
+        let (options, problem) = route_options::of(spec, cx.kernel);
+        (self.installs_routes, self.kernel_problem) = (spec.installs_routes() && options.is_some(), problem);
+        cx.routes.set_options(options.unwrap_or(cx.routes.options()));
         let has_all_mappings = running.with_speaker(|speaker, _| speaker.has_all_mappings());
         let routes =
             self.announced.update(spec.announce.as_ref().unwrap_or(&Announce::default()), has_all_mappings, cx);
@@ -113,7 +122,7 @@ impl Subsystem for Bgp {
         let is_starting = running.with_speaker(|speaker, now| {
             speaker.announce(routes);
             if self.told_costs.replace(revision) != Some(revision) {
-                speaker.set_costs(|gateway| cx.routes.cost(gateway.into()));
+                speaker.set_costs(|gateway| cx.routes.cost(gateway).or((!self.installs_routes).then_some(u32::MAX)));
             }
             speaker.ready_to_finish_starting(now);
             speaker.is_starting()
@@ -161,11 +170,15 @@ impl Subsystem for Bgp {
         report::metrics(sections, metrics);
     }
 
-    fn answer(&self, query: Query, cx: &Context<'_>) -> Option<Answer> {
+    fn answer(&mut self, query: &Query, cx: &mut Context<'_>) -> Option<Answer> {
         Some(match (query, &self.running) {
             (Query::Peers, None) => Answer::Refused("no BGPSpeaker is running on this node".to_owned()),
             (Query::Peers, Some(running)) => Answer::rows(report::peer_rows(running)),
-            (Query::Routes(about), Some(running)) => Answer::rows(report::route_rows(running, about, cx)),
+            (Query::LearnedRoutes { about, after }, running) => {
+                let page = |speaker: &mut Speaker, _| speaker.routes(about.map(Prefix::get), *after);
+                let listed = running.iter().flat_map(|running| running.with_speaker(page));
+                Answer::rows(listed.map(|path| rows::route(path, self.installs_routes, cx)))
+            }
             (Query::Ignored, _) => Answer::rows(self.ignored()),
             _ => return None,
         })

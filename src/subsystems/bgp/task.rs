@@ -67,7 +67,7 @@ impl Shared {
                     }
                 }
                 Action::Dial(address) => _ = self.runtime.spawn(connection::dial(self.clone(), address)),
-                Action::Bfd { local, peer, timers } => inner.bfd.set(local, peer.into(), timers),
+                Action::Bfd { local, peer, timers } => inner.bfd.set(local, peer.address.into(), timers),
             }
         }
         if !had_changes && inner.speaker.has_changes() {
@@ -108,7 +108,7 @@ impl Running {
         let for_bfd = shared.clone();
         runtime.spawn(async move {
             while let Some(peer) = failed.recv().await {
-                for_bfd.with(|inner, now| inner.speaker.bfd_down(peer, now));
+                for_bfd.with(|inner, now| inner.speaker.bfd_down(peer.into(), now));
             }
         });
         runtime.spawn(tick(shared.clone()));

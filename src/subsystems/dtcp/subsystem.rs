@@ -145,7 +145,7 @@ impl Subsystem for Dtcp {
         );
     }
 
-    fn answer(&self, query: Query, _: &Context<'_>) -> Option<Answer> {
+    fn answer(&mut self, query: &Query, _: &mut Context<'_>) -> Option<Answer> {
         let rows = self.links.values().filter_map(|(id, link)| Some(link.running.as_ref()?.rows(&id.name)));
         matches!(query, Query::Leases).then(|| Answer::rows(rows.flatten()))
     }

@@ -87,7 +87,7 @@ impl Subsystem for Siit {
         metrics.gauges("mappings", "The translator's mappings", ["source"], mappings);
     }
 
-    fn answer(&self, query: Query, cx: &Context<'_>) -> Option<Answer> {
+    fn answer(&mut self, query: &Query, cx: &mut Context<'_>) -> Option<Answer> {
         matches!(query, Query::Mappings).then(|| self.mapping_rows(cx).map_or_else(Answer::Refused, Answer::rows))
     }
 

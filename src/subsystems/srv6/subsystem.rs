@@ -117,7 +117,7 @@ impl Subsystem for Srv6 {
         sections.srv6 = Some(self.network.own.clone()).filter(|report| *report != SRv6Report::default());
     }
 
-    fn answer(&self, query: Query, _: &Context<'_>) -> Option<Answer> {
+    fn answer(&mut self, query: &Query, _: &mut Context<'_>) -> Option<Answer> {
         let rate = |route: &str| self.rates.get(&self.finder.tag_of(route)?).copied();
         let with_exact_rate = |path: &ComputedPath| ComputedPath { rate: rate(&path.route), ..path.clone() };
         match query {

@@ -101,7 +101,8 @@ impl Own {
         let is_neighbor = |ours: IpAddr, theirs: IpAddr| {
             ours != theirs && self.settings.addresses.iter().any(|own| own.addr() == ours && own.contains(&theirs))
         };
-        let is_free = |theirs: IpAddr| self.config.peer_for(theirs).is_none_or(|peer| peer.addresses != theirs.into());
+        let is_free =
+            |theirs: IpAddr| self.config.peer_for(theirs.into()).is_none_or(|peer| peer.addresses != theirs.into());
         let mut pairs = self.member.addresses().flat_map(|ours| other.addresses().map(move |theirs| (ours, theirs)));
         pairs.find(|(ours, theirs)| is_neighbor(*ours, *theirs) && is_free(*theirs))
     }

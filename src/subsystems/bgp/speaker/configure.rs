@@ -6,10 +6,11 @@ use std::time::Instant;
 
 use ipnet::{IpNet, Ipv4Net};
 
+use super::path::Path;
 use super::peer::Peer;
-use super::rib::Path;
 use super::{Action, Speaker};
 use crate::kernel::model::Family;
+use crate::net::ScopedAddress;
 use crate::subsystems::bgp::config::{self, Config};
 use crate::subsystems::bgp::wire::{self, Attributes, Notification};
 use crate::subsystems::bgp::{Advertised, mapping};
@@ -39,9 +40,14 @@ impl Speaker {
             }
         }
         self.rib.watch(config.upstream_asn);
+        if (config.multipath, config.installs_routes) != (self.config.multipath, self.config.installs_routes) {
+            self.changed_routes
+                .extend(self.rib.best_paths().filter(|(_, path)| !path.is_mapping).map(|(prefix, _)| prefix));
+            self.rib.gateway_revision += 1;
+        }
         self.config = config;
         for settings in self.config.peers.iter().filter(|settings| settings.link.dial_port.is_some()) {
-            self.peers.entry(settings.addresses.addr()).or_insert_with(|| Peer::new(settings.clone(), now));
+            self.peers.entry(settings.addresses.addr().into()).or_insert_with(|| Peer::new(settings.clone(), now));
         }
         self.range_errors.retain(|name, _| self.config.peers.iter().any(|peer| peer.name == *name));
         for ipv4 in own {
@@ -51,7 +57,7 @@ impl Speaker {
         self.tick(now);
     }
 
-    fn adjust(&mut self, address: IpAddr, old: &config::Peer, new: Arc<config::Peer>, now: Instant) {
+    fn adjust(&mut self, address: ScopedAddress, old: &config::Peer, new: Arc<config::Peer>, now: Instant) {
         let Some(peer) = self.peers.get_mut(&address) else { return };
         peer.settings = new.clone();
         peer.refused_until.take_if(|_| new.max_prefixes != old.max_prefixes);
@@ -114,7 +120,13 @@ impl Speaker {
     }
 
     fn own_path(&self, next_hop: IpAddr, is_mapping: bool, attributes: Attributes) -> Arc<Path> {
-        Arc::new(Path { sender: None, originator: self.config.identity.router_id, next_hop, is_mapping, attributes })
+        Arc::new(Path {
+            sender: None,
+            originator: self.config.identity.router_id,
+            next_hop: next_hop.into(),
+            is_mapping,
+            attributes,
+        })
     }
 
     fn originate(&mut self, ipv4: Ipv4Net) {

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
+use super::path::Path;
 use super::peer::Peer;
-use super::rib::Path;
 use super::{Action, Speaker};
 use crate::kernel::model::Family;
+use crate::net::ScopedAddress;
 use crate::subsystems::bgp::config::{self, Identity, Relation};
 use crate::subsystems::bgp::wire::{Attributes, UpdateWriter, community};
 
@@ -28,7 +29,7 @@ fn is_barred(path: &Path, to: Relation) -> bool {
 
 impl Peer {
     /// The next hop to give it for a path, or None if it may not hear of the path.
-    fn next_hop_for(&self, address: IpAddr, prefix: IpNet, path: &Path, identity: Identity) -> Option<IpAddr> {
+    fn next_hop_for(&self, address: ScopedAddress, prefix: IpNet, path: &Path, identity: Identity) -> Option<IpAddr> {
         let (established, family) = (self.established.as_ref()?, Family::of(prefix.addr()));
         let (from, to) = (path.relation(), self.settings.link.relation);
         let is_reflected = to.is_internal() && from.is_some_and(Relation::is_internal);
@@ -45,8 +46,9 @@ impl Peer {
         let keeps_next_hop = path.is_mapping
             || is_reflected
             || (to.is_inside() && !self.settings.next_hop_self && from.is_some_and(|from| !from.is_emergency()));
-        let can_be_sent = family == Family::of(path.next_hop) || established.has_extended_next_hop;
-        let next_hop = if keeps_next_hop && can_be_sent { Some(path.next_hop) } else { self.own_next_hop(family) };
+        let can_be_sent = family == Family::of(path.next_hop.address) || established.has_extended_next_hop;
+        let next_hop =
+            if keeps_next_hop && can_be_sent { Some(path.next_hop.address) } else { self.own_next_hop(family) };
         next_hop.filter(|_| may_hear)
     }
 
@@ -99,23 +101,24 @@ impl Speaker {
             let Some(peer) = self.peers.get_mut(address) else { continue };
             let may_hear = best.is_some_and(|path| peer.next_hop_for(*address, prefix, path, identity).is_some());
             let Some(established) = &mut peer.established else { continue };
-            if may_hear || established.sent.contains(&prefix) {
+            if may_hear || established.sent.contains(prefix) {
                 self.actions.extend(established.pending.is_empty().then_some(Action::Wake(established.session)));
-                established.pending.insert(prefix);
+                established.pending.add(prefix);
             } else {
-                established.pending.remove(&prefix);
+                established.pending.remove(prefix);
             }
         }
     }
 
     /// For a new session, a route refresh or a new export list.
-    pub(super) fn send_everything(&mut self, address: IpAddr) {
+    pub(super) fn send_everything(&mut self, address: ScopedAddress) {
         let (identity, Some(peer)) = (self.config.identity, self.peers.get_mut(&address)) else { return };
         let table = (!peer.settings.export.is_empty()).then(|| self.rib.best_paths()).into_iter().flatten();
         let exportable = table.filter(|(prefix, path)| peer.next_hop_for(address, *prefix, path, identity).is_some());
         let exportable: Vec<IpNet> = exportable.map(|(prefix, _)| prefix).collect();
         let Some(established) = &mut peer.established else { return };
-        established.pending = exportable.into_iter().chain(established.sent.iter().copied()).collect();
+        established.pending = established.sent.clone();
+        established.pending.extend(exportable);
         self.actions.push(Action::Wake(established.session));
         _ = if peer.settings.export.is_empty() {
             self.listeners.remove(&address)
@@ -124,7 +127,7 @@ impl Speaker {
         };
     }
 
-    pub(super) fn write_updates(&mut self, address: IpAddr, out: &mut Vec<u8>) {
+    pub(super) fn write_updates(&mut self, address: ScopedAddress, out: &mut Vec<u8>) {
         let (identity, is_starting) = (self.config.identity, self.is_starting());
         let Some(peer) = self.peers.get_mut(&address) else { return };
         let Some(negotiated) = peer.established.as_ref().map(|established| established.negotiated) else { return };
@@ -147,8 +150,8 @@ impl Speaker {
             last = shared_path.filter(|_| is_announced);
             let Some(established) = &mut peer.established else { break };
             if is_announced {
-                established.sent.insert(prefix);
-            } else if established.sent.remove(&prefix) {
+                established.sent.add(prefix);
+            } else if established.sent.remove(prefix).is_some() {
                 writer.withdraw(prefix);
             }
             self.revision += 1;

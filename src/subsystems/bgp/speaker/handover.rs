@@ -1,38 +1,41 @@
 //! What the speaker and the agent tell each other about the table.
 
-use std::net::IpAddr;
-use std::sync::Arc;
-
 use ipnet::{IpNet, Ipv4Net};
 
 use super::Speaker;
-use super::rib::Path;
+use super::rib::Effect;
+use crate::net::ScopedAddress;
+use crate::plan::NextHops;
 use crate::subsystems::bgp::mapping;
 use crate::subsystems::siit::Learned;
 
-/// The best paths that have changed. None means that there is no longer one from a peer.
+/// The best paths that have changed. One that is empty is no longer there.
 #[derive(Default)]
 pub struct Changes {
     pub mappings: Vec<(Ipv4Net, Option<Learned>)>,
-    /// Each with its next hop.
-    pub routes: Vec<(IpNet, Option<IpAddr>)>,
+    /// Each with its next hops.
+    pub routes: Vec<(IpNet, NextHops)>,
     /// Every next hop in the table, if that list has changed.
-    pub gateways: Option<Vec<IpAddr>>,
+    pub gateways: Option<Vec<ScopedAddress>>,
 }
 
 impl Speaker {
-    pub(super) fn best_path_changed(&mut self, prefix: IpNet) {
-        match self.config.identity.mapping_side(prefix) {
-            Some(ipv4) => {
-                let learned = self.rib.best(prefix).and_then(|path| {
-                    let ipv6 = mapping::ipv6_side(ipv4, path.next_hop)?;
+    pub(super) fn paths_changed(&mut self, prefix: IpNet, effect: Effect) {
+        match (self.config.identity.mapping_side(prefix), effect) {
+            (Some(ipv4), Effect::NewBest) => {
+                let learned = self.rib.best(prefix).filter(|path| path.is_mapping).and_then(|path| {
+                    let ipv6 = mapping::ipv6_side(ipv4, path.next_hop.address)?;
                     Some(Learned { ipv6, originator: path.originator, local_preference: path.local_preference() })
                 });
                 self.changed_mappings.insert(ipv4, learned);
             }
-            None => _ = self.changed_routes.insert(prefix),
+            (None, Effect::NewBest) => self.changed_routes.add(prefix),
+            (None, Effect::Alternatives) if self.config.multipath > 1 => self.changed_routes.add(prefix),
+            _ => {}
         }
-        self.tell_listeners(prefix);
+        if effect == Effect::NewBest {
+            self.tell_listeners(prefix);
+        }
     }
 
     pub fn has_changes(&self) -> bool {
@@ -47,28 +50,17 @@ impl Speaker {
         let has_new_gateways =
             std::mem::replace(&mut self.told_gateways, self.rib.gateway_revision) != self.told_gateways;
         Changes {
-            routes: prefixes.map(|prefix| (prefix, self.rib.best(prefix).and_then(|path| path.gateway()))).collect(),
+            routes: prefixes.map(|prefix| (prefix, self.rib.next_hops(prefix, self.config.multipath))).collect(),
             mappings: std::mem::take(&mut self.changed_mappings).into_iter().collect(),
             gateways: has_new_gateways.then(|| self.rib.gateways().collect()),
         }
     }
 
     /// A path counts only once its next hop has a cost, which is the metric of the route there.
-    pub fn set_costs(&mut self, cost_of: impl Fn(IpAddr) -> Option<u32>) {
+    pub fn set_costs(&mut self, cost_of: impl Fn(ScopedAddress) -> Option<u32>) {
         self.looked_up_gateways = self.told_gateways;
-        for prefix in self.rib.set_costs(cost_of) {
-            self.best_path_changed(prefix);
+        for (prefix, effect) in self.rib.set_costs(cost_of) {
+            self.paths_changed(prefix, effect);
         }
-    }
-
-    /// Each route that covers `about` or lies within it, with its place among its prefix's paths. One whose next hop
-    /// cannot be reached has no place.
-    pub fn routes(&self, about: Option<IpNet>) -> Vec<(IpNet, Arc<Path>, Option<usize>)> {
-        let is_wanted = |prefix: &IpNet| about.is_none_or(|about| about.contains(prefix) || prefix.contains(&about));
-        self.rib
-            .all()
-            .filter(|(prefix, path, _)| !path.is_mapping && is_wanted(prefix))
-            .map(|(prefix, path, place)| (prefix, path.clone(), place))
-            .collect()
     }
 }

@@ -7,8 +7,9 @@ use std::time::Instant;
 use ipnet::IpNet;
 
 use super::Speaker;
-use super::rib::{LAST_RESORT, Path, Sender};
+use super::path::{LAST_RESORT, Path, Sender};
 use crate::kernel::model::Family;
+use crate::net::ScopedAddress;
 use crate::net::{is_legal_ipv4, is_legal_ipv6};
 use crate::subsystems::bgp::config::{self, Identity, Relation};
 use crate::subsystems::bgp::mapping;
@@ -91,7 +92,7 @@ fn evaluate(prefix: IpNet, next_hop: IpAddr, identity: Identity, policy: &config
 }
 
 impl Speaker {
-    pub(super) fn import(&mut self, address: IpAddr, update: Update, now: Instant) -> Result<(), Notification> {
+    pub(super) fn import(&mut self, address: ScopedAddress, update: Update, now: Instant) -> Result<(), Notification> {
         let (identity, upstream) = (self.config.identity, self.config.upstream_asn);
         let Some(peer) = self.peers.get_mut(&address) else { return Ok(()) };
         let (settings, Some(established)) = (peer.settings.clone(), &mut peer.established) else { return Ok(()) };
@@ -127,8 +128,15 @@ impl Speaker {
                     let Some(attributes) = attributes else { return Ok(None) };
                     let is_mapping = evaluate(prefix, next_hop, identity, &settings.import)?;
                     let originator = attributes.originator.unwrap_or(router_id);
-                    let new =
-                        || Arc::new(Path { sender, originator, next_hop, is_mapping, attributes: attributes.clone() });
+                    let new = || {
+                        Arc::new(Path {
+                            sender,
+                            originator,
+                            next_hop: next_hop.into(),
+                            is_mapping,
+                            attributes: attributes.clone(),
+                        })
+                    };
                     Ok(Some(shared[usize::from(is_mapping)].get_or_insert_with(new).clone()))
                 });
                 self.take(address, prefix, outcome);
@@ -137,7 +145,7 @@ impl Speaker {
         self.check_limit(address)
     }
 
-    fn take(&mut self, address: IpAddr, prefix: IpNet, outcome: Result<Option<Arc<Path>>, Ignored>) {
+    fn take(&mut self, address: ScopedAddress, prefix: IpNet, outcome: Result<Option<Arc<Path>>, Ignored>) {
         let Some((remembered, more)) = self.peers.get_mut(&address).map(|peer| &mut peer.ignored) else { return };
         remembered.remove(&prefix);
         match outcome {
@@ -148,7 +156,7 @@ impl Speaker {
         self.set_path(prefix, Some(address), outcome.unwrap_or_default());
     }
 
-    pub(super) fn check_limit(&self, address: IpAddr) -> Result<(), Notification> {
+    pub(super) fn check_limit(&self, address: ScopedAddress) -> Result<(), Notification> {
         let is_over = self
             .peers
             .get(&address)
@@ -156,29 +164,28 @@ impl Speaker {
         if is_over { Err(Notification::TOO_MANY_PREFIXES) } else { Ok(()) }
     }
 
-    pub(super) fn set_path(&mut self, prefix: IpNet, from: Option<IpAddr>, path: Option<Arc<Path>>) {
+    pub(super) fn set_path(&mut self, prefix: IpNet, from: Option<ScopedAddress>, path: Option<Arc<Path>>) {
         if let Some(peer) = from.and_then(|address| self.peers.get_mut(&address)) {
-            _ = if path.is_some() { peer.received.insert(prefix) } else { peer.received.remove(&prefix) };
+            _ = if path.is_some() { peer.received.insert(prefix, ()) } else { peer.received.remove(prefix) };
         }
         self.revision += 1;
-        if self.rib.set(prefix, from, path) {
-            self.best_path_changed(prefix);
-        }
+        let effect = self.rib.set(prefix, from, path);
+        self.paths_changed(prefix, effect);
     }
 
     /// Removes those of a peer's paths for which `must_go` says so.
-    pub(super) fn drop_routes(&mut self, address: IpAddr, must_go: impl Fn(IpNet, Sender) -> bool) {
-        let received = self.peers.get(&address).into_iter().flat_map(|peer| &peer.received);
+    pub(super) fn drop_routes(&mut self, address: ScopedAddress, must_go: impl Fn(IpNet, Sender) -> bool) {
+        let received = self.peers.get(&address).into_iter().flat_map(|peer| peer.received.keys());
         let sender = |prefix: IpNet| self.rib.path(prefix, address)?.sender;
         let dropped: Vec<IpNet> =
-            received.copied().filter(|prefix| sender(*prefix).is_some_and(|sender| must_go(*prefix, sender))).collect();
+            received.filter(|prefix| sender(*prefix).is_some_and(|sender| must_go(*prefix, sender))).collect();
         for prefix in dropped {
             self.set_path(prefix, Some(address), None);
         }
     }
 
     /// Removes some of what a peer's earlier session left.
-    pub(super) fn drop_stale(&mut self, address: IpAddr, is_meant: impl Fn(IpNet) -> bool) {
+    pub(super) fn drop_stale(&mut self, address: ScopedAddress, is_meant: impl Fn(IpNet) -> bool) {
         let Some(peer) = self.peers.get(&address).filter(|peer| peer.may_have_stale_routes) else { return };
         let current = peer.established.as_ref().map(|established| established.session);
         self.drop_routes(address, |prefix, sender| Some(sender.session) != current && is_meant(prefix));

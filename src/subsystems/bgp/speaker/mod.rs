@@ -4,13 +4,16 @@
 //! to send. Each call does a bounded amount of work, so no burst on one session can starve the others' keepalives.
 
 mod configure;
+mod decision;
 mod export;
 mod handover;
 mod import;
+mod path;
 mod peer;
 mod rib;
 mod session;
 mod summary;
+mod tables;
 #[cfg(test)]
 mod tests;
 
@@ -18,17 +21,19 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::time::Instant;
 
-use ipnet::{IpNet, Ipv4Net};
+use ipnet::Ipv4Net;
 use peer::Peer;
 use rib::Rib;
 use session::Session;
 
 use super::Advertised;
 use super::config::Config;
+use crate::net::{PrefixSet, ScopedAddress};
 use crate::subsystems::bfd;
 use crate::subsystems::siit::Learned;
 
 pub use summary::{Announcement, IgnoredRoute};
+pub use tables::{ListedPath, Standing};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct SessionId(u64);
@@ -38,11 +43,11 @@ pub struct SessionId(u64);
 pub enum Action {
     /// Call [`Speaker::poll`] for this session.
     Wake(SessionId),
-    Dial(IpAddr),
+    Dial(ScopedAddress),
     /// Start, change or with no timers stop BFD between a local address and a peer.
     Bfd {
         local: IpAddr,
-        peer: IpAddr,
+        peer: ScopedAddress,
         timers: Option<bfd::Timers>,
     },
 }
@@ -50,17 +55,17 @@ pub enum Action {
 pub struct Speaker {
     config: Config,
     /// Those with an `address`, and members of a range that have a session or stale routes.
-    peers: HashMap<IpAddr, Peer>,
+    peers: HashMap<ScopedAddress, Peer>,
     sessions: HashMap<SessionId, Session>,
     sessions_opened: u64,
     /// Established peers that may be sent anything. Most of a reflector's are servers, which may not.
-    listeners: BTreeSet<IpAddr>,
+    listeners: BTreeSet<ScopedAddress>,
     rib: Rib,
     /// The mappings that this node announces, and whether each is healthy.
     own: BTreeMap<Ipv4Net, (Advertised, Option<bool>)>,
     /// Best paths that have changed since the agent last collected them.
     changed_mappings: HashMap<Ipv4Net, Option<Learned>>,
-    changed_routes: BTreeSet<IpNet>,
+    changed_routes: PrefixSet,
     /// The revision of the table's gateways that the agent has, and the one that it has given costs for.
     told_gateways: u64,
     looked_up_gateways: u64,
@@ -87,7 +92,7 @@ impl Speaker {
             rib: Rib::default(),
             own: BTreeMap::new(),
             changed_mappings: HashMap::new(),
-            changed_routes: BTreeSet::new(),
+            changed_routes: PrefixSet::default(),
             told_gateways: 0,
             looked_up_gateways: 0,
             starting: Some((now, now)),

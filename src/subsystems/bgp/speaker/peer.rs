@@ -1,6 +1,6 @@
 //! What is known about one neighbour, across its connections.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,6 +10,7 @@ use smallvec::SmallVec;
 
 use super::SessionId;
 use super::import::Ignored;
+use crate::net::PrefixSet;
 use crate::subsystems::bgp::config::{self, Password};
 use crate::subsystems::bgp::wire::{GracefulRestart, Negotiated};
 
@@ -19,7 +20,7 @@ pub(super) struct Peer {
     pub sessions: SmallVec<[SessionId; 2]>,
     pub established: Option<Established>,
     /// The prefixes for which it has a path in the table.
-    pub received: BTreeSet<IpNet>,
+    pub received: PrefixSet,
     /// The first of the routes that were not taken, and how many more there were.
     pub ignored: (BTreeMap<IpNet, Ignored>, usize),
     /// When the routes that it had before restarting must go.
@@ -50,8 +51,8 @@ pub(super) struct Established {
     pub graceful_restart: Option<GracefulRestart>,
     /// What it has been told of, and what it must be told of again. Neither can outgrow the table,
     /// so a peer that stops reading costs no more than one that keeps up.
-    pub sent: BTreeSet<IpNet>,
-    pub pending: BTreeSet<IpNet>,
+    pub sent: PrefixSet,
+    pub pending: PrefixSet,
     pub owes_end_of_rib: bool,
     /// What a provider has shown before being chosen.
     pub has_offered_routes: bool,
@@ -64,7 +65,7 @@ impl Peer {
             settings,
             sessions: SmallVec::new(),
             established: None,
-            received: BTreeSet::new(),
+            received: PrefixSet::default(),
             ignored: Default::default(),
             stale_until: None,
             may_have_stale_routes: false,

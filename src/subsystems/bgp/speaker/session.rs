@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::peer::{Established, Peer};
 use super::{Action, SessionId, Speaker};
 use crate::kernel::model::Family;
+use crate::net::ScopedAddress;
 use crate::subsystems::bgp::config::Relation;
 use crate::subsystems::bgp::wire::{self, GracefulRestart, Message, Negotiated, Notification, Open};
 
@@ -22,7 +23,7 @@ pub(super) enum State {
 }
 
 pub(super) struct Session {
-    peer: IpAddr,
+    peer: ScopedAddress,
     local_address: IpAddr,
     is_outgoing: bool,
     pub state: State,
@@ -49,7 +50,7 @@ impl Speaker {
     /// Takes on a new connection, or refuses it.
     pub fn connected(
         &mut self,
-        address: IpAddr,
+        address: ScopedAddress,
         local_address: IpAddr,
         is_outgoing: bool,
         now: Instant,
@@ -119,7 +120,7 @@ impl Speaker {
         }
     }
 
-    pub fn dial_ended(&mut self, address: IpAddr, error: Option<String>, now: Instant) {
+    pub fn dial_ended(&mut self, address: ScopedAddress, error: Option<String>, now: Instant) {
         let Some(peer) = self.peers.get_mut(&address) else { return };
         peer.dial_later(self.config.connect_retry, now);
         // What ended the last session says more than the failures to reconnect that follow it.
@@ -163,7 +164,7 @@ impl Speaker {
         Ok(())
     }
 
-    fn opened(&mut self, id: SessionId, address: IpAddr, open: Open, now: Instant) -> Result<(), Notification> {
+    fn opened(&mut self, id: SessionId, address: ScopedAddress, open: Open, now: Instant) -> Result<(), Notification> {
         let identity = self.config.identity;
         let settings =
             self.peers.get(&address).map(|peer| &peer.settings).filter(|settings| settings.link.asn == open.asn);
@@ -192,7 +193,7 @@ impl Speaker {
     fn resolve_collision(
         &mut self,
         id: SessionId,
-        address: IpAddr,
+        address: ScopedAddress,
         open: &Open,
         now: Instant,
     ) -> Result<(), Notification> {
@@ -305,12 +306,12 @@ impl Speaker {
         self.sessions.remove(&id);
     }
 
-    pub fn bfd_down(&mut self, address: IpAddr, now: Instant) {
+    pub fn bfd_down(&mut self, address: ScopedAddress, now: Instant) {
         self.reset(address, &Notification::BFD_DOWN, now);
     }
 
     /// Ends every connection with a peer, and forgets its routes at once.
-    pub(super) fn reset(&mut self, address: IpAddr, why: &Notification, now: Instant) {
+    pub(super) fn reset(&mut self, address: ScopedAddress, why: &Notification, now: Instant) {
         let sessions = self.peers.get(&address).map(|peer| peer.sessions.clone()).unwrap_or_default();
         for id in sessions {
             self.close(id, End::Sent(why.clone()), now);
@@ -360,7 +361,7 @@ impl Speaker {
     }
 
     /// RFC 4724: a peer that vanishes with no NOTIFICATION may only be restarting.
-    fn went_down(&mut self, address: IpAddr, may_be_restarting: bool, now: Instant) {
+    fn went_down(&mut self, address: ScopedAddress, may_be_restarting: bool, now: Instant) {
         let Some(peer) = self.peers.get_mut(&address) else { return };
         let grace = peer.restart_time().filter(|_| may_be_restarting);
         let Some(ended) = peer.established.take() else { return };

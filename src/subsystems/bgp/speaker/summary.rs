@@ -10,6 +10,7 @@ use super::Speaker;
 use super::peer::Peer;
 use super::session::State;
 use crate::api::PeerStatus;
+use crate::net::ScopedAddress;
 use crate::subsystems::bgp::peering::{CandidateRoutes, Progress, Sessions};
 
 /// A route or a learned mapping that is not used.
@@ -32,7 +33,7 @@ pub enum Announcement {
 }
 
 impl Speaker {
-    fn describe(&self, address: IpAddr, peer: &Peer, now: Instant) -> PeerStatus {
+    fn describe(&self, address: ScopedAddress, peer: &Peer, now: Instant) -> PeerStatus {
         let has = |wanted: fn(&State) -> bool| {
             peer.sessions.iter().filter_map(|id| self.sessions.get(id)).any(|session| wanted(&session.state))
         };
@@ -117,8 +118,9 @@ impl Speaker {
 
     /// A standby counts as announced even while a better path keeps it quiet.
     pub fn announcement(&self, prefix: Ipv4Net) -> Announcement {
-        let would_hear =
-            |address: &IpAddr| self.peers.get(address).is_some_and(|peer| peer.settings.export.allows_mapping(prefix));
+        let would_hear = |address: &ScopedAddress| {
+            self.peers.get(address).is_some_and(|peer| peer.settings.export.allows_mapping(prefix))
+        };
         match self.own.get(&prefix).and_then(|(_, health)| *health) {
             None => Announcement::Unchecked,
             Some(false) => Announcement::Unhealthy,
@@ -138,6 +140,7 @@ impl Sessions for Speaker {
     }
 
     fn progress(&self, address: IpAddr, now: Instant) -> Progress {
+        let address = ScopedAddress::from(address);
         let Some(peer) = self.peers.get(&address) else { return Progress::Waiting };
         match &peer.established {
             Some(established) => Progress::Up(CandidateRoutes {

@@ -4,10 +4,11 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::rib::{Path, Sender};
+use super::path::{Path, Sender};
 use super::*;
 use crate::kernel::model::Mapping;
 use crate::subsystems::bgp::Password;
@@ -69,7 +70,7 @@ impl World {
 
     fn connect(&mut self, caller: usize, called: usize) {
         let [from, to] = [(caller, called), (called, caller)].map(|(own, other)| {
-            (own, self.speakers[own].connected(address(other), address(own), own == caller, self.now).unwrap())
+            (own, self.speakers[own].connected(address(other).into(), address(own), own == caller, self.now).unwrap())
         });
         self.pipes.extend([(from, to), (to, from)].map(|(from, to)| Pipe { from, to, in_flight: Vec::new() }));
     }
@@ -211,9 +212,9 @@ fn path(number: usize, edit: impl FnOnce(&mut Attributes)) -> Path {
     let mut attributes = Attributes::default();
     edit(&mut attributes);
     Path {
-        sender: Some(Sender { address: address(number), relation: Relation::Internal, session: SessionId(0) }),
+        sender: Some(Sender { address: address(number).into(), relation: Relation::Internal, session: SessionId(0) }),
         originator: attributes.originator.unwrap_or(Ipv4Addr::new(192, 0, 2, 100)),
-        next_hop: address(0),
+        next_hop: address(0).into(),
         is_mapping: false,
         attributes,
     }
@@ -223,20 +224,20 @@ fn path(number: usize, edit: impl FnOnce(&mut Attributes)) -> Path {
 fn best(paths: &[Path]) -> Option<IpAddr> {
     let mut rib = Rib::default();
     paths.iter().for_each(|path| _ = rib.set(nlri(), path.peer(), Some(Arc::new(path.clone()))));
-    rib.set_costs(|gateway| (0..100).find(|number| address(*number as usize) == gateway));
-    rib.best(nlri())?.peer()
+    rib.set_costs(|gateway| (0..100).find(|number| address(*number as usize) == gateway.address));
+    Some(rib.best(nlri())?.peer()?.address)
 }
 
 #[test]
 fn each_step_of_the_decision_outranks_the_later_ones() {
     let penalties: [fn(&mut Path); 9] = [
-        |path| path.next_hop = address(100),
+        |path| path.next_hop = address(100).into(),
         |path| path.attributes.local_preference = Some(99),
         |path| path.attributes.as_path.prepend(64500),
         |path| path.attributes.origin = Attributes::INCOMPLETE,
         |path| path.attributes.med = Some(1),
         |path| path.sender.as_mut().unwrap().relation = Relation::Confederate,
-        |path| path.next_hop = address(1),
+        |path| path.next_hop = address(1).into(),
         |path| path.originator = [192, 0, 2, 200].into(),
         |path| path.attributes.cluster_list.push([192, 0, 2, 9].into()),
     ];

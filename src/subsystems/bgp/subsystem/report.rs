@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::{Bgp, peering};
-use crate::api::{ExchangeReport, Kind, Object, PeerStatus, Prefix, Problem, Reason, SpeakerReport, Spec};
+use crate::api::{ExchangeReport, Kind, Object, PeerStatus, Problem, Reason, SpeakerReport, Spec};
 use crate::plan::{LearnedRoutes, SelectedObjects};
+use crate::subsystems::Sections;
 use crate::subsystems::bgp::{Announcement, IgnoredRoute, Running};
-use crate::subsystems::{Context, RouteRow, Sections};
 use crate::support::metrics::Metrics;
 
 /// One row of `fibula show peers`.
@@ -35,6 +35,7 @@ impl Bgp {
                 });
                 self.problem
                     .clone()
+                    .or_else(|| self.kernel_problem.clone())
                     .or_else(|| routes.problem())
                     .or_else(|| speaker_problem(running.as_ref()?))
                     .or(withdrawn)
@@ -116,26 +117,6 @@ pub(super) fn peer_rows(running: &Running) -> impl Iterator<Item = PeerRow> {
     let sessions = running.with_speaker(|speaker, now| speaker.sessions(now));
     let bfd = |address: &str| Some(format!("{:?}", running.bfd_state(address.parse().ok()?)?));
     sessions.into_iter().map(move |(peer, uptime_seconds)| PeerRow { bfd: bfd(&peer.address), peer, uptime_seconds })
-}
-
-pub(super) fn route_rows(running: &Running, about: Option<Prefix>, cx: &Context<'_>) -> impl Iterator<Item = RouteRow> {
-    let routes = running.with_speaker(|speaker, _| speaker.routes(about.map(Prefix::get)));
-    routes.into_iter().map(|(prefix, path, place)| RouteRow {
-        prefix: prefix.to_string(),
-        next_hop: path.gateway(),
-        peer: path.peer(),
-        as_path: path.attributes.as_path.to_string(),
-        local_preference: path.local_preference(),
-        med: path.attributes.med,
-        best: place == Some(0),
-        state: match (place, path.peer()) {
-            (None, _) => "Unreachable".to_owned(),
-            (Some(1..), _) => "Alternative".to_owned(),
-            (_, None) => "Announced".to_owned(),
-            _ => cx.routes.state(prefix, cx.delta).map_or("Installed".to_owned(), |why| format!("{why:?}")),
-        },
-        declared: None,
-    })
 }
 
 pub(super) fn metrics(sections: &Sections, metrics: &mut Metrics) {

@@ -1,7 +1,6 @@
 //! Moving one connection's bytes to and from the speaker.
 
 use std::io::ErrorKind;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use tokio::net::TcpStream;
@@ -9,6 +8,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep_until, timeout};
 
 use super::Shared;
+use crate::net::ScopedAddress;
 use crate::subsystems::bgp::socket;
 use crate::subsystems::bgp::speaker::SessionId;
 
@@ -16,7 +16,7 @@ use crate::subsystems::bgp::speaker::SessionId;
 const MIN_READ_BYTES: usize = 512;
 const MAX_READ_BYTES: usize = 64 << 10;
 
-pub(super) async fn dial(shared: Arc<Shared>, address: IpAddr) {
+pub(super) async fn dial(shared: Arc<Shared>, address: ScopedAddress) {
     let link_to = |speaker: &crate::subsystems::bgp::speaker::Speaker| {
         speaker.config().peer_for(address).map(|peer| peer.link.clone())
     };
@@ -25,7 +25,7 @@ pub(super) async fn dial(shared: Arc<Shared>, address: IpAddr) {
     else {
         return;
     };
-    let outcome = timeout(connect_retry.max(super::SHUTDOWN_GRACE_PERIOD), socket::dial(address, &link))
+    let outcome = timeout(connect_retry.max(super::SHUTDOWN_GRACE_PERIOD), socket::dial(address.address, &link))
         .await
         .unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()));
     let error = outcome.as_ref().err().map(|error| format!("cannot connect: {error}"));
@@ -47,9 +47,9 @@ pub(super) async fn run(shared: Arc<Shared>, stream: TcpStream, is_outgoing: boo
     };
     let waker = Arc::new(Notify::new());
     let accepted = shared.with(|inner, now| {
-        let id = inner.speaker.connected(peer, local, is_outgoing, now)?;
+        let id = inner.speaker.connected(peer.into(), local, is_outgoing, now)?;
         inner.writers.insert(id, waker.clone());
-        Some((id, inner.speaker.config().peer_for(peer)?.link.ttl))
+        Some((id, inner.speaker.config().peer_for(peer.into())?.link.ttl))
     });
     let Some((id, ttl)) = accepted else { return };
     let outcome = match socket::tune(&stream, peer, ttl) {

@@ -145,6 +145,12 @@ impl Decoder {
 impl Attributes {
     pub const INCOMPLETE: u8 = 2;
 
+    pub fn large_communities(&self) -> impl Iterator<Item = [u32; 3]> {
+        let values = self.opaque.iter().filter(|(kind, ..)| *kind == LARGE_COMMUNITIES);
+        let word = |bytes: &[u8; 12], at: usize| word(&bytes[4 * at..4 * at + 4]).unwrap_or_default();
+        values.flat_map(|(.., value)| value.as_chunks().0).map(move |bytes| [0, 1, 2].map(|at| word(bytes, at)))
+    }
+
     pub(super) fn encode(&self, next_hop: Option<Ipv4Addr>, negotiated: Negotiated) -> Vec<u8> {
         let is_new = negotiated.has_four_byte_asns;
         let list = |words: &mut dyn Iterator<Item = u32>| {
