@@ -62,7 +62,10 @@ pub fn bgp(input: &[u8]) {
     let peer = peer.replace("POLICY", r#"{"mappings": ["0.0.0.0/0"], "routes": ["0.0.0.0/0", "::/0"]}"#);
     let spec = serde_json::from_str(&format!(r#"{{"asn": 1, "peers": [{peer}]}}"#)).unwrap();
     let (now, prefix) = (Instant::now(), "::/96".parse().ok());
-    let mut speaker = bgp::Speaker::new(bgp::Config::new(&spec, "fuzz", prefix, |_| bgp::Password::None), now);
+    let mut speaker = bgp::Speaker::new(
+        bgp::Config::new(&spec, &bgp::Local { mapping_prefix: prefix, ..Default::default() }, |_| bgp::Password::None),
+        now,
+    );
     let Some((&[negotiations], input)) = input.split_first_chunk() else { return };
     let [sender, listener] = [1, 2].map(|number: u8| {
         let address = std::net::IpAddr::V6(u128::from(number).into());

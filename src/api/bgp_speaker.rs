@@ -4,10 +4,13 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::bgp_peer::is_global_unicast;
 use super::check::{Checked, at_most, distinct, each, require, table};
 use super::placement::{PLACEMENT_RULE, Placement};
 use super::schema::rules;
-use super::{BGPSpeakerStatus, DeviceName, Duration, Ipv4Address, Ipv6Prefix, LabelSelector, Peer, Prefix, Rollout};
+use super::{
+    Address, BGPSpeakerStatus, DeviceName, Duration, Ipv4Address, Ipv6Prefix, LabelSelector, Peer, Prefix, Rollout,
+};
 
 const ROUTER_ID_RULE: &str =
     "a routerID must be unique, so it cannot go with nodeSelector: remove it to get one for each node";
@@ -27,7 +30,7 @@ pub(super) const CLIENT_RULE: &str = "only a peer in the same AS can be a route 
     PLACEMENT_RULE,
     ("!(has(self.routerID) && has(self.nodeSelector))", ROUTER_ID_RULE),
     ("!has(self.mappingPrefix) || self.mappingPrefix.endsWith('/96')", PREFIX_RULE),
-    ("!has(self.peers) || self.peers.all(p, !has(p.routeReflectorClient) || !p.routeReflectorClient || p.asn == self.asn)", CLIENT_RULE),
+    ("!has(self.peers) || self.peers.all(p, !has(p.routeReflectorClient) || !p.routeReflectorClient || (has(p.asn) && p.asn == self.asn))", CLIENT_RULE),
 ]))]
 #[non_exhaustive]
 pub struct BGPSpeakerSpec {
@@ -41,12 +44,20 @@ pub struct BGPSpeakerSpec {
     /// This speaker's AS number. In a confederation, that of its member AS.
     #[schemars(range(min = 1))]
     pub asn: u32,
+    /// A node that has this label takes its AS number from it, in place of `asn`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 317))]
+    pub asn_label: Option<String>,
     /// The BGP identifier. The default is made from the node's name, and need not be an address that it has.
     #[serde(rename = "routerID", skip_serializing_if = "Option::is_none")]
     pub router_id: Option<Ipv4Address>,
     /// The TCP port to accept sessions on. The default is 179, and 0 accepts none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub listen_port: Option<u16>,
+    /// The addresses to accept sessions on. The default is all of them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16))]
+    pub listen_addresses: Vec<Address>,
     /// A reflector's cluster (RFC 4456). The default is its routerID.
     #[serde(rename = "clusterID", skip_serializing_if = "Option::is_none")]
     pub cluster_id: Option<Ipv4Address>,
@@ -211,17 +222,7 @@ impl Timers {
     }
 
     fn check(&self) -> Checked {
-        let hold = self.hold();
-        require(
-            hold.subsec_nanos() == 0 && (3..=65535).contains(&hold.as_secs()),
-            "hold",
-            "use whole seconds from 3s to 65535s",
-        )?;
-        require(
-            self.keepalive.is_none_or(|keepalive| keepalive.get() < hold),
-            "keepalive",
-            "must be shorter than hold, which is 9s by default",
-        )?;
+        check_timers(self.hold(), self.keepalive)?;
         require(
             self.restart.is_none_or(|restart| (1..=4095).contains(&restart.get().as_secs())),
             "restart",
@@ -244,6 +245,19 @@ impl Bfd {
         let is_sane = |interval: Duration| (20..=60_000).contains(&interval.get().as_millis());
         require(self.interval.is_none_or(is_sane), "bfd.interval", "use 20ms to 1m")
     }
+}
+
+pub(super) fn check_timers(hold: std::time::Duration, keepalive: Option<Duration>) -> Checked {
+    require(
+        hold.subsec_nanos() == 0 && (3..=65535).contains(&hold.as_secs()),
+        "hold",
+        "use whole seconds from 3s to 65535s",
+    )?;
+    require(
+        keepalive.is_none_or(|keepalive| keepalive.get() < hold),
+        "keepalive",
+        "must be shorter than hold, which is 9s by default",
+    )
 }
 
 pub(super) fn check_asn(asn: u32, field: &str) -> Checked {
@@ -286,7 +300,15 @@ impl BGPSpeakerSpec {
         self.timers.iter().try_for_each(|timers| timers.check().map_err(|error| error.within("timers")))?;
         require(self.multipath.is_none_or(|most| (1..=32).contains(&most)), "multipath", "use 1 to 32")?;
         self.kernel.iter().try_for_each(|kernel| kernel.check().map_err(|error| error.within("kernel")))?;
-        each(&self.peers, 1024, "peers", |peer| peer.check(self.asn))?;
+        each(&self.peers, 1024, "peers", |peer| peer.check(self))?;
+        require(self.asn_label.as_deref() != Some(""), "asnLabel", "is empty: name a label, or remove the field")?;
+        at_most(&self.listen_addresses, 16, "listenAddresses")?;
+        distinct(self.listen_addresses.iter().map(|address| address.0), "listenAddresses")?;
+        require(
+            self.listen_addresses.iter().all(|address| is_global_unicast(address.0)),
+            "listenAddresses",
+            "use unicast addresses that are not link-local, or remove the field to listen on all",
+        )?;
         let only_listens = self.peers.iter().any(|peer| peer.range.is_some());
         require(
             !(only_listens && self.listen_port == Some(0)),
@@ -294,6 +316,8 @@ impl BGPSpeakerSpec {
             "a peer with a range can only connect to us: listen on a port",
         )?;
         distinct(self.peers.iter().map(|peer| peer.name.as_str()), "peers")?;
-        distinct(self.peers.iter().filter_map(Peer::addresses), "peers")
+        // Racks may use one address for different switches.
+        let on_every_node = self.peers.iter().filter(|peer| peer.node_selector.is_none());
+        distinct(Vec::from_iter(on_every_node.map(Peer::location)).iter(), "peers")
     }
 }

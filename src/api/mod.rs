@@ -30,7 +30,7 @@ mod translator;
 mod unidirectional_link;
 mod value;
 
-pub use bgp_peer::{Peer, Policy};
+pub use bgp_peer::{Peer, PeerTimers, Policy, SetAttributes};
 pub use bgp_speaker::{Announce, BGPSpeaker, BGPSpeakerSpec, Bfd, Confederation, KernelOptions, SecretKeyRef, Timers};
 pub use bgp_status::{BGPSpeakerStatus, LearnedMapping, MappingCounts, MappingTable, PeerStatus, SpeakerReport};
 pub use explicit_address_mapping::{Advertise, ExplicitAddressMapping, ExplicitAddressMappingSpec, HealthCheck};
@@ -53,7 +53,7 @@ pub use unidirectional_link::{
 };
 pub use value::{
     Address, Community, DeviceName, Duration, InterfaceAddress, InvalidValue, Ipv4Address, Ipv4Prefix, Ipv6Address,
-    Ipv6Prefix, Label, MacAddress, NodeShare, PortRange, Prefix, PrefixRange, Rate, UidRange,
+    Ipv6Prefix, Label, LargeCommunity, MacAddress, NodeShare, PortRange, Prefix, PrefixRange, Rate, UidRange,
 };
 
 pub(crate) use check::{FieldError, closest, parse};

@@ -1,6 +1,7 @@
 //! The node's devices and addresses, which turn the kernel's indexes into names and back.
 
 use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 
@@ -16,6 +17,7 @@ pub struct Devices {
     names: HashMap<u32, DeviceName>,
     by_alternative_name: HashMap<Box<[u8]>, DeviceName>,
     pub addresses: Vec<Address>,
+    revision: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -77,7 +79,7 @@ impl Kernel {
             addresses.extend(netlink::address::decode(payload));
             Ok(())
         })?;
-        self.devices = devices;
+        self.devices = Devices { revision: self.devices.revision + 1, ..devices };
         Ok(())
     }
 
@@ -88,6 +90,20 @@ impl Kernel {
 
     pub fn addresses_on(&self, index: u32) -> Vec<IpNet> {
         self.devices.addresses.iter().filter(|found| found.index == index).map(|found| found.address).collect()
+    }
+
+    /// By each device's index: its addresses, each with the neighbours that it gives the device.
+    pub fn addresses_by_device(&self) -> HashMap<u32, Vec<(IpAddr, IpNet)>> {
+        let mut all: HashMap<u32, Vec<(IpAddr, IpNet)>> = HashMap::new();
+        for found in &self.devices.addresses {
+            all.entry(found.index).or_default().push((found.address.addr(), found.subnet));
+        }
+        all
+    }
+
+    /// Goes up whenever devices and addresses have been read again.
+    pub fn device_revision(&self) -> u64 {
+        self.devices.revision
     }
 
     /// The subnets of the working devices in a table, each with whether only pods are on it.

@@ -10,7 +10,7 @@ mod time;
 pub use address::{Address, InterfaceAddress, Ipv4Address, Ipv4Prefix, Ipv6Address, Ipv6Prefix, Prefix, short};
 pub use device::{DeviceName, MacAddress};
 pub(crate) use number::rough_rate;
-pub use number::{Community, Label, NodeShare, PortRange, Rate, UidRange};
+pub use number::{Community, Label, LargeCommunity, NodeShare, PortRange, Rate, UidRange};
 pub use range::PrefixRange;
 pub use time::Duration;
 

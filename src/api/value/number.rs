@@ -230,6 +230,31 @@ text_value!(Community, "a community like 65001:100", {
     "type": "string", "maxLength": 12, "pattern": "^([0-9]{1,5}:[0-9]{1,5}|no-export|no-advertise)$",
 });
 
+/// A large BGP community (RFC 8092), written like `4200000001:1:2`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LargeCommunity(pub(crate) [u32; 3]);
+
+impl FromStr for LargeCommunity {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        let numbers: Option<Vec<u32>> = text.splitn(4, ':').map(|number| number.parse().ok()).collect();
+        let advice = "is not a large community: write three numbers up to 4294967295, like \"64501:1:2\"";
+        numbers.and_then(|numbers| numbers.try_into().ok()).map(Self).ok_or_else(|| invalid(text, advice))
+    }
+}
+
+impl fmt::Display for LargeCommunity {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [asn, first, second] = self.0;
+        write!(formatter, "{asn}:{first}:{second}")
+    }
+}
+
+text_value!(LargeCommunity, "a large community like 64501:1:2", {
+    "type": "string", "maxLength": 32, "pattern": "^[0-9]{1,10}:[0-9]{1,10}:[0-9]{1,10}$",
+});
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -80,17 +80,15 @@ impl LearnedRoutes {
         self.options
     }
 
-    /// Says whether that is a change.
-    pub fn set_options(&mut self, options: RouteOptions) -> bool {
+    pub fn set_options(&mut self, options: RouteOptions) {
         if options == self.options {
-            return false;
+            return;
         }
         if options.place != self.options.place {
             self.move_to(options.place);
         }
         (self.options, self.gateways.has_unresolved) = (options, true);
         self.dirty.extend(self.slots.keys());
-        true
     }
 
     /// With no next hops, the route is withdrawn.

@@ -6,15 +6,18 @@
 //! an emergency.
 
 mod config;
+mod interfaces;
 mod mapping;
+mod passwords;
 pub mod peering;
+mod policy;
 mod socket;
 mod speaker;
 mod subsystem;
 mod task;
 pub mod wire;
 
-pub use config::{Config, Password};
+pub use config::{Config, Local, Password};
 pub use mapping::Advertised;
 #[cfg(any(test, fuzzing))]
 pub use speaker::Speaker;

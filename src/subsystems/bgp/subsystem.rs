@@ -1,12 +1,14 @@
 //! Keeping the node's BGP speaker in line with its objects, and collecting what it learns.
 
 mod announce;
+mod local;
 mod peering;
 mod report;
 mod route_options;
 mod rows;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Instant;
 
 use ipnet::{Ipv4Net, Ipv6Net};
@@ -14,14 +16,15 @@ use ipnet::{Ipv4Net, Ipv6Net};
 use self::announce::Announced;
 pub use self::report::PeerRow;
 use crate::api::{
-    Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, Kind, Object, Prefix, Problem, Reason, SecretKeyRef, Spec,
+    Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, Kind, Node, Object, Prefix, Problem, Reason, SecretKeyRef,
+    Spec,
 };
 use crate::intent::Reservation;
 use crate::kernel::model::{Class, Mapping, TRANSLATOR_DEVICE};
 use crate::plan::{NextHops, Retained, SelectedObjects};
 use crate::subsystems::bgp::peering::Settings;
 use crate::subsystems::bgp::speaker::Speaker;
-use crate::subsystems::bgp::{Advertised, Config, Password, Running};
+use crate::subsystems::bgp::{Advertised, Config, Local, Password, Running};
 use crate::subsystems::resync::Resync;
 use crate::subsystems::siit::SharedMappings;
 use crate::subsystems::{Answer, CatchingUp, Context, Keyring, Query, Sections, Subsystem, Waker, bfd};
@@ -40,8 +43,6 @@ pub struct Bgp {
     /// It has brought back all that the last run may have learned.
     has_caught_up: bool,
     installs_routes: bool,
-    /// Why routes cannot be installed as `spec.kernel` asks.
-    kernel_problem: Option<Problem>,
     advertised: BTreeMap<Ipv4Net, Advertised>,
     announced: Announced,
     /// The revision of the gateways' costs that the speaker has.
@@ -50,8 +51,10 @@ pub struct Bgp {
     problem: Option<Problem>,
     /// The OnDemandPeering as the speaker has it, or why it has not.
     peering: Option<Result<Settings, Problem>>,
-    /// The revisions of the objects and of the keyring, as last synced.
-    resync: Resync<[u64; 2]>,
+    /// The revisions of the objects, the keyring and the devices, as last synced.
+    resync: Resync<[u64; 3]>,
+    /// The node as last synced.
+    node: Node,
 }
 
 fn advertised_mappings(objects: &SelectedObjects) -> impl Iterator<Item = &ExplicitAddressMappingSpec> {
@@ -112,9 +115,6 @@ impl Subsystem for Bgp {
             return;
         };
         let Ok(Spec::BGPSpeaker(spec)) = &speaker.spec else { return };
-        let (options, problem) = route_options::of(spec, cx.kernel);
-        (self.installs_routes, self.kernel_problem) = (spec.installs_routes() && options.is_some(), problem);
-        cx.routes.set_options(options.unwrap_or(cx.routes.options()));
         let has_all_mappings = running.with_speaker(|speaker, _| speaker.has_all_mappings());
         let routes =
             self.announced.update(spec.announce.as_ref().unwrap_or(&Announce::default()), has_all_mappings, cx);
@@ -192,18 +192,24 @@ impl Bgp {
 
     /// Starts, changes or stops the speaker, if the objects that concern it have changed.
     fn follow_objects(&mut self, cx: &mut Context<'_>, keyring: &Keyring) {
-        let (peering, objects) = (peering::settings(cx, keyring), &*cx.objects);
-        let revisions = [objects.revision_of(KINDS), keyring.revision()];
-        if !self.resync.take_due(revisions, cx.now) && peering == self.peering {
+        let peering = peering::settings(cx, keyring);
+        let revisions = [cx.objects.revision_of(KINDS), keyring.revision(), cx.kernel.device_revision()];
+        if !self.resync.take_due(revisions, cx.now) && peering == self.peering && self.node == *cx.objects.node() {
             return;
         }
-        self.peering = peering;
-        match self.config(objects, keyring) {
-            Some(config) => {
-                self.problem = self.configure(config).err().or(self.problem.take());
+        (self.peering, self.node, self.problem) = (peering, cx.objects.node().clone(), None);
+        let speaker = cx.objects.singleton(Kind::BGPSpeaker).cloned();
+        match speaker.as_ref().map(|speaker| &speaker.spec) {
+            Some(Ok(Spec::BGPSpeaker(spec))) => {
+                let (options, problem) = route_options::of(spec, cx.kernel);
+                (self.installs_routes, self.problem) = (spec.installs_routes() && options.is_some(), problem);
+                cx.routes.set_options(options.unwrap_or(cx.routes.options()));
+                // After an error, a speaker that is running goes on as it was.
+                let outcome = self.config(spec, cx, keyring).and_then(|config| self.configure(config));
+                self.problem = outcome.err().or(self.problem.take());
                 self.resync.retry_if(self.running.is_none(), cx.now);
             }
-            None => {
+            _ => {
                 if let Some(running) = self.running.take() {
                     running.shut_down();
                     self.waker.wake();
@@ -215,7 +221,8 @@ impl Bgp {
             }
         }
         let Some(running) = &mut self.running else { return };
-        let wanted = advertised_mappings(objects).filter_map(advertised).map(|own| (own.mapping.ipv4, own)).collect();
+        let wanted =
+            advertised_mappings(cx.objects).filter_map(advertised).map(|own| (own.mapping.ipv4, own)).collect();
         let old = std::mem::replace(&mut self.advertised, wanted);
         for prefix in old
             .keys()
@@ -242,25 +249,22 @@ impl Bgp {
         Ok(())
     }
 
-    fn config(&mut self, objects: &SelectedObjects, keyring: &Keyring) -> Option<Config> {
-        let spec = objects.singleton(Kind::BGPSpeaker).and_then(|speaker| match &speaker.spec {
-            Ok(Spec::BGPSpeaker(spec)) => Some(spec),
-            _ => None,
-        });
-        self.problem = None;
-        let prefix = mapping_prefix(spec?, objects);
-        if prefix.is_none() && spec?.carries_mappings() {
-            self.problem = Some(Problem::new(
-                Reason::Mismatch,
-                "this node has no Translator with a /96 prefix: set spec.mappingPrefix",
-            ));
+    fn config(&mut self, spec: &BGPSpeakerSpec, cx: &mut Context<'_>, keyring: &Keyring) -> Result<Config, Problem> {
+        let local = Local {
+            node: self.node.clone(),
+            asn: local::asn(spec, &self.node)?,
+            mapping_prefix: mapping_prefix(spec, cx.objects),
+            interfaces: Arc::new(local::interfaces(spec, cx.kernel)),
+        };
+        self.problem = self.problem.take().or_else(|| local::problem(spec, &self.node, cx.kernel));
+        if local.mapping_prefix.is_none() && spec.carries_mappings() {
+            let advice = "this node has no Translator with a /96 prefix: set spec.mappingPrefix";
+            self.problem = Some(Problem::new(Reason::Mismatch, advice));
         }
         let password = |reference: &SecretKeyRef| {
-            let found = keyring
-                .get(reference, SecretKeyRef::MAX_PASSWORD_BYTES)
-                .map_err(|problem| self.problem = Some(problem));
-            found.map_or(Password::Missing, Password::Key)
+            let found = keyring.get(reference, SecretKeyRef::MAX_PASSWORD_BYTES);
+            found.map_err(|problem| self.problem = Some(problem)).map_or(Password::Missing, Password::Key)
         };
-        Some(Config::new(spec?, &objects.node().name, prefix, password))
+        Ok(Config::new(spec, &local, password))
     }
 }

@@ -3,6 +3,7 @@
 mod connection;
 mod discovery;
 mod listener;
+mod unnumbered;
 
 use std::collections::HashMap;
 use std::io;
@@ -18,6 +19,7 @@ use tokio::runtime::{Handle, Runtime};
 use tokio::sync::Notify;
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
+use unnumbered::Advertisers;
 
 use super::speaker::{Action, SessionId, Speaker};
 use super::{Advertised, Config, peering};
@@ -32,6 +34,7 @@ struct Inner {
     speaker: Speaker,
     writers: HashMap<SessionId, Arc<Notify>>,
     listener: Listener,
+    advertisers: Advertisers,
     bfd: bfd::Client,
     discovery: Option<Discovery>,
 }
@@ -40,7 +43,8 @@ impl Inner {
     fn configure(&mut self, config: Config, shared: &Arc<Shared>, now: Instant) {
         if *self.speaker.config() != config {
             // First, so that nobody is let in under the new settings with the old password.
-            self.listener.follow(&config, shared);
+            self.listener.configure(&config, shared, now);
+            self.advertisers.configure(&config, shared);
             self.speaker.configure(config, now);
         }
     }
@@ -67,7 +71,10 @@ impl Shared {
                     }
                 }
                 Action::Dial(address) => _ = self.runtime.spawn(connection::dial(self.clone(), address)),
-                Action::Bfd { local, peer, timers } => inner.bfd.set(local, peer.address.into(), timers),
+                Action::Bfd { local, peer, timers } => {
+                    let device = Some(peer.scope).filter(|scope| *scope != 0).or(inner.speaker.config().vrf);
+                    inner.bfd.set(local, bfd::Peer { address: peer.address, device }, timers);
+                }
             }
         }
         if !had_changes && inner.speaker.has_changes() {
@@ -85,6 +92,7 @@ pub struct Running {
 }
 
 impl Running {
+    /// It has no peers until [`Self::configure`].
     pub fn start(config: Config, bfd: &bfd::Service, waker: Waker) -> io::Result<Self> {
         // A reflector has a socket for each server.
         let (_, max_files) = nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE)?;
@@ -94,9 +102,10 @@ impl Running {
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("bgp").enable_all().build()?;
         let (failures, mut failed) = tokio::sync::mpsc::unbounded_channel();
         let inner = Inner {
-            speaker: Speaker::new(config, Instant::now()),
+            speaker: Speaker::new(Config { peers: Vec::new(), ..config }, Instant::now()),
             writers: HashMap::new(),
             listener: Listener::default(),
+            advertisers: Advertisers::default(),
             discovery: None,
             bfd: bfd.client(move |peer, has_failed| {
                 if has_failed {
@@ -141,9 +150,10 @@ impl Running {
         self.shared.with(|inner, _| Some(inner.discovery.as_ref()?.report.clone()))
     }
 
-    /// Why sessions cannot be accepted, and why BFD cannot run.
-    pub fn socket_errors(&self) -> [Option<String>; 2] {
-        self.shared.with(|inner, _| [inner.listener.error.clone(), inner.bfd.error.clone()])
+    /// Why sessions cannot be accepted, why BFD cannot run, and why unnumbered peers cannot be found.
+    pub fn socket_errors(&self) -> [Option<String>; 3] {
+        self.shared
+            .with(|inner, _| [&inner.listener.error, &inner.bfd.error, &inner.advertisers.error].map(Option::clone))
     }
 
     pub fn bfd_state(&self, peer: std::net::IpAddr) -> Option<bfd::State> {
@@ -193,7 +203,7 @@ async fn tick(shared: Arc<Shared>) {
     let mut last_told = None;
     loop {
         let state = shared.with(|inner, now| {
-            inner.listener.follow(inner.speaker.config(), &shared);
+            inner.listener.retry(&shared, now);
             inner.bfd.retry();
             inner.speaker.tick(now);
             (inner.speaker.revision, inner.listener.error.clone(), inner.bfd.error.clone())

@@ -20,7 +20,7 @@ use provider::Provider;
 use requester::Requester;
 use wire::{Kind, Member, Message, Nonce};
 
-use super::config::{Config, Link, Password, Peer, Policy, Relation};
+use super::config::{Config, Inbound, Link, Outbound, Password, Peer, Relation};
 use crate::api::{ExchangeMember, ExchangeReport, OnDemandPeeringSpec};
 use crate::subsystems::bfd;
 use crate::support::Secret;
@@ -117,19 +117,22 @@ impl Own {
             name: format!("{}-{}", if dials { "provider" } else { "guest" }, other.global_asn),
             addresses: theirs.into(),
             link: Link {
-                asn: other.global_asn,
+                asn: Some(other.global_asn),
                 relation,
+                device: None,
                 dial_port: dials.then_some(other.port),
                 source: dials.then_some(ours),
                 ttl: 1,
+                min_ttl: 0,
                 password: Password::Key(password.as_bytes().into()),
             },
-            import: Policy::default(),
-            export: Policy::default(),
-            next_hops: self.member.addresses().collect(),
-            next_hop_self: true,
-            is_draining: false,
-            local_preference: None,
+            timers: self.config.timers,
+            inbound: Inbound::default(),
+            outbound: Outbound {
+                next_hops: self.member.addresses().collect(),
+                next_hop_self: true,
+                ..Outbound::default()
+            },
             max_prefixes: None,
             bfd: self.settings.spec.bfd.as_ref().map(bfd::Timers::from),
         })
@@ -249,6 +252,6 @@ impl Peering {
         };
         let speaker =
             serde_json::from_value(serde_json::json!({"asn": 65002, "confederation": {"id": number}})).unwrap();
-        Self::new(settings, Config::new(&speaker, "node", None, |_| Password::None), now)
+        Self::new(settings, Config::new(&speaker, &Default::default(), |_| Password::None), now)
     }
 }

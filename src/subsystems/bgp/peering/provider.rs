@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use super::wire::{Kind, Member, Message, Nonce};
 use super::{Output, Own, Progress, Sessions};
 use crate::api::{ExchangeMember, PrefixRange, Site};
-use crate::subsystems::bgp::config::{Peer, Policy, Relation};
+use crate::subsystems::bgp::config::{Peer, Relation};
+use crate::subsystems::bgp::policy::Policy;
 use crate::support::RateLimit;
 use crate::support::auth::{Cookies, Freshness, NO_COOKIE};
 
@@ -111,12 +112,11 @@ impl Provider {
     pub fn peers(&self, own: &Own) -> Vec<Peer> {
         let limit = own.settings.spec.offer.as_ref().and_then(|offer| offer.max_prefixes);
         let peer = |guest: &Guest| {
-            Some(Peer {
-                import: Policy::of_routes(site(own, &guest.request.sender)?.prefixes.clone()),
-                export: Policy::of_routes(PrefixRange::everything()),
-                max_prefixes: Some(limit.unwrap_or(DEFAULT_MAX_PREFIXES)),
-                ..own.peer(&guest.request, Relation::Guest)?
-            })
+            let mut peer = own.peer(&guest.request, Relation::Guest)?;
+            peer.inbound.policy = Policy::of_routes(site(own, &guest.request.sender)?.prefixes.clone());
+            peer.outbound.policy = Policy::of_routes(PrefixRange::everything());
+            peer.max_prefixes = Some(limit.unwrap_or(DEFAULT_MAX_PREFIXES));
+            Some(peer)
         };
         self.guests.values().filter_map(peer).collect()
     }

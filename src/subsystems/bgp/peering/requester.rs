@@ -9,7 +9,8 @@ use super::standby::StandbyCheck;
 use super::wire::{Kind, Message, Nonce};
 use super::{Output, Own, Sessions};
 use crate::api::{self, ExchangeReport, HelpRequest, PrefixRange};
-use crate::subsystems::bgp::config::{Peer, Policy, Relation};
+use crate::subsystems::bgp::config::{Peer, Relation};
+use crate::subsystems::bgp::policy::Policy;
 use crate::support::RateLimit;
 use crate::support::auth;
 
@@ -212,9 +213,9 @@ impl Requester {
         let peer = |candidate: &Candidate| {
             let mut peer = own.peer(&candidate.message, Relation::Provider)?;
             if candidate.state == CandidateState::Chosen {
-                peer.import = Policy::of_routes(PrefixRange::everything());
-                peer.export = Policy::of_routes(listed.cloned().unwrap_or_else(PrefixRange::everything));
-                peer.is_draining = self.phase == Phase::Returning;
+                peer.inbound.policy = Policy::of_routes(PrefixRange::everything());
+                peer.outbound.policy = Policy::of_routes(listed.cloned().unwrap_or_else(PrefixRange::everything));
+                peer.outbound.is_draining = self.phase == Phase::Returning;
             }
             Some(peer)
         };

@@ -96,8 +96,9 @@ fn a_request_has_the_documented_bytes() {
 #[test]
 fn nothing_is_announced_until_the_choice_which_needs_no_whole_table() {
     let mut world = World::in_emergency();
-    let announces =
-        |world: &World| Vec::from_iter(world.members[0].0.config().peers.iter().map(|peer| !peer.export.is_empty()));
+    let announces = |world: &World| {
+        Vec::from_iter(world.members[0].0.config().peers.iter().map(|peer| !peer.outbound.policy.is_empty()))
+    };
     world.show(2, CandidateRoutes { hops_to_upstream: Some(3), ..UPSTREAM_IN_TWO });
     world.run(1000);
     assert_eq!(announces(&world), [false, false]);

@@ -10,34 +10,41 @@ use super::path::Path;
 use super::peer::Peer;
 use super::{Action, Speaker};
 use crate::kernel::model::Family;
-use crate::net::ScopedAddress;
-use crate::subsystems::bgp::config::{self, Config};
+use crate::net::{PrefixMap, ScopedAddress};
+use crate::subsystems::bgp::config::{self, Config, Identity};
 use crate::subsystems::bgp::wire::{self, Attributes, Notification};
 use crate::subsystems::bgp::{Advertised, mapping};
 
 impl Speaker {
     /// Disturbs each session as little as its own changes allow.
     pub fn configure(&mut self, config: Config, now: Instant) {
-        let is_new_identity = config.identity != self.config.identity;
+        let (old_identity, new_identity) = (self.config.identity, config.identity);
+        let resets_all = Identity { mapping_prefix: old_identity.mapping_prefix, ..new_identity } != old_identity
+            || config.vrf != self.config.vrf;
         // What goes must go under the old identity, which says what is a mapping.
-        let own: Vec<Ipv4Net> = self.own.keys().copied().filter(|_| is_new_identity).collect();
+        let own: Vec<Ipv4Net> = self.own.keys().copied().filter(|_| new_identity != old_identity).collect();
         for ipv4 in &own {
             self.set_own_mapping(*ipv4, None);
         }
-        for (address, old) in
-            self.peers.iter().map(|(address, peer)| (*address, peer.settings.clone())).collect::<Vec<_>>()
+        self.config.interfaces = config.interfaces.clone();
+        self.drop_what_lost_its_link(now);
+        let mut kept = Vec::new();
+        for (address, old) in Vec::from_iter(self.peers.iter().map(|(address, peer)| (*address, peer.settings.clone())))
         {
             match config.peer_for(address).cloned() {
-                Some(new) if !is_new_identity && new.link == old.link => self.adjust(address, &old, new, now),
+                Some(new) if !resets_all && new.link == old.link => kept.push((address, old, new)),
                 new => {
-                    self.reset(
-                        address,
-                        &if new.is_some() { Notification::CONFIGURATION_CHANGED } else { Notification::PEER_REMOVED },
-                        now,
-                    );
+                    let why = new.map_or(Notification::PEER_REMOVED, |_| Notification::CONFIGURATION_CHANGED);
+                    self.reset(address, &why, now);
                     self.peers.remove(&address);
                 }
             }
+        }
+        let has_new_prefix = new_identity.mapping_prefix != old_identity.mapping_prefix;
+        for (address, ..) in kept.iter().filter(|_| has_new_prefix) {
+            self.drop_routes(*address, |prefix, _| {
+                old_identity.mapping_side(prefix) != new_identity.mapping_side(prefix)
+            });
         }
         self.rib.watch(config.upstream_asn);
         if (config.multipath, config.installs_routes) != (self.config.multipath, self.config.installs_routes) {
@@ -46,10 +53,15 @@ impl Speaker {
             self.rib.gateway_revision += 1;
         }
         self.config = config;
-        for settings in self.config.peers.iter().filter(|settings| settings.link.dial_port.is_some()) {
-            self.peers.entry(settings.addresses.addr().into()).or_insert_with(|| Peer::new(settings.clone(), now));
+        for (address, old, new) in kept {
+            self.adjust(address, &old, new, has_new_prefix, now);
         }
-        self.range_errors.retain(|name, _| self.config.peers.iter().any(|peer| peer.name == *name));
+        for (address, settings) in self.config.peers.iter().filter_map(|peer| Some((peer.fixed_address()?, peer))) {
+            self.peers.entry(address).or_insert_with(|| Peer::new(settings.clone(), now));
+        }
+        let is_configured = |name: &String| self.config.peers.iter().any(|peer| peer.name == *name);
+        self.range_errors.retain(|name, _| is_configured(name));
+        self.session_ends.retain(|name, _| is_configured(name));
         for ipv4 in own {
             self.originate(ipv4);
         }
@@ -57,43 +69,53 @@ impl Speaker {
         self.tick(now);
     }
 
-    fn adjust(&mut self, address: ScopedAddress, old: &config::Peer, new: Arc<config::Peer>, now: Instant) {
+    fn adjust(
+        &mut self,
+        address: ScopedAddress,
+        old: &config::Peer,
+        new: Arc<config::Peer>,
+        has_new_prefix: bool,
+        now: Instant,
+    ) {
         let Some(peer) = self.peers.get_mut(&address) else { return };
         peer.settings = new.clone();
         peer.refused_until.take_if(|_| new.max_prefixes != old.max_prefixes);
-        let session = peer.established.as_ref().map(|established| {
-            (
-                established.session,
-                established.local_address,
-                established.has_route_refresh.then_some(established.families),
-            )
-        });
-        if let Some((_, local, _)) = session.filter(|_| new.bfd != old.bfd) {
-            self.actions.push(Action::Bfd { local, peer: address, timers: new.bfd });
+        let has_new_next_hops = peer.follow_interfaces(address, &self.config.interfaces);
+        if let Some(established) = peer.established.as_ref().filter(|_| new.bfd != old.bfd) {
+            self.actions.push(Action::Bfd { local: established.local_address, peer: address, timers: new.bfd });
         }
-        if (&new.import, new.local_preference) != (&old.import, old.local_preference) {
-            peer.ignored = Default::default();
-            let identity = self.config.identity;
-            self.drop_routes(address, |prefix, _| !new.import.allows(prefix, identity));
-            // What was not taken was not kept either, so the peer must send it again.
-            match session {
-                Some((id, _, Some(families))) if let Some(session) = self.sessions.get_mut(&id) => {
-                    let families = Family::BOTH.into_iter().filter(|family| families[*family as usize]);
-                    for family in families {
-                        wire::write_route_refresh(&mut session.queued, family);
-                    }
-                    self.actions.push(Action::Wake(id));
-                }
-                Some(_) => self.reset(address, &Notification::CONFIGURATION_CHANGED, now),
-                None => {}
-            }
+        if new.inbound != old.inbound || (has_new_prefix && new.inbound.policy.has_mappings()) {
+            self.import_again(address, now);
+        } else if has_new_prefix && new.inbound.policy.has_routes() {
+            self.request_refresh(address);
         }
-        let outgoing =
-            |peer: &config::Peer| (peer.export.clone(), peer.next_hops.clone(), peer.next_hop_self, peer.is_draining);
-        if outgoing(&new) != outgoing(old) {
+        if new.outbound != old.outbound || has_new_next_hops || has_new_prefix {
             self.send_everything(address);
         }
         self.check_limit(address).unwrap_or_else(|excess| self.reset(address, &excess, now));
+    }
+
+    /// What was not taken was not kept either, so the peer must send it again.
+    pub(super) fn import_again(&mut self, address: ScopedAddress, now: Instant) {
+        let (identity, Some(peer)) = (self.config.identity, self.peers.get_mut(&address)) else { return };
+        let (settings, is_established) = (peer.settings.clone(), peer.established.is_some());
+        peer.ignored = PrefixMap::default();
+        self.drop_routes(address, |prefix, _| !settings.inbound.policy.allows_prefix(prefix, identity));
+        if is_established && !self.request_refresh(address) {
+            self.reset(address, &Notification::CONFIGURATION_CHANGED, now);
+        }
+    }
+
+    /// Says whether the peer can be asked.
+    fn request_refresh(&mut self, address: ScopedAddress) -> bool {
+        let established = self.peers.get(&address).and_then(|peer| peer.established.as_ref());
+        let Some(established) = established.filter(|established| established.has_route_refresh) else { return false };
+        let Some(session) = self.sessions.get_mut(&established.session) else { return false };
+        for family in Family::BOTH.into_iter().filter(|family| established.families[*family as usize]) {
+            wire::write_route_refresh(&mut session.queued, family);
+        }
+        self.actions.push(Action::Wake(established.session));
+        true
     }
 
     /// Tells every peer that the speaker is going for good, so that none keeps its routes.

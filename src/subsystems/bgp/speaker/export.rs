@@ -27,66 +27,81 @@ fn is_barred(path: &Path, to: Relation) -> bool {
         })
 }
 
+/// Why a peer is not sent a path that its `export` allows. These names are part of the interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unsent {
+    /// The session does not carry the prefix's family.
+    FamilyNotEnabled,
+    /// This node has no address that the peer could use as the next hop.
+    NoNextHop,
+}
+
 impl Peer {
-    /// The next hop to give it for a path, or None if it may not hear of the path.
-    fn next_hop_for(&self, address: ScopedAddress, prefix: IpNet, path: &Path, identity: Identity) -> Option<IpAddr> {
+    /// The next hop to give it for a path, or why there is none. Nothing means that the path is not meant for it.
+    pub(super) fn offer(
+        &self,
+        address: ScopedAddress,
+        prefix: IpNet,
+        path: &Path,
+        identity: Identity,
+    ) -> Option<Result<IpAddr, Unsent>> {
         let (established, family) = (self.established.as_ref()?, Family::of(prefix.addr()));
-        let (from, to) = (path.relation(), self.settings.link.relation);
+        let (from, to, outbound) = (path.relation(), self.settings.link.relation, &self.settings.outbound);
         let is_reflected = to.is_internal() && from.is_some_and(Relation::is_internal);
         // A site in an emergency gives its provider only what starts in its own AS, so it never becomes transit.
         let is_transit = path.attributes.as_path.length() > 0 || from.is_some_and(Relation::is_emergency);
         let may_hear = path.peer() != Some(address)
-            && established.families[family as usize]
-            && !(to.is_internal() && path.originator == established.router_id)
+            && !(is_reflected && path.originator == established.router_id)
             && (from, to) != (Some(Relation::Internal), Relation::Internal)
             && !(to == Relation::Provider && is_transit)
             && !is_barred(path, to)
-            && self.settings.export.allows(prefix, identity);
+            && outbound.policy.allows(prefix, &path.attributes, identity);
         // A mapping's next hop is data. Nobody else knows the way onto an emergency exchange.
         let keeps_next_hop = path.is_mapping
             || is_reflected
-            || (to.is_inside() && !self.settings.next_hop_self && from.is_some_and(|from| !from.is_emergency()));
-        let can_be_sent = family == Family::of(path.next_hop.address) || established.has_extended_next_hop;
-        let next_hop =
-            if keeps_next_hop && can_be_sent { Some(path.next_hop.address) } else { self.own_next_hop(family) };
-        next_hop.filter(|_| may_hear)
+            || (to.is_inside() && !outbound.next_hop_self && from.is_some_and(|from| !from.is_emergency()));
+        let can_be_kept = path.next_hop.scope == 0
+            && (family == Family::of(path.next_hop.address) || established.has_extended_next_hop);
+        may_hear.then(|| match established.own_next_hops[family as usize] {
+            _ if !established.families[family as usize] => Err(Unsent::FamilyNotEnabled),
+            _ if keeps_next_hop && can_be_kept => Ok(path.next_hop.address),
+            own => own.ok_or(Unsent::NoNextHop),
+        })
     }
 
-    fn own_next_hop(&self, family: Family) -> Option<IpAddr> {
-        let established = self.established.as_ref()?;
-        let given = self.settings.next_hops.iter().copied().find(|address| Family::of(*address) == family);
-        given.or(match (family, established.local_address) {
-            // As in 6PE, so that IPv6 can follow an IPv4 path.
-            (Family::Ipv6, IpAddr::V4(local)) => Some(local.to_ipv6_mapped().into()),
-            (Family::Ipv4, IpAddr::V6(_)) if !established.has_extended_next_hop => None,
-            (_, local) => Some(local),
-        })
+    fn next_hop_for(&self, address: ScopedAddress, prefix: IpNet, path: &Path, identity: Identity) -> Option<IpAddr> {
+        self.offer(address, prefix, path, identity)?.ok()
     }
 }
 
-fn outgoing_attributes(path: &Path, identity: Identity, peer: &config::Peer) -> Attributes {
-    let (mut attributes, to) = (path.attributes.clone(), peer.link.relation);
+pub(super) fn outgoing_attributes(path: &Path, identity: Identity, peer: &config::Peer) -> Attributes {
+    let (mut attributes, to, set) = (path.attributes.clone(), peer.link.relation, &peer.outbound.set);
     attributes.local_preference = (to != Relation::External).then(|| path.local_preference());
-    if to.is_internal() {
-        if path.relation().is_some_and(Relation::is_internal) {
-            attributes.originator = Some(path.originator);
-            attributes.cluster_list.insert(0, identity.cluster_id);
+    if !to.is_internal() {
+        (attributes.originator, attributes.cluster_list) = (None, Vec::new());
+    } else if path.relation().is_some_and(Relation::is_internal) {
+        attributes.originator = Some(path.originator);
+        attributes.cluster_list.insert(0, identity.cluster_id);
+    }
+    if !to.is_inside() {
+        attributes.med = None;
+        attributes.as_path.drop_members();
+        attributes.drop_non_transitive_communities();
+    }
+    for _ in 0..=set.prepend.unwrap_or_default() {
+        match to {
+            Relation::Internal | Relation::Client => {}
+            Relation::External => attributes.as_path.prepend(identity.global_asn()),
+            // In an emergency the two sides' member numbers may be the same, so each shows the other its global one.
+            _ => attributes.as_path.prepend_member(identity.asn_towards(to)),
         }
-        return attributes;
     }
-    (attributes.originator, attributes.cluster_list) = (None, Vec::new());
-    if to == Relation::Confederate {
-        attributes.as_path.prepend_member(identity.asn);
-        return attributes;
+    attributes.med = set.med.or(attributes.med);
+    attributes.add_large_communities(&set.large_communities);
+    let draining = peer.outbound.is_draining.then_some(community::GRACEFUL_SHUTDOWN);
+    for community in set.communities.iter().map(|community| community.0).chain(draining) {
+        attributes.add_community(community);
     }
-    attributes.med = None;
-    attributes.as_path.drop_members();
-    match to {
-        Relation::External => attributes.as_path.prepend(identity.global_asn()),
-        // The two sides' private member numbers may be the same, so each shows the other only its global one.
-        _ => attributes.as_path.prepend_member(identity.global_asn()),
-    }
-    attributes.communities.extend(peer.is_draining.then_some(community::GRACEFUL_SHUTDOWN));
     attributes
 }
 
@@ -113,14 +128,14 @@ impl Speaker {
     /// For a new session, a route refresh or a new export list.
     pub(super) fn send_everything(&mut self, address: ScopedAddress) {
         let (identity, Some(peer)) = (self.config.identity, self.peers.get_mut(&address)) else { return };
-        let table = (!peer.settings.export.is_empty()).then(|| self.rib.best_paths()).into_iter().flatten();
+        let table = (!peer.settings.outbound.policy.is_empty()).then(|| self.rib.best_paths()).into_iter().flatten();
         let exportable = table.filter(|(prefix, path)| peer.next_hop_for(address, *prefix, path, identity).is_some());
         let exportable: Vec<IpNet> = exportable.map(|(prefix, _)| prefix).collect();
         let Some(established) = &mut peer.established else { return };
         established.pending = established.sent.clone();
         established.pending.extend(exportable);
         self.actions.push(Action::Wake(established.session));
-        _ = if peer.settings.export.is_empty() {
+        _ = if peer.settings.outbound.policy.is_empty() {
             self.listeners.remove(&address)
         } else {
             self.listeners.insert(address)
@@ -157,7 +172,7 @@ impl Speaker {
             self.revision += 1;
         }
         // End-of-RIB makes peers drop what they kept for us, so it must wait until we have learned it all again.
-        let must_wait = is_starting && identity.graceful_restart && !peer.settings.export.is_empty();
+        let must_wait = is_starting && identity.graceful_restart && !peer.settings.outbound.policy.is_empty();
         let complete = peer.established.as_mut().and_then(|established| {
             let is_done =
                 established.pending.is_empty() && !must_wait && std::mem::take(&mut established.owes_end_of_rib);

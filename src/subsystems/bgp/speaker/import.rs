@@ -1,6 +1,6 @@
 //! Taking routes in.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -13,10 +13,11 @@ use crate::net::ScopedAddress;
 use crate::net::{is_legal_ipv4, is_legal_ipv6};
 use crate::subsystems::bgp::config::{self, Identity, Relation};
 use crate::subsystems::bgp::mapping;
+use crate::subsystems::bgp::policy::Policy;
 use crate::subsystems::bgp::wire::{AsPath, Attributes, Notification, Update, community};
 
-/// The most ignored routes that are remembered for each peer, which may be sending a whole Internet table.
-const MAX_REMEMBERED: usize = 100;
+/// The most ignored routes that are counted for each peer. That is two Internet tables, and bounds their memory.
+const MAX_IGNORED: usize = 2_000_000;
 
 /// Why a route was not taken. These names are part of the interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,14 +26,26 @@ pub(super) enum Ignored {
     NotImported,
     UnusableAddress,
     Malformed,
+    /// Our own AS is on its path.
+    OwnAS,
+    /// Its path does not start with the AS of the external peer that sent it.
+    FirstAS,
 }
 
 /// The attributes as they go into the table. None means that the route has been here before, which is routine.
-fn adopt(mut attributes: Attributes, identity: Identity, peer: &config::Peer) -> Result<Option<Attributes>, Ignored> {
+fn adopt(
+    mut attributes: Attributes,
+    identity: Identity,
+    peer: &config::Peer,
+    asn: u32,
+) -> Result<Option<Attributes>, Ignored> {
     let (path, global) = (&mut attributes.as_path, identity.global_asn());
     match peer.link.relation {
         // RFC 5065, section 5.
         Relation::External if path.has_members() => return Err(Ignored::Malformed),
+        Relation::External if peer.inbound.checks_first_asn && path.neighbor() != Some(asn) => {
+            return Err(Ignored::FirstAS);
+        }
         Relation::Internal | Relation::Client if path.has_members() && identity.confederation.is_none() => {
             return Err(Ignored::Malformed);
         }
@@ -40,8 +53,8 @@ fn adopt(mut attributes: Attributes, identity: Identity, peer: &config::Peer) ->
         // The routers behind this one see an ordinary path, with nothing on it that they would take for a loop.
         Relation::Provider => {
             path.drop_members();
-            path.replace(global, peer.link.asn);
-            path.prepend(peer.link.asn);
+            path.replace(global, asn);
+            path.prepend(asn);
             attributes.communities.push(community::NO_EXPORT);
         }
         Relation::Guest if path.length() > 0 => return Err(Ignored::NotImported),
@@ -49,7 +62,7 @@ fn adopt(mut attributes: Attributes, identity: Identity, peer: &config::Peer) ->
         Relation::Guest => {
             let mut as_path = AsPath::default();
             if identity.confederation.is_some() {
-                as_path.prepend_member(peer.link.asn);
+                as_path.prepend_member(asn);
             }
             let communities =
                 attributes.communities.into_iter().filter(|one| *one == community::GRACEFUL_SHUTDOWN).collect();
@@ -57,19 +70,34 @@ fn adopt(mut attributes: Attributes, identity: Identity, peer: &config::Peer) ->
         }
         _ => {}
     }
-    let has_looped = attributes.as_path.hops_to(global).is_some()
-        || attributes.as_path.has_member(identity.asn)
+    if attributes.as_path.count(global) > peer.inbound.allowed_own_asns {
+        return Err(Ignored::OwnAS);
+    }
+    let has_looped = attributes.as_path.has_member(identity.asn)
         || attributes.originator == Some(identity.router_id)
         || attributes.cluster_list.contains(&identity.cluster_id);
     let last_resort = peer.link.relation.is_emergency().then_some(LAST_RESORT);
-    attributes.local_preference = last_resort.or(peer.local_preference).or(attributes.local_preference);
+    // RFC 8326.
+    let draining = attributes.communities.contains(&community::GRACEFUL_SHUTDOWN).then_some(0);
+    attributes.local_preference =
+        last_resort.or(draining).or(peer.inbound.local_preference).or(attributes.local_preference);
     Ok((!has_looped).then_some(attributes))
 }
 
-fn is_usable_gateway(address: IpAddr) -> bool {
-    match address.to_canonical() {
+/// Where to send a route's packets. The link-local address counts when the session has no other, or the route has none.
+fn gateway(next_hop: IpAddr, link_local: Option<Ipv6Addr>, peer: ScopedAddress, link: Option<u32>) -> ScopedAddress {
+    let is_global = is_usable_gateway(next_hop.into());
+    match link_local.zip(link).filter(|_| next_hop.is_ipv6() && (peer.scope != 0 || !is_global)) {
+        Some((address, scope)) => ScopedAddress { address: address.into(), scope },
+        None => next_hop.into(),
+    }
+}
+
+fn is_usable_gateway(gateway: ScopedAddress) -> bool {
+    match gateway.address.to_canonical() {
         IpAddr::V4(address) => is_legal_ipv4(address),
-        IpAddr::V6(address) => is_legal_ipv6(address) && !address.is_unicast_link_local(),
+        IpAddr::V6(address) if address.is_unicast_link_local() => gateway.scope != 0,
+        IpAddr::V6(address) => is_legal_ipv6(address),
     }
 }
 
@@ -81,13 +109,19 @@ fn is_routable(prefix: IpNet) -> bool {
     }
 }
 
-/// Whether a prefix is a mapping, or why it is not taken.
-fn evaluate(prefix: IpNet, next_hop: IpAddr, identity: Identity, policy: &config::Policy) -> Result<bool, Ignored> {
+/// The next hop of a prefix and whether it is a mapping, or why it is not taken.
+fn evaluate(
+    prefix: IpNet,
+    (next_hop, gateway): (IpAddr, ScopedAddress),
+    identity: Identity,
+    policy: &Policy,
+) -> Result<(ScopedAddress, bool), Ignored> {
     match identity.mapping_side(prefix) {
-        None if policy.routes.is_empty() && !policy.mappings.is_empty() => Err(Ignored::OutsidePrefix),
-        _ if !policy.allows(prefix, identity) => Err(Ignored::NotImported),
-        Some(ipv4) => mapping::ipv6_side(ipv4, next_hop).map(|_| true).ok_or(Ignored::UnusableAddress),
-        None => (is_routable(prefix) && is_usable_gateway(next_hop)).then_some(false).ok_or(Ignored::UnusableAddress),
+        None if !policy.has_routes() && policy.has_mappings() => Err(Ignored::OutsidePrefix),
+        _ if !policy.allows_prefix(prefix, identity) => Err(Ignored::NotImported),
+        Some(ipv4) if mapping::ipv6_side(ipv4, next_hop).is_some() => Ok((next_hop.into(), true)),
+        None if is_routable(prefix) && is_usable_gateway(gateway) => Ok((gateway, false)),
+        _ => Err(Ignored::UnusableAddress),
     }
 }
 
@@ -106,10 +140,14 @@ impl Speaker {
             self.starting = self.starting.map(|(began, _)| (began, now));
             return Ok(());
         }
-        let attributes =
-            update.attributes.ok_or(Ignored::Malformed).and_then(|attributes| adopt(attributes, identity, &settings));
+        let (asn, link, policy) = (established.asn, peer.interface, &settings.inbound.policy);
+        let attributes = update.attributes.ok_or(Ignored::Malformed).and_then(|attributes| {
+            let is_wanted = policy.allows_attributes(&attributes, identity);
+            adopt(attributes, identity, &settings, asn)
+                .and_then(|adopted| is_wanted.then_some(adopted).ok_or(Ignored::NotImported))
+        });
         // Until a provider is chosen, its routes are only measured.
-        if settings.link.relation == Relation::Provider && settings.import.is_empty() {
+        if settings.link.relation == Relation::Provider && settings.inbound.policy.is_empty() {
             if let Ok(Some(attributes)) = attributes {
                 let hops = upstream.and_then(|asn| attributes.as_path.hops_to(asn));
                 established.hops_to_upstream = established.hops_to_upstream.into_iter().chain(hops).min();
@@ -122,21 +160,15 @@ impl Speaker {
         }
         for (next_hop, prefixes) in update.announced {
             let sender = Some(Sender { address, relation: settings.link.relation, session });
+            let next_hops = (next_hop, gateway(next_hop, update.link_local_next_hop, address, link));
             let mut shared: [Option<Arc<Path>>; 2] = Default::default();
             for prefix in prefixes.into_iter().filter(|prefix| families[Family::of(prefix.addr()) as usize]) {
                 let outcome = attributes.as_ref().map_err(|why| *why).and_then(|attributes| {
                     let Some(attributes) = attributes else { return Ok(None) };
-                    let is_mapping = evaluate(prefix, next_hop, identity, &settings.import)?;
+                    let (next_hop, is_mapping) = evaluate(prefix, next_hops, identity, policy)?;
                     let originator = attributes.originator.unwrap_or(router_id);
-                    let new = || {
-                        Arc::new(Path {
-                            sender,
-                            originator,
-                            next_hop: next_hop.into(),
-                            is_mapping,
-                            attributes: attributes.clone(),
-                        })
-                    };
+                    let new =
+                        || Arc::new(Path { sender, originator, next_hop, is_mapping, attributes: attributes.clone() });
                     Ok(Some(shared[usize::from(is_mapping)].get_or_insert_with(new).clone()))
                 });
                 self.take(address, prefix, outcome);
@@ -146,13 +178,15 @@ impl Speaker {
     }
 
     fn take(&mut self, address: ScopedAddress, prefix: IpNet, outcome: Result<Option<Arc<Path>>, Ignored>) {
-        let Some((remembered, more)) = self.peers.get_mut(&address).map(|peer| &mut peer.ignored) else { return };
-        remembered.remove(&prefix);
+        let Some(peer) = self.peers.get_mut(&address) else { return };
+        // Many routers send our own routes back to us.
+        let is_echo = || peer.established.as_ref().is_some_and(|established| established.sent.contains(prefix));
         match outcome {
-            Err(why) if remembered.len() < MAX_REMEMBERED => _ = remembered.insert(prefix, why),
-            Err(_) => *more += 1,
-            Ok(_) => {}
-        }
+            Err(why) if peer.ignored.len() < MAX_IGNORED && !(why == Ignored::OwnAS && is_echo()) => {
+                peer.ignored.insert(prefix, why)
+            }
+            _ => peer.ignored.remove(prefix),
+        };
         self.set_path(prefix, Some(address), outcome.unwrap_or_default());
     }
 

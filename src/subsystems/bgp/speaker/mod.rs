@@ -8,6 +8,7 @@ mod decision;
 mod export;
 mod handover;
 mod import;
+mod links;
 mod path;
 mod peer;
 mod rib;
@@ -75,6 +76,8 @@ pub struct Speaker {
     knows_own: bool,
     /// The last error of any member of each range, by the range's name.
     range_errors: BTreeMap<String, String>,
+    /// How many sessions have ended, by the name of the peer or range.
+    session_ends: BTreeMap<String, u64>,
     refused_connections: u64,
     actions: Vec<Action>,
     /// Goes up whenever a summary would differ.
@@ -98,6 +101,7 @@ impl Speaker {
             starting: Some((now, now)),
             knows_own: false,
             range_errors: BTreeMap::new(),
+            session_ends: BTreeMap::new(),
             refused_connections: 0,
             actions: Vec::new(),
             revision: 0,
@@ -120,7 +124,7 @@ impl Speaker {
     }
 
     pub fn has_all_mappings(&self) -> bool {
-        !self.is_starting() || self.config.peers.iter().all(|peer| peer.import.mappings.is_empty())
+        !self.is_starting() || self.config.peers.iter().all(|peer| !peer.inbound.policy.has_mappings())
     }
 
     /// Call it once everything that this node announces has been passed to [`Self::advertise`].
@@ -149,9 +153,9 @@ impl Speaker {
     /// knows who is in a range, so there it ends once the newcomers have stopped for two retry intervals.
     fn finish_starting(&mut self, now: Instant) {
         let Some((began, last_arrival)) = self.starting else { return };
-        let feeds_us = |settings: &super::config::Peer| !settings.import.is_empty();
+        let feeds_us = |settings: &super::config::Peer| !settings.inbound.policy.is_empty();
         let has_range = self.config.peers.iter().any(|peer| peer.is_range() && feeds_us(peer));
-        let is_complete = (!has_range || now >= last_arrival + 2 * self.config.connect_retry)
+        let is_complete = (!has_range || now >= last_arrival + 2 * self.config.timers.connect_retry)
             && self.knows_own
             && self.own.values().all(|(_, health)| health.is_some())
             && self.peers.values().all(|peer| !feeds_us(&peer.settings) || peer.has_sent_table);

@@ -1,16 +1,14 @@
 //! What is known about one neighbour, across its connections.
 
-use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use ipnet::IpNet;
 use smallvec::SmallVec;
 
 use super::SessionId;
 use super::import::Ignored;
-use crate::net::PrefixSet;
+use crate::net::{PrefixMap, PrefixSet, ScopedAddress};
 use crate::subsystems::bgp::config::{self, Password};
 use crate::subsystems::bgp::wire::{GracefulRestart, Negotiated};
 
@@ -21,8 +19,10 @@ pub(super) struct Peer {
     pub established: Option<Established>,
     /// The prefixes for which it has a path in the table.
     pub received: PrefixSet,
-    /// The first of the routes that were not taken, and how many more there were.
-    pub ignored: (BTreeMap<IpNet, Ignored>, usize),
+    /// The routes that it offers now and that were not taken.
+    pub ignored: PrefixMap<Ignored>,
+    /// The index of the link that it was on when its session last came up.
+    pub interface: Option<u32>,
     /// When the routes that it had before restarting must go.
     pub stale_until: Option<Instant>,
     pub may_have_stale_routes: bool,
@@ -41,6 +41,9 @@ pub(super) struct Established {
     /// The same by the wall clock, fixed once so that a status which holds it never changes for that alone.
     pub since_text: String,
     pub local_address: IpAddr,
+    /// What this node gives as the next hop of IPv4 routes and of IPv6 routes.
+    pub own_next_hops: [Option<IpAddr>; 2],
+    pub asn: u32,
     pub router_id: Ipv4Addr,
     pub negotiated: Negotiated,
     /// IPv4 and IPv6, if both ends have them.
@@ -66,7 +69,8 @@ impl Peer {
             sessions: SmallVec::new(),
             established: None,
             received: PrefixSet::default(),
-            ignored: Default::default(),
+            ignored: PrefixMap::default(),
+            interface: None,
             stale_until: None,
             may_have_stale_routes: false,
             has_sent_table: false,
@@ -74,6 +78,11 @@ impl Peer {
             refused_until: None,
             last_error: None,
         }
+    }
+
+    /// Its address as people write it, with the name of its link if it needs one.
+    pub fn describe(&self, address: ScopedAddress) -> String {
+        self.settings.link.device.map_or_else(|| address.to_string(), |(name, _)| format!("{}%{name}", address.address))
     }
 
     pub fn may_connect(&self, now: Instant) -> bool {
@@ -87,8 +96,8 @@ impl Peer {
     }
 
     /// With jitter, so that a reflector's clients do not all come back in the same instant.
-    pub fn dial_later(&mut self, connect_retry: Duration, now: Instant) {
-        self.next_dial = Some(now + connect_retry.mul_f32(0.75 + fastrand::f32() / 4.0));
+    pub fn dial_later(&mut self, now: Instant) {
+        self.next_dial = Some(now + self.settings.timers.connect_retry.mul_f32(0.75 + fastrand::f32() / 4.0));
     }
 
     pub fn is_forgettable(&self, now: Instant) -> bool {

@@ -1,13 +1,14 @@
 //! One connection's state machine (RFC 4271, section 8), from the moment that TCP is up.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::peer::{Established, Peer};
 use super::{Action, SessionId, Speaker};
 use crate::kernel::model::Family;
 use crate::net::ScopedAddress;
-use crate::subsystems::bgp::config::Relation;
+use crate::subsystems::bgp::config::{self, Relation};
 use crate::subsystems::bgp::wire::{self, GracefulRestart, Message, Negotiated, Notification, Open};
 
 /// Shorter than the RFC's four minutes, so that connections which say nothing cannot pile up.
@@ -55,29 +56,28 @@ impl Speaker {
         is_outgoing: bool,
         now: Instant,
     ) -> Option<SessionId> {
-        let peer = self
-            .config
-            .peer_for(address)
-            .map(|settings| self.peers.entry(address).or_insert_with(|| Peer::new(settings.clone(), now)));
+        let settings = self.config.peer_for(address).cloned();
+        let peer = settings.and_then(|settings| self.admit(address, settings, now));
         let Some(peer) = peer.filter(|peer| peer.may_connect(now)) else {
-            self.refused_connections += 1;
+            self.count_refusal();
             return None;
         };
+        let (settings, others) = (peer.settings.clone(), peer.sessions.clone());
         let is_half_open = |id: &&SessionId| {
             self.sessions
                 .get(id)
                 .is_some_and(|other| other.is_outgoing == is_outgoing && !matches!(other.state, State::Established))
         };
-        let superseded = peer.sessions.iter().find(is_half_open).copied();
+        let superseded = others.iter().find(is_half_open).copied();
 
         self.sessions_opened += 1;
         let id = SessionId(self.sessions_opened);
-        peer.sessions.push(id);
-        let relation = peer.settings.link.relation;
+        self.peers.get_mut(&address)?.sessions.push(id);
+        let relation = settings.link.relation;
         let is_confederate = relation == Relation::Confederate || relation.is_emergency();
         let negotiated = Negotiated { has_four_byte_asns: false, is_internal: relation.is_internal(), is_confederate };
         let mut queued = Vec::new();
-        self.own_open(relation).write(&mut queued);
+        self.own_open(&settings).write(&mut queued);
         let (state, hold, keepalive) = (State::OpenSent, OPEN_TIMEOUT, Duration::ZERO);
         let session = Session {
             peer: address,
@@ -99,12 +99,16 @@ impl Speaker {
         Some(id)
     }
 
-    fn own_open(&self, relation: Relation) -> Open {
-        let identity = self.config.identity;
+    pub fn count_refusal(&mut self) {
+        self.refused_connections += 1;
+    }
+
+    fn own_open(&self, peer: &config::Peer) -> Open {
+        let (identity, relation) = (self.config.identity, peer.link.relation);
         let asks_to_be_kept = identity.graceful_restart && !relation.is_emergency();
         Open {
-            asn: if relation.is_inside() { identity.asn } else { identity.global_asn() },
-            hold_seconds: self.config.hold.as_secs() as u16,
+            asn: identity.asn_towards(relation),
+            hold_seconds: peer.timers.hold.as_secs() as u16,
             router_id: identity.router_id,
             // Both always, so that no change of policy needs a new session.
             families: [true; 2],
@@ -122,7 +126,7 @@ impl Speaker {
 
     pub fn dial_ended(&mut self, address: ScopedAddress, error: Option<String>, now: Instant) {
         let Some(peer) = self.peers.get_mut(&address) else { return };
-        peer.dial_later(self.config.connect_retry, now);
+        peer.dial_later(now);
         // What ended the last session says more than the failures to reconnect that follow it.
         if peer.sessions.is_empty() && peer.last_error.is_none() && error.is_some() {
             peer.last_error = error;
@@ -166,21 +170,24 @@ impl Speaker {
 
     fn opened(&mut self, id: SessionId, address: ScopedAddress, open: Open, now: Instant) -> Result<(), Notification> {
         let identity = self.config.identity;
-        let settings =
-            self.peers.get(&address).map(|peer| &peer.settings).filter(|settings| settings.link.asn == open.asn);
-        let settings = settings.ok_or(Notification::BAD_PEER_AS)?;
+        let is_expected = |settings: &Arc<config::Peer>| {
+            settings.link.asn.map_or(!self.config.is_own_asn(open.asn), |asn| asn == open.asn)
+        };
+        let settings = self.peers.get(&address).map(|peer| peer.settings.clone());
+        let settings = settings.filter(is_expected).ok_or(Notification::BAD_PEER_AS)?;
+        // RFC 6286: an identifier is unique only within its AS.
         if (open.router_id, open.asn) == (identity.router_id, identity.asn) {
             return Err(Notification::BAD_IDENTIFIER);
         }
-        let carries_mappings = !settings.import.mappings.is_empty() || !settings.export.mappings.is_empty();
+        let carries_mappings = settings.inbound.policy.has_mappings() || settings.outbound.policy.has_mappings();
         if carries_mappings && !open.families[Family::Ipv6 as usize] {
             return Err(Open::needs_ipv6_unicast());
         }
         self.resolve_collision(id, address, &open, now)?;
         if let Some(session) = self.sessions.get_mut(&id) {
-            session.hold = self.config.hold.min(Duration::from_secs(open.hold_seconds.into()));
+            session.hold = settings.timers.hold.min(Duration::from_secs(open.hold_seconds.into()));
             // A shorter hold time than ours shortens the keepalive in proportion.
-            session.keepalive = self.config.keepalive.mul_f64(session.hold.div_duration_f64(self.config.hold));
+            session.keepalive = settings.timers.keepalive.mul_f64(session.hold.div_duration_f64(settings.timers.hold));
             session.negotiated.has_four_byte_asns = open.has_four_byte_asns;
             session.state = State::OpenConfirm(open);
             wire::write_keepalive(&mut session.queued);
@@ -198,8 +205,9 @@ impl Speaker {
         now: Instant,
     ) -> Result<(), Notification> {
         let identity = self.config.identity;
-        let keeps_outgoing = (identity.router_id, identity.asn) > (open.router_id, open.asn);
         let Some(peer) = self.peers.get(&address) else { return Ok(()) };
+        let keeps_outgoing =
+            (identity.router_id, identity.asn_towards(peer.settings.link.relation)) > (open.router_id, open.asn);
         let may_have_restarted = peer.restart_time().is_some();
         for other_id in peer.sessions.clone().into_iter().filter(|other| *other != id) {
             match self.sessions.get(&other_id).map(|other| (&other.state, other.is_outgoing)) {
@@ -232,6 +240,8 @@ impl Speaker {
             since: now,
             since_text: format!("{:.0}", k8s_openapi::jiff::Timestamp::now()),
             local_address: session.local_address,
+            own_next_hops: [None; 2],
+            asn: open.asn,
             router_id: open.router_id,
             negotiated: session.negotiated,
             families: open.families,
@@ -245,8 +255,9 @@ impl Speaker {
             has_offered_routes: false,
             hops_to_upstream: None,
         });
+        peer.follow_interfaces(address, &self.config.interfaces);
         if !peer.settings.is_range() {
-            tracing::info!("BGP session with {} ({address}) is up", peer.settings.name);
+            tracing::info!("BGP session with {} ({}) is up", peer.settings.name, peer.describe(address));
         }
         // Two speakers that restart together must not wait for each other, but a relay may wait for its reflector.
         peer.has_sent_table =
@@ -319,7 +330,7 @@ impl Speaker {
         self.drop_routes(address, |_, _| true);
     }
 
-    fn close(&mut self, id: SessionId, end: End, now: Instant) {
+    pub(super) fn close(&mut self, id: SessionId, end: End, now: Instant) {
         let Some(session) = self.sessions.get_mut(&id).filter(|session| !matches!(session.state, State::Closed)) else {
             return;
         };
@@ -332,22 +343,28 @@ impl Speaker {
         let Some(peer) = self.peers.get_mut(&address) else { return };
         peer.sessions.retain(|other| *other != id);
         if peer.next_dial.is_some() {
-            peer.dial_later(self.config.connect_retry, now);
+            peer.dial_later(now);
         }
         let was_established = peer.established.as_ref().is_some_and(|established| established.session == id);
         let error = match &end {
             End::Sent(notification) | End::Received(notification) if *notification == Notification::COLLISION => None,
+            End::Sent(notification) if *notification == Notification::LINK_DOWN => {
+                Some("its link went down".to_owned())
+            }
             End::Sent(notification) => Some(format!("we closed it: {notification}")),
             End::Received(notification) => Some(format!("the peer closed it: {notification}")),
             // A peer that has refused us often just hangs up for a while, which says less than its refusal did.
             End::Lost(why) => (was_established || peer.last_error.is_none()).then(|| why.clone()),
         };
+        if was_established {
+            *self.session_ends.entry(peer.settings.name.clone()).or_default() += 1;
+        }
         if let Some(error) = error.filter(|_| was_established || peer.established.is_none()) {
             if peer.settings.is_range() {
                 tracing::debug!("BGP session with {address} is down: {error}");
-                self.range_errors.insert(peer.settings.name.clone(), format!("{address}: {error}"));
+                self.range_errors.insert(peer.settings.name.clone(), format!("{}: {error}", peer.describe(address)));
             } else if was_established || peer.last_error.as_ref() != Some(&error) {
-                tracing::warn!("BGP session with {} ({address}) is down: {error}", peer.settings.name);
+                tracing::warn!("BGP session with {} ({}) is down: {error}", peer.settings.name, peer.describe(address));
             }
             peer.last_error = Some(error);
         }
@@ -363,7 +380,9 @@ impl Speaker {
     /// RFC 4724: a peer that vanishes with no NOTIFICATION may only be restarting.
     fn went_down(&mut self, address: ScopedAddress, may_be_restarting: bool, now: Instant) {
         let Some(peer) = self.peers.get_mut(&address) else { return };
-        let grace = peer.restart_time().filter(|_| may_be_restarting);
+        let has_link = |index: u32| self.config.interfaces.with_index(index).is_some_and(|link| link.has_carrier);
+        let grace = peer.restart_time().filter(|_| may_be_restarting && peer.interface.is_none_or(has_link));
+        let grace = grace.map(|asked| asked.min(self.config.restart));
         let Some(ended) = peer.established.take() else { return };
         self.actions.extend(peer.settings.bfd.map(|_| Action::Bfd {
             local: ended.local_address,

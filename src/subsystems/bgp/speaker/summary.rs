@@ -13,6 +13,9 @@ use crate::api::PeerStatus;
 use crate::net::ScopedAddress;
 use crate::subsystems::bgp::peering::{CandidateRoutes, Progress, Sessions};
 
+/// The most ignored routes that are listed for each peer, which may be sending a whole Internet table.
+const MAX_LISTED: usize = 100;
+
 /// A route or a learned mapping that is not used.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct IgnoredRoute {
@@ -46,16 +49,36 @@ impl Speaker {
         };
         PeerStatus {
             name: peer.settings.name.clone(),
-            address: address.to_string(),
+            address: peer.describe(address),
             state: state.to_owned(),
             established: peer.established.is_some().into(),
             established_at: peer.established.as_ref().map(|established| established.since_text.clone()),
             received: peer.received.len() as u32,
             sent: peer.established.as_ref().map_or(0, |established| established.sent.len() as u32),
-            ignored: (peer.ignored.0.len() + peer.ignored.1) as u32,
+            ignored: peer.ignored.len() as u32,
             last_error: peer.last_error.clone(),
             node: None,
         }
+    }
+
+    /// A row for each peer whose address is not known, or not usable without its link.
+    fn unfound_peers(&self) -> impl Iterator<Item = PeerStatus> {
+        let on_links = self.config.peers.iter().filter_map(|settings| Some((settings, settings.link.device?)));
+        let unfound = on_links.filter(|(settings, _)| {
+            !settings.is_range() && self.peers.values().all(|peer| peer.settings.name != settings.name)
+        });
+        unfound.map(|(settings, (device, index))| PeerStatus {
+            name: settings.name.clone(),
+            address: device.to_string(),
+            state: "Idle".to_owned(),
+            last_error: Some(match index {
+                None => format!("there is no device {device} on this node: create it, or correct the name"),
+                Some(_) => format!(
+                    "no router has advertised itself on {device}: check the link, and that the peer sends IPv6 router advertisements"
+                ),
+            }),
+            ..PeerStatus::default()
+        })
     }
 
     /// A row for each neighbour, the members of ranges included, with its uptime in seconds.
@@ -63,7 +86,8 @@ impl Speaker {
         let mut peers: Vec<_> = self.peers.iter().collect();
         peers.sort_by_key(|(address, peer)| (&peer.settings.name, **address));
         let uptime = |peer: &Peer| peer.established.as_ref().map(|established| (now - established.since).as_secs());
-        peers.into_iter().map(|(address, peer)| (self.describe(*address, peer, now), uptime(peer))).collect()
+        let found = peers.into_iter().map(|(address, peer)| (self.describe(*address, peer, now), uptime(peer)));
+        found.chain(self.unfound_peers().map(|row| (row, None))).collect()
     }
 
     /// A row for each entry of the spec's `peers`. A range's row sums up its members.
@@ -85,11 +109,12 @@ impl Speaker {
                     row.established += u32::from(peer.established.is_some());
                     row.received += peer.received.len() as u32;
                     row.sent += peer.established.as_ref().map_or(0, |established| established.sent.len() as u32);
-                    row.ignored += (peer.ignored.0.len() + peer.ignored.1) as u32;
+                    row.ignored += peer.ignored.len() as u32;
                 }
                 None => rows.push(self.describe(*address, peer, now)),
             }
         }
+        rows.extend(self.unfound_peers());
         rows.sort_by(|first, second| first.name.cmp(&second.name));
         rows
     }
@@ -98,17 +123,22 @@ impl Speaker {
     pub fn missing_peer(&self, now: Instant) -> Option<PeerStatus> {
         let is_expected = |peer: &Peer| !peer.settings.is_range() && !peer.settings.link.relation.is_emergency();
         let missing = self.peers.iter().filter(|(_, peer)| is_expected(peer) && peer.established.is_none());
-        missing.min_by_key(|(_, peer)| &peer.settings.name).map(|(address, peer)| self.describe(*address, peer, now))
+        let first = missing.min_by_key(|(_, peer)| &peer.settings.name);
+        first.map(|(address, peer)| self.describe(*address, peer, now)).or_else(|| self.unfound_peers().next())
     }
 
     pub fn ignored_routes(&self) -> impl Iterator<Item = IgnoredRoute> {
         self.peers.iter().flat_map(|(address, peer)| {
-            peer.ignored.0.iter().map(move |(prefix, why)| IgnoredRoute {
+            peer.ignored.iter().take(MAX_LISTED).map(move |(prefix, why)| IgnoredRoute {
                 prefix: prefix.to_string(),
                 reason: format!("{why:?}"),
-                from: address.to_string(),
+                from: peer.describe(*address),
             })
         })
+    }
+
+    pub fn session_ends(&self, name: &str) -> u64 {
+        self.session_ends.get(name).copied().unwrap_or_default()
     }
 
     /// Connections from addresses that are not peers, or from peers that must wait.
@@ -119,7 +149,7 @@ impl Speaker {
     /// A standby counts as announced even while a better path keeps it quiet.
     pub fn announcement(&self, prefix: Ipv4Net) -> Announcement {
         let would_hear = |address: &ScopedAddress| {
-            self.peers.get(address).is_some_and(|peer| peer.settings.export.allows_mapping(prefix))
+            self.peers.get(address).is_some_and(|peer| peer.settings.outbound.policy.allows_mapping(prefix))
         };
         match self.own.get(&prefix).and_then(|(_, health)| *health) {
             None => Announcement::Unchecked,
@@ -132,7 +162,7 @@ impl Speaker {
 
 impl Sessions for Speaker {
     fn has_had_time(&self, now: Instant) -> bool {
-        self.starting.is_none_or(|(began, _)| now - began > 2 * self.config.connect_retry)
+        self.starting.is_none_or(|(began, _)| now - began > 2 * self.config.timers.connect_retry)
     }
 
     fn has_upstream(&self) -> bool {

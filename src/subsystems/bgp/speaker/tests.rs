@@ -11,9 +11,9 @@ use proptest::prelude::*;
 use super::path::{Path, Sender};
 use super::*;
 use crate::kernel::model::Mapping;
-use crate::subsystems::bgp::Password;
 use crate::subsystems::bgp::config::Relation;
 use crate::subsystems::bgp::wire::Attributes;
+use crate::subsystems::bgp::{Local, Password};
 use crate::support::property;
 
 const BOTH_WAYS: &str = "import: {mappings: [0.0.0.0/0]}, export: {mappings: [0.0.0.0/0]}";
@@ -54,9 +54,8 @@ impl World {
         let speaker = |(number, (peers, fields)): (usize, &(&[String], &str))| {
             let text =
                 format!("{{asn: 65001, routerID: {}, peers: [{}], {fields}}}", address(number), peers.join(", "));
-            let config = Config::new(&serde_saphyr::from_str(&text).unwrap(), "", "64:ff9b::/96".parse().ok(), |_| {
-                Password::None
-            });
+            let local = Local { mapping_prefix: "64:ff9b::/96".parse().ok(), ..Local::default() };
+            let config = Config::new(&serde_saphyr::from_str(&text).unwrap(), &local, |_| Password::None);
             let mut speaker = Speaker::new(config, now);
             speaker.ready_to_finish_starting(now);
             speaker

@@ -35,13 +35,12 @@ impl Bgp {
                 });
                 self.problem
                     .clone()
-                    .or_else(|| self.kernel_problem.clone())
                     .or_else(|| routes.problem())
                     .or_else(|| speaker_problem(running.as_ref()?))
                     .or(withdrawn)
             }
             (Ok(Spec::OnDemandPeering(spec)), running) => self.peering.clone()?.err().or_else(|| {
-                let [unreachable, _] = running.as_ref()?.socket_errors();
+                let [unreachable, ..] = running.as_ref()?.socket_errors();
                 let unreachable =
                     unreachable.filter(|_| spec.offer.is_some()).map(|why| Problem::new(Reason::PortUnavailable, why));
                 unreachable.or(peering::problem(&running.as_ref()?.exchange()?))

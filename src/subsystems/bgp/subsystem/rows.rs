@@ -9,7 +9,7 @@ use crate::subsystems::bgp::wire::Attributes;
 use crate::subsystems::{Context, RouteRow};
 
 fn communities(attributes: &Attributes) -> Vec<String> {
-    let large = attributes.large_communities().map(|[asn, first, second]| format!("{asn}:{first}:{second}"));
+    let large = attributes.large_communities().map(|community| community.to_string());
     attributes.communities.iter().map(|community| Community(*community).to_string()).chain(large).collect()
 }
 

@@ -9,29 +9,27 @@ use tokio::time::{sleep_until, timeout};
 
 use super::Shared;
 use crate::net::ScopedAddress;
-use crate::subsystems::bgp::socket;
-use crate::subsystems::bgp::speaker::SessionId;
+use crate::subsystems::bgp::config::Peer;
+use crate::subsystems::bgp::speaker::{SessionId, Speaker};
+use crate::subsystems::bgp::{passwords, socket};
 
 /// Most sessions only ever carry keepalives, so their buffers start small and grow with what arrives.
 const MIN_READ_BYTES: usize = 512;
 const MAX_READ_BYTES: usize = 64 << 10;
 
 pub(super) async fn dial(shared: Arc<Shared>, address: ScopedAddress) {
-    let link_to = |speaker: &crate::subsystems::bgp::speaker::Speaker| {
-        speaker.config().peer_for(address).map(|peer| peer.link.clone())
+    let settings = |speaker: &Speaker| {
+        let peer = speaker.config().peer_for(address)?;
+        Some((peer.link.clone(), speaker.config().vrf, peer.timers.connect_retry))
     };
-    let (Some(link), connect_retry) =
-        shared.with(|inner, _| (link_to(&inner.speaker), inner.speaker.config().connect_retry))
-    else {
-        return;
-    };
-    let outcome = timeout(connect_retry.max(super::SHUTDOWN_GRACE_PERIOD), socket::dial(address.address, &link))
+    let Some((link, vrf, connect_retry)) = shared.with(|inner, _| settings(&inner.speaker)) else { return };
+    let outcome = timeout(connect_retry.max(super::SHUTDOWN_GRACE_PERIOD), socket::dial(address, &link, vrf))
         .await
         .unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()));
     let error = outcome.as_ref().err().map(|error| format!("cannot connect: {error}"));
     // If the peer was edited meanwhile, this connection is of the old kind, and a new call is already being made.
     let is_current = shared.with(|inner, now| {
-        let is_current = link_to(&inner.speaker) == Some(link);
+        let is_current = settings(&inner.speaker).is_some_and(|current| (current.0, current.1) == (link, vrf));
         is_current.then(|| inner.speaker.dial_ended(address, error, now)).is_some()
     });
     if let (true, Ok(stream)) = (is_current, outcome) {
@@ -41,18 +39,28 @@ pub(super) async fn dial(shared: Arc<Shared>, address: ScopedAddress) {
 
 pub(super) async fn run(shared: Arc<Shared>, stream: TcpStream, is_outgoing: bool) {
     let Ok((peer, local)) =
-        stream.peer_addr().and_then(|peer| Ok((peer.ip().to_canonical(), stream.local_addr()?.ip().to_canonical())))
+        stream.peer_addr().and_then(|peer| Ok((socket::scoped_address(peer), stream.local_addr()?.ip())))
     else {
         return;
     };
-    let waker = Arc::new(Notify::new());
+    let (waker, ttl_of_syn) = (Arc::new(Notify::new()), socket::ttl_of_syn(&stream));
     let accepted = shared.with(|inner, now| {
-        let id = inner.speaker.connected(peer.into(), local, is_outgoing, now)?;
+        let config = inner.speaker.config();
+        let settings = config.peer_for(peer).cloned();
+        // What it sent before the socket knew its limit has not been checked, so its SYN must stand for that.
+        let is_trusted = |settings: &Arc<Peer>| {
+            ttl_of_syn.unwrap_or_default() >= settings.link.min_ttl && passwords::may_call_us(settings, &config.peers)
+        };
+        if !is_outgoing && !settings.as_ref().is_none_or(is_trusted) {
+            inner.speaker.count_refusal();
+            return None;
+        }
+        let id = inner.speaker.connected(peer, local, is_outgoing, now)?;
         inner.writers.insert(id, waker.clone());
-        Some((id, inner.speaker.config().peer_for(peer.into())?.link.ttl))
+        Some((id, settings?))
     });
-    let Some((id, ttl)) = accepted else { return };
-    let outcome = match socket::tune(&stream, peer, ttl) {
+    let Some((id, settings)) = accepted else { return };
+    let outcome = match socket::tune(&stream, peer.address, settings.link.ttl, settings.link.min_ttl) {
         Ok(()) => exchange(&shared, &stream, id, &waker).await,
         failed => failed,
     };

@@ -103,6 +103,17 @@ impl AsPath {
         })
     }
 
+    /// How often an AS is on the path. Members of a confederation do not count.
+    pub fn count(&self, asn: u32) -> usize {
+        self.outside().flat_map(|segment| &segment.asns).filter(|other| **other == asn).count()
+    }
+
+    /// The AS that the route started in, which for an empty path is `own`. An aggregate that ends in a set has none.
+    pub fn origin(&self, own: u32) -> Option<u32> {
+        let Some(last) = self.outside().last() else { return Some(own) };
+        last.asns.last().copied().filter(|_| last.kind == SEQUENCE)
+    }
+
     pub fn has_members(&self) -> bool {
         self.0.iter().any(|segment| segment.length() == 0)
     }

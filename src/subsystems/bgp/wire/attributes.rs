@@ -1,8 +1,10 @@
 //! Path attributes, and what each kind of damage to one costs (RFC 7606).
 
+use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 
 use super::{AS_TRANS, AsPath, Negotiated};
+use crate::api::LargeCommunity;
 
 pub(super) const OPTIONAL: u8 = 0x80;
 const TRANSITIVE: u8 = 0x40;
@@ -23,6 +25,8 @@ const EXTENDED_COMMUNITIES: u8 = 16;
 const AS4_PATH: u8 = 17;
 const AS4_AGGREGATOR: u8 = 18;
 const LARGE_COMMUNITIES: u8 = 32;
+/// In the type of an extended community.
+const NON_TRANSITIVE_TYPE: u8 = 0x40;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Attributes {
@@ -145,10 +149,37 @@ impl Decoder {
 impl Attributes {
     pub const INCOMPLETE: u8 = 2;
 
-    pub fn large_communities(&self) -> impl Iterator<Item = [u32; 3]> {
+    pub fn large_communities(&self) -> impl Iterator<Item = LargeCommunity> {
         let values = self.opaque.iter().filter(|(kind, ..)| *kind == LARGE_COMMUNITIES);
         let word = |bytes: &[u8; 12], at: usize| word(&bytes[4 * at..4 * at + 4]).unwrap_or_default();
-        values.flat_map(|(.., value)| value.as_chunks().0).map(move |bytes| [0, 1, 2].map(|at| word(bytes, at)))
+        values
+            .flat_map(|(.., value)| value.as_chunks().0)
+            .map(move |bytes| LargeCommunity([0, 1, 2].map(|at| word(bytes, at))))
+    }
+
+    pub fn add_large_communities(&mut self, more: &[LargeCommunity]) {
+        if more.is_empty() {
+            return;
+        }
+        let all: BTreeSet<LargeCommunity> = self.large_communities().chain(more.iter().copied()).collect();
+        self.opaque.retain(|(kind, ..)| *kind != LARGE_COMMUNITIES);
+        let value = all.into_iter().flat_map(|community| community.0).flat_map(u32::to_be_bytes).collect();
+        self.opaque.push((LARGE_COMMUNITIES, OPTIONAL | TRANSITIVE, value));
+    }
+
+    pub fn add_community(&mut self, community: u32) {
+        if !self.communities.contains(&community) {
+            self.communities.push(community);
+        }
+    }
+
+    /// RFC 4360, section 6: these must not leave the AS.
+    pub fn drop_non_transitive_communities(&mut self) {
+        for (_, _, value) in self.opaque.iter_mut().filter(|(kind, ..)| *kind == EXTENDED_COMMUNITIES) {
+            let transitive = value.as_chunks::<8>().0.iter().filter(|[kind, ..]| kind & NON_TRANSITIVE_TYPE == 0);
+            *value = transitive.flatten().copied().collect();
+        }
+        self.opaque.retain(|(kind, _, value)| *kind != EXTENDED_COMMUNITIES || !value.is_empty());
     }
 
     pub(super) fn encode(&self, next_hop: Option<Ipv4Addr>, negotiated: Negotiated) -> Vec<u8> {

@@ -19,9 +19,13 @@ impl Notification {
     pub const HOLD_TIMER_EXPIRED: Self = Self::bare(4, 0);
     pub const UNEXPECTED_MESSAGE: Self = Self::bare(5, 0);
     pub const TOO_MANY_PREFIXES: Self = Self::bare(CEASE, 1);
+    pub const SHUTDOWN: Self = Self::bare(CEASE, 2);
     pub const PEER_REMOVED: Self = Self::bare(CEASE, 3);
+    pub const RESET: Self = Self::bare(CEASE, 4);
     pub const CONFIGURATION_CHANGED: Self = Self::bare(CEASE, 6);
     pub const COLLISION: Self = Self::bare(CEASE, 7);
+    /// No subcode says so.
+    pub const LINK_DOWN: Self = Self::bare(CEASE, 0);
     pub const BFD_DOWN: Self = Self::bare(CEASE, 10);
     pub const SEND_HOLD_TIMER_EXPIRED: Self = Self::bare(8, 0);
 
@@ -33,12 +37,18 @@ impl Notification {
         Self { code, subcode, data: data.iter().take(256).copied().collect() }
     }
 
+    /// What the peer's operator gave as the reason for a shutdown or a reset (RFC 9003).
+    fn text(&self) -> Option<&str> {
+        let (length, rest) = self.data.split_first().filter(|_| matches!((self.code, self.subcode), (CEASE, 2 | 4)))?;
+        std::str::from_utf8(rest.get(..usize::from(*length))?).ok().filter(|text| !text.is_empty())
+    }
+
     pub fn write(&self, out: &mut Vec<u8>) {
         write_message(out, NOTIFICATION, &[&[self.code, self.subcode], &self.data]);
     }
 }
 
-/// The data is left out: it is the peer's own text, and this goes into logs and statuses.
+/// This goes into logs and statuses, so the peer's own text is quoted and escaped.
 impl fmt::Display for Notification {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let meaning = match (self.code, self.subcode) {
@@ -53,7 +63,8 @@ impl fmt::Display for Notification {
             (4, _) => "hold timer expired",
             (5, _) => "unexpected message",
             (CEASE, 1) => "too many prefixes",
-            (CEASE, 2 | 4) => "shut down or reset by its operator",
+            (CEASE, 2) => "shut down by its operator",
+            (CEASE, 4) => "reset by its operator",
             (CEASE, 3) => "peer removed",
             (CEASE, 5) => "connection rejected",
             (CEASE, 6) => "configuration changed",
@@ -63,6 +74,7 @@ impl fmt::Display for Notification {
             (8, _) => "the peer stopped reading",
             _ => "unknown error",
         };
-        write!(formatter, "{meaning} ({}/{})", self.code, self.subcode)
+        write!(formatter, "{meaning} ({}/{})", self.code, self.subcode)?;
+        self.text().map_or(Ok(()), |text| write!(formatter, ": {text:?}"))
     }
 }

@@ -1,6 +1,6 @@
 //! UPDATE.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
@@ -25,6 +25,8 @@ pub struct Update {
     pub announced: Vec<(IpAddr, Vec<IpNet>)>,
     /// None if they are damaged, and then what is announced counts as withdrawn (RFC 7606).
     pub attributes: Option<Attributes>,
+    /// What the multiprotocol attribute has beside its next hop, or in its place (RFC 2545).
+    pub link_local_next_hop: Option<Ipv6Addr>,
     pub end_of_rib: Option<Family>,
 }
 
@@ -94,6 +96,8 @@ impl Update {
             return Some(());
         }
         let next_hop = value.counted(false)?;
+        let mut addresses = next_hop.as_chunks::<16>().0.iter().map(|octets| Ipv6Addr::from(*octets));
+        self.link_local_next_hop = addresses.rfind(Ipv6Addr::is_unicast_link_local);
         let next_hop = match (family, next_hop.len()) {
             (Family::Ipv4, 4) => IpAddr::from(*next_hop.first_chunk::<4>()?),
             // A link-local address may follow the global one. IPv4 may have such a next hop too (RFC 8950).
@@ -123,7 +127,7 @@ pub struct UpdateWriter<'a> {
 }
 
 /// The header, two lengths, and the multiprotocol attribute up to its prefixes.
-const OVERHEAD: usize = HEADER_LENGTH + 4 + 4 + 21;
+const OVERHEAD: usize = HEADER_LENGTH + 4 + 4 + 37;
 const MAX_PREFIX_BYTES: usize = 17;
 
 impl<'a> UpdateWriter<'a> {
@@ -193,11 +197,13 @@ impl<'a> UpdateWriter<'a> {
                 (none, self.prefixes.as_slice())
             }
             (_, Some((IpAddr::V6(next_hop), others))) => {
+                // A link-local one also stands in for the global one, which is the form that routers agree on.
+                let hops = next_hop.octets().repeat(if next_hop.is_unicast_link_local() { 2 } else { 1 });
                 attributes::write(
                     &mut list,
                     OPTIONAL,
                     MP_REACH,
-                    &[&code, &[16], &next_hop.octets(), &[0], &self.prefixes],
+                    &[&code, &[hops.len() as u8], &hops, &[0], &self.prefixes],
                 );
                 list.extend(others);
                 (none, none)
