@@ -64,6 +64,7 @@ pub fn bgp(input: &[u8]) {
     let (now, prefix) = (Instant::now(), "::/96".parse().ok());
     let mut speaker = bgp::Speaker::new(
         bgp::Config::new(&spec, &bgp::Local { mapping_prefix: prefix, ..Default::default() }, |_| bgp::Password::None),
+        Default::default(),
         now,
     );
     let Some((&[negotiations], input)) = input.split_first_chunk() else { return };
@@ -113,7 +114,7 @@ pub fn discovery(input: &[u8]) {
     assert_eq!(Message::decode(input, &key), None);
     let (mut site, mut provider, now) =
         (Peering::example(1, start), Peering::example(2, start), start + Duration::from_secs(60));
-    let speaker = bgp::Speaker::new(site.config(), start);
+    let speaker = bgp::Speaker::new(site.config(), Default::default(), start);
     site.tick(&speaker, now);
     let nonce = Message::decode(&site.take_packets()[0].1, &key).unwrap().nonce;
     let sealed = input.chunks(112).map(|fields| [&[136, 0, 0, 0, 0, 0, 0, 0][..], &key.seal(fields.to_vec())].concat());

@@ -63,6 +63,9 @@ pub struct PeerStatus {
     pub sent: u32,
     /// The routes that were not accepted. `fibula show ignored` on the node says why.
     pub ignored: u32,
+    /// The state of BFD, if it runs: Up, Init or Down. A range is Up only if all its members are.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bfd: Option<String>,
     /// Why a session last ended, or could not start.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_error: Option<String>,

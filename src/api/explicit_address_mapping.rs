@@ -81,6 +81,10 @@ pub struct HealthCheck {
     /// How often to try, and how long to wait. The default is 2s.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub period: Option<Duration>,
+    /// How many tries in a row must fail before the mapping is withdrawn. The default is 3.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1))]
+    pub failure_threshold: Option<u8>,
 }
 
 impl HealthCheck {
@@ -95,6 +99,7 @@ impl Advertise {
         at_most(&self.communities, 64, "communities")?;
         let Some(check) = &self.health_check else { return Ok(()) };
         require(check.tcp_port != 0, "healthCheck.tcpPort", "use 1 to 65535")?;
+        require(check.failure_threshold != Some(0), "healthCheck.failureThreshold", "use 1 or more")?;
         require(check.period().as_millis() >= 50, "healthCheck.period", "use 50ms or more")
     }
 }

@@ -42,6 +42,8 @@ pub enum Reason {
     /// A protocol's port cannot be used.
     PortUnavailable,
     PeerDown,
+    /// A BGP session is up, but the BFD that should guard it is not.
+    BFDDown,
     /// A receiver hears no feed, or none has given it an address.
     NoLease,
     /// The upstream is lost, and no provider has been chosen.

@@ -177,7 +177,7 @@ fn mappings(from: &AskArguments, format: Format) -> Result<Outcome, Failure> {
 
 fn peers(from: &AskArguments, format: Format) -> Result<Outcome, Failure> {
     let heading = ["NAME", "ADDRESS", "STATE", "UPTIME", "BFD", "RECEIVED", "SENT", "IGNORED", "LAST ERROR"];
-    list(from, Query::Peers, format, heading, |PeerRow { peer, uptime_seconds, bfd }| {
+    list(from, Query::Peers, format, heading, |PeerRow { peer, uptime_seconds }| {
         let uptime = uptime_seconds.map(clock);
         let [received, sent, ignored] = [peer.received, peer.sent, peer.ignored].map(|count| count.to_string());
         [
@@ -185,7 +185,7 @@ fn peers(from: &AskArguments, format: Format) -> Result<Outcome, Failure> {
             peer.address,
             peer.state,
             or_dash(uptime),
-            or_dash(bfd),
+            or_dash(peer.bfd),
             received,
             sent,
             ignored,

@@ -35,7 +35,7 @@ pub fn all(
     let datapath = siit::Datapath::new(max_mappings);
     let subsystems: Subsystems = vec![
         Box::new(tracking::Tracking::new(&bfd, waker)),
-        Box::new(bgp::Bgp::new(&bfd, &learned_mappings, waker)),
+        Box::new(bgp::Bgp::open(state_folder, &bfd, &learned_mappings, waker)?),
         // After BGP, so that it claims the mappings in the pass in which BGP offers them.
         Box::new(siit::Siit::new(&datapath, &learned_mappings)),
         Box::new(dtcp::Dtcp::open(state_folder, waker)?),

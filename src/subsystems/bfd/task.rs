@@ -95,7 +95,9 @@ impl Service {
         let Table { entries, receivers, .. } = table;
         for device in entries.keys().filter_map(|peer| peer.device) {
             if receivers.iter().all(|receiver| receiver.device != Some(device)) {
-                receivers.extend(receivers.first().map(|first| first.beside(device)).transpose()?.map(Arc::new));
+                let beside =
+                    receivers.iter().filter(|receiver| receiver.device.is_none()).map(|main| main.beside(device));
+                receivers.extend(beside.collect::<io::Result<Vec<_>>>()?.into_iter().map(Arc::new));
             }
         }
         Ok(())

@@ -1,21 +1,20 @@
 //! A mapping as a route: the NLRI is the /96 prefix followed by the IPv4 side, and the next hop is the IPv6 side.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::time::Duration;
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
+use crate::api::HealthCheck;
 use crate::kernel::model::Mapping;
 use crate::net::{is_legal_ipv4, is_legal_ipv6};
 
 /// A mapping that this node announces while it is healthy.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Advertised {
     pub mapping: Mapping,
     pub local_preference: u32,
     pub communities: Vec<u32>,
-    /// A TCP port on the IPv6 side, and how often to try it.
-    pub health_check: Option<(u16, Duration)>,
+    pub health_check: Option<HealthCheck>,
 }
 
 pub(super) fn nlri(mapping_prefix: Ipv6Net, ipv4: Ipv4Net) -> IpNet {

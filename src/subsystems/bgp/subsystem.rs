@@ -4,10 +4,12 @@ mod announce;
 mod local;
 mod peering;
 mod report;
+mod restart;
 mod route_options;
 mod rows;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -15,15 +17,16 @@ use ipnet::{Ipv4Net, Ipv6Net};
 
 use self::announce::Announced;
 pub use self::report::PeerRow;
+use self::restart::{Restart, Stored};
 use crate::api::{
-    Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, Kind, Node, Object, Prefix, Problem, Reason, SecretKeyRef,
-    Spec,
+    BGPSpeakerSpec, ExplicitAddressMappingSpec, Kind, Node, Object, Prefix, Problem, Reason, SecretKeyRef, Spec,
 };
 use crate::intent::Reservation;
-use crate::kernel::model::{Class, Mapping, TRANSLATOR_DEVICE};
-use crate::plan::{NextHops, Retained, SelectedObjects};
+use crate::kernel::model::Mapping;
+use crate::kernel::{Error, Journal};
+use crate::plan::{NextHops, SelectedObjects};
 use crate::subsystems::bgp::peering::Settings;
-use crate::subsystems::bgp::speaker::Speaker;
+use crate::subsystems::bgp::speaker::{Speaker, Start};
 use crate::subsystems::bgp::{Advertised, Config, Local, Password, Running};
 use crate::subsystems::resync::Resync;
 use crate::subsystems::siit::SharedMappings;
@@ -34,14 +37,13 @@ const KINDS: &[Kind] = &[Kind::BGPSpeaker, Kind::OnDemandPeering, Kind::Explicit
 /// A full table is taken in parts, so that the agent stays responsive.
 const ROUTES_PER_PASS: usize = 16_384;
 
-#[derive(Default)]
 pub struct Bgp {
     running: Option<Running>,
     bfd: bfd::Service,
     learned: SharedMappings,
     waker: Waker,
-    /// It has brought back all that the last run may have learned.
-    has_caught_up: bool,
+    stored: Journal<Stored>,
+    restart: Restart,
     installs_routes: bool,
     advertised: BTreeMap<Ipv4Net, Advertised>,
     announced: Announced,
@@ -70,7 +72,7 @@ fn advertised(spec: &ExplicitAddressMappingSpec) -> Option<Advertised> {
         mapping: Mapping { ipv4: spec.ipv4.0, ipv6: spec.ipv6.0 },
         local_preference: advertise.local_preference.unwrap_or(100),
         communities: advertise.communities.iter().map(|community| community.0).collect(),
-        health_check: advertise.health_check.as_ref().map(|check| (check.tcp_port, check.period())),
+        health_check: advertise.health_check.clone(),
     })
 }
 
@@ -89,12 +91,9 @@ impl Subsystem for Bgp {
         }
         let Some(running) = &self.running else { return };
         // Under one lock, so that what the last run left is not let go before its successors are in.
-        let (changes, has_more, is_starting) = running.with_speaker(|speaker, _| {
-            (speaker.take_changes(ROUTES_PER_PASS), speaker.has_changes(), speaker.is_starting())
+        let (changes, has_more, caught_up) = running.with_speaker(|speaker, _| {
+            (speaker.take_changes(ROUTES_PER_PASS), speaker.has_changes(), speaker.caught_up())
         });
-        for (ipv4, learned) in changes.mappings {
-            self.learned.borrow_mut().offer(ipv4, learned);
-        }
         if let Some(gateways) = changes.gateways {
             cx.routes.list_gateways(gateways);
         }
@@ -102,8 +101,13 @@ impl Subsystem for Bgp {
             cx.routes.offer(prefix, &if self.installs_routes { next_hops } else { NextHops::new() });
         }
         // Paths whose next hops have no cost yet have still to become routes.
-        let has_all = !has_more && self.told_costs == Some(cx.routes.cost_revision());
-        self.has_caught_up |= has_all && !is_starting;
+        if !has_more && self.told_costs == Some(cx.routes.cost_revision()) {
+            self.restart.caught_up = caught_up;
+        }
+        (self.restart.caught_up.can_select.mappings, self.restart.caught_up.has_all.mappings) =
+            (caught_up.can_select.mappings, caught_up.has_all.mappings);
+        self.restart.offer(changes.mappings, &mut self.learned.borrow_mut(), cx);
+        cx.routes.defer_selection(!self.restart.caught_up.can_select.routes);
         if has_more {
             self.waker.wake();
         }
@@ -115,19 +119,25 @@ impl Subsystem for Bgp {
             return;
         };
         let Ok(Spec::BGPSpeaker(spec)) = &speaker.spec else { return };
-        let has_all_mappings = running.with_speaker(|speaker, _| speaker.has_all_mappings());
-        let routes =
-            self.announced.update(spec.announce.as_ref().unwrap_or(&Announce::default()), has_all_mappings, cx);
+        let (wanted, caught_up) = (spec.announce.clone().unwrap_or_default(), self.restart.caught_up);
+        let has_mappings = caught_up.can_select.mappings
+            && wanted.translator == Some(true)
+            && !running.with_speaker(|speaker, _| speaker.has_lost_its_mappings(announce::has_static_mappings(cx)));
+        let routes = self.announced.update(&wanted, has_mappings, cx);
+        // Until then the translator may be waiting to replace an earlier run's program.
+        let is_settled = wanted.translator != Some(true) || (caught_up.has_all.mappings && !cx.delta.has_work());
         let revision = cx.routes.cost_revision();
-        let is_starting = running.with_speaker(|speaker, now| {
+        let is_behind = running.with_speaker(|speaker, now| {
             speaker.announce(routes);
             if self.told_costs.replace(revision) != Some(revision) {
                 speaker.set_costs(|gateway| cx.routes.cost(gateway).or((!self.installs_routes).then_some(u32::MAX)));
             }
-            speaker.ready_to_finish_starting(now);
-            speaker.is_starting()
+            if is_settled {
+                speaker.own_routes_are_known(now);
+            }
+            speaker.caught_up() != caught_up
         });
-        if !is_starting && !self.has_caught_up {
+        if is_behind {
             self.waker.wake();
         }
     }
@@ -138,15 +148,7 @@ impl Subsystem for Bgp {
 
     /// Any mapping or learned route that an earlier run left may be one that a peer has yet to send again.
     fn catching_up(&self, objects: &SelectedObjects) -> Option<CatchingUp> {
-        (!self.has_caught_up && objects.singleton(Kind::BGPSpeaker).is_some()).then(|| CatchingUp {
-            retained: vec![
-                Retained::LearnedRoutes,
-                Retained::Class(Class::Mapping),
-                Retained::RoutesThrough(TRANSLATOR_DEVICE),
-                Retained::Program { waits_for: "BGP has caught up" },
-            ],
-            not_ready: Some("BGP has not caught up yet"),
-        })
+        objects.singleton(Kind::BGPSpeaker).and_then(|_| self.restart.catching_up())
     }
 
     fn problem(&self, object: &Object, cx: &Context<'_>) -> Option<Problem> {
@@ -183,11 +185,46 @@ impl Subsystem for Bgp {
             _ => return None,
         })
     }
+
+    fn clean_up(&mut self) -> Result<(), Error> {
+        self.stored.edit(|stored| *stored = Stored::default())
+    }
 }
 
 impl Bgp {
-    pub fn new(bfd: &bfd::Service, learned: &SharedMappings, waker: &Waker) -> Self {
-        Self { bfd: bfd.clone(), learned: learned.clone(), waker: waker.clone(), ..Self::default() }
+    pub fn open(
+        state_folder: &Path,
+        bfd: &bfd::Service,
+        learned: &SharedMappings,
+        waker: &Waker,
+    ) -> Result<Self, Error> {
+        Ok(Self {
+            running: None,
+            bfd: bfd.clone(),
+            learned: learned.clone(),
+            waker: waker.clone(),
+            stored: Journal::open(state_folder, "-bgp")?,
+            restart: Restart::default(),
+            installs_routes: true,
+            advertised: BTreeMap::new(),
+            announced: Announced::default(),
+            told_costs: None,
+            problem: None,
+            peering: None,
+            resync: Resync::default(),
+            node: Node::default(),
+        })
+    }
+
+    /// What cannot be stored costs at most a graceful restart, so the speaker goes on.
+    fn store(&mut self, edit: impl FnOnce(&mut Stored)) {
+        let mut stored = self.stored.entries.clone();
+        edit(&mut stored);
+        if stored != self.stored.entries
+            && let Err(error) = self.stored.edit(|entries| *entries = stored)
+        {
+            tracing::warn!("{error}");
+        }
     }
 
     /// Starts, changes or stops the speaker, if the objects that concern it have changed.
@@ -204,16 +241,26 @@ impl Bgp {
                 let (options, problem) = route_options::of(spec, cx.kernel);
                 (self.installs_routes, self.problem) = (spec.installs_routes() && options.is_some(), problem);
                 cx.routes.set_options(options.unwrap_or(cx.routes.options()));
+                let start = self.running.is_none().then(|| self.restart.start(spec, &self.stored.entries, cx));
                 // After an error, a speaker that is running goes on as it was.
-                let outcome = self.config(spec, cx, keyring).and_then(|config| self.configure(config));
+                let outcome = self.config(spec, cx, keyring).and_then(|config| self.configure(config, start));
                 self.problem = outcome.err().or(self.problem.take());
-                self.resync.retry_if(self.running.is_none(), cx.now);
+                let is_running = self.running.is_some();
+                self.store(|stored| stored.has_run |= is_running);
+                self.resync.retry_if(!is_running, cx.now);
             }
             _ => {
                 if let Some(running) = self.running.take() {
                     running.shut_down();
                     self.waker.wake();
                 }
+                // While objects are held back, the speaker may only be unknown.
+                let has_had_no_speaker = self.restart.has_had_no_speaker || !cx.retains_everything;
+                self.restart = Restart::default();
+                self.restart.has_had_no_speaker = has_had_no_speaker;
+                self.store(|stored| stored.has_run &= !has_had_no_speaker);
+                cx.routes.defer_selection(false);
+                self.told_costs = None;
                 self.advertised.clear();
                 self.announced = Announced::default();
                 self.learned.borrow_mut().forget_all();
@@ -234,13 +281,16 @@ impl Bgp {
         }
     }
 
-    fn configure(&mut self, config: Config) -> Result<(), Problem> {
+    fn configure(&mut self, config: Config, start: Option<Start>) -> Result<(), Problem> {
         let cannot_start = |error: std::io::Error| {
             Problem::new(Reason::KernelError, format_args!("cannot start the speaker: {error}"))
         };
         let running = match &mut self.running {
             Some(running) => running,
-            idle => idle.insert(Running::start(config.clone(), &self.bfd, self.waker.clone()).map_err(cannot_start)?),
+            idle => idle.insert(
+                Running::start(config.clone(), start.unwrap_or_default(), &self.bfd, self.waker.clone())
+                    .map_err(cannot_start)?,
+            ),
         };
         if let Err(error) = running.configure(config, self.peering.clone().and_then(Result::ok)) {
             let advice = format_args!("cannot listen for Neighbor Advertisements: {error}: grant CAP_NET_RAW");

@@ -3,11 +3,11 @@
 mod connection;
 mod discovery;
 mod listener;
+mod ping;
 mod unnumbered;
 
 use std::collections::HashMap;
 use std::io;
-use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -17,18 +17,24 @@ use listener::Listener;
 use tokio::net::TcpStream;
 use tokio::runtime::{Handle, Runtime};
 use tokio::sync::Notify;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 use unnumbered::Advertisers;
 
-use super::speaker::{Action, SessionId, Speaker};
+use super::speaker::{Action, SessionId, Speaker, Start};
 use super::{Advertised, Config, peering};
-use crate::api::ExchangeReport;
+use crate::api::{ExchangeReport, HealthCheck};
+use crate::kernel::model::Mapping;
+use crate::net::{ScopedAddress, is_link_local};
 use crate::subsystems::{Waker, bfd};
 
 const TICK: Duration = Duration::from_millis(250);
+const FAILURE_THRESHOLD: u8 = 3;
 /// How long the last NOTIFICATIONs get to leave.
 const SHUTDOWN_GRACE_PERIOD: Duration = Duration::from_secs(1);
+/// How long peers get to notice that the connection has closed.
+const BFD_FAREWELL_DELAY: Duration = Duration::from_millis(300);
 
 struct Inner {
     speaker: Speaker,
@@ -36,6 +42,8 @@ struct Inner {
     listener: Listener,
     advertisers: Advertisers,
     bfd: bfd::Client,
+    /// Each with whether it is a failure.
+    bfd_changes: UnboundedSender<(bfd::Peer, bool)>,
     discovery: Option<Discovery>,
 }
 
@@ -43,10 +51,14 @@ impl Inner {
     fn configure(&mut self, config: Config, shared: &Arc<Shared>, now: Instant) {
         if *self.speaker.config() != config {
             // First, so that nobody is let in under the new settings with the old password.
-            self.listener.configure(&config, shared, now);
-            self.advertisers.configure(&config, shared);
+            self.open_sockets(&config, shared, now);
             self.speaker.configure(config, now);
         }
+    }
+
+    fn open_sockets(&mut self, config: &Config, shared: &Arc<Shared>, now: Instant) {
+        self.listener.configure(config, shared, now);
+        self.advertisers.configure(config, shared);
     }
 }
 
@@ -71,9 +83,15 @@ impl Shared {
                     }
                 }
                 Action::Dial(address) => _ = self.runtime.spawn(connection::dial(self.clone(), address)),
+                Action::Ping(address) => {
+                    _ = self.runtime.spawn(ping(self.clone(), address, inner.speaker.config().vrf))
+                }
                 Action::Bfd { local, peer, timers } => {
                     let device = Some(peer.scope).filter(|scope| *scope != 0).or(inner.speaker.config().vrf);
-                    inner.bfd.set(local, bfd::Peer { address: peer.address, device }, timers);
+                    let peer = bfd::Peer { address: peer.address, device };
+                    inner.bfd.set(local, peer, timers);
+                    // A session that another client has brought up has no change to tell of.
+                    _ = inner.bfd_changes.send((peer, false));
                 }
             }
         }
@@ -92,34 +110,26 @@ pub struct Running {
 }
 
 impl Running {
-    /// It has no peers until [`Self::configure`].
-    pub fn start(config: Config, bfd: &bfd::Service, waker: Waker) -> io::Result<Self> {
+    pub fn start(config: Config, start: Start, bfd: &bfd::Service, waker: Waker) -> io::Result<Self> {
         // A reflector has a socket for each server.
         let (_, max_files) = nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE)?;
         nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, max_files, max_files)?;
 
         let runtime =
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("bgp").enable_all().build()?;
-        let (failures, mut failed) = tokio::sync::mpsc::unbounded_channel();
+        let (bfd_changes, changed) = tokio::sync::mpsc::unbounded_channel();
         let inner = Inner {
-            speaker: Speaker::new(Config { peers: Vec::new(), ..config }, Instant::now()),
+            speaker: Speaker::new(config.clone(), start, Instant::now()),
             writers: HashMap::new(),
             listener: Listener::default(),
             advertisers: Advertisers::default(),
             discovery: None,
-            bfd: bfd.client(move |peer, has_failed| {
-                if has_failed {
-                    _ = failures.send(peer.address);
-                }
-            }),
+            bfd_changes: bfd_changes.clone(),
+            bfd: bfd.client(move |peer, has_failed| _ = bfd_changes.send((peer, has_failed))),
         };
         let shared = Arc::new(Shared { inner: Mutex::new(inner), runtime: runtime.handle().clone(), waker });
-        let for_bfd = shared.clone();
-        runtime.spawn(async move {
-            while let Some(peer) = failed.recv().await {
-                for_bfd.with(|inner, now| inner.speaker.bfd_down(peer.into(), now));
-            }
-        });
+        shared.with(|inner, now| inner.open_sockets(&config, &shared, now));
+        runtime.spawn(follow_bfd(shared.clone(), changed));
         runtime.spawn(tick(shared.clone()));
         Ok(Self { shared, runtime: Some(runtime), health_checks: HashMap::new() })
     }
@@ -156,23 +166,15 @@ impl Running {
             .with(|inner, _| [&inner.listener.error, &inner.bfd.error, &inner.advertisers.error].map(Option::clone))
     }
 
-    pub fn bfd_state(&self, peer: std::net::IpAddr) -> Option<bfd::State> {
-        self.shared.with(|inner, _| inner.bfd.status(peer.into())).map(|status| status.state)
-    }
-
     pub fn advertise(&mut self, prefix: Ipv4Net, advertised: Option<Advertised>) {
         if let Some(old) = self.health_checks.remove(&prefix) {
             old.abort();
         }
-        let check = advertised
-            .as_ref()
-            .and_then(|own| own.health_check.map(|(port, period)| ((own.mapping.ipv6.addr(), port).into(), period)));
+        let check = advertised.as_ref().and_then(|own| Some((own.mapping, own.health_check.clone()?)));
         self.with_speaker(|speaker, _| speaker.advertise(prefix, advertised));
-        if let Some((target, period)) = check {
-            self.health_checks.insert(
-                prefix,
-                self.shared.runtime.spawn(check_health(self.shared.clone(), prefix, target, period)).abort_handle(),
-            );
+        if let Some((mapping, check)) = check {
+            let task = self.shared.runtime.spawn(check_health(self.shared.clone(), mapping, check));
+            self.health_checks.insert(prefix, task.abort_handle());
         }
     }
 
@@ -191,11 +193,32 @@ impl Running {
 }
 
 impl Drop for Running {
+    /// FRR takes the end of BFD for a failure unless the connection has closed before, and BIRD unless it is told.
     fn drop(&mut self) {
-        self.shared.with(|inner, _| inner.bfd.stop());
         if let Some(runtime) = self.runtime.take() {
-            runtime.shutdown_background();
+            let uses_bfd = self.with_speaker(|speaker, _| speaker.config().peers.iter().any(|peer| peer.bfd.is_some()));
+            // One runtime's thread may not wait for another runtime.
+            let closing = std::thread::Builder::new().spawn(move || runtime.shutdown_timeout(SHUTDOWN_GRACE_PERIOD));
+            _ = closing.map(std::thread::JoinHandle::join);
+            std::thread::sleep(if uses_bfd { BFD_FAREWELL_DELAY } else { Duration::ZERO });
         }
+        self.shared.with(|inner, _| inner.bfd.stop());
+    }
+}
+
+async fn follow_bfd(shared: Arc<Shared>, mut changes: UnboundedReceiver<(bfd::Peer, bool)>) {
+    while let Some((peer, has_failed)) = changes.recv().await {
+        let scope = peer.device.filter(|_| peer.address.is_ipv6() && is_link_local(peer.address)).unwrap_or_default();
+        shared.with(|inner, now| {
+            let state = inner.bfd.status(peer).map(|status| status.state);
+            inner.speaker.bfd_changed(ScopedAddress { address: peer.address, scope }, state, has_failed, now);
+        });
+    }
+}
+
+async fn ping(shared: Arc<Shared>, peer: ScopedAddress, vrf: Option<u32>) {
+    if ping::answers(peer, vrf).await {
+        shared.with(|inner, now| inner.speaker.ping_answered(peer, now));
     }
 }
 
@@ -206,7 +229,12 @@ async fn tick(shared: Arc<Shared>) {
             inner.listener.retry(&shared, now);
             inner.bfd.retry();
             inner.speaker.tick(now);
-            (inner.speaker.revision, inner.listener.error.clone(), inner.bfd.error.clone())
+            (
+                inner.speaker.revision,
+                inner.speaker.peer_without_bfd(now),
+                inner.listener.error.clone(),
+                inner.bfd.error.clone(),
+            )
         });
         if last_told.replace(state.clone()) != Some(state) {
             shared.waker.wake();
@@ -215,11 +243,15 @@ async fn tick(shared: Arc<Shared>) {
     }
 }
 
-async fn check_health(shared: Arc<Shared>, prefix: Ipv4Net, target: SocketAddr, period: Duration) {
+async fn check_health(shared: Arc<Shared>, mapping: Mapping, check: HealthCheck) {
+    let (target, period, mut failures) = ((mapping.ipv6.addr(), check.tcp_port), check.period(), 0_u8);
     loop {
         let next = tokio::time::Instant::now() + period;
         let is_healthy = matches!(timeout(period, TcpStream::connect(target)).await, Ok(Ok(_)));
-        shared.with(|inner, _| inner.speaker.set_health(prefix, is_healthy));
+        failures = if is_healthy { 0 } else { failures.saturating_add(1) };
+        if is_healthy || failures >= check.failure_threshold.unwrap_or(FAILURE_THRESHOLD) {
+            shared.with(|inner, _| inner.speaker.set_health(mapping.ipv4, is_healthy));
+        }
         tokio::time::sleep_until(next).await;
     }
 }

@@ -19,7 +19,7 @@ mod translate;
 pub use address::Mappings;
 pub use counters::{Counters, Translated};
 pub use datapath::Datapath;
-pub use learned::{Learned, SharedMappings};
+pub use learned::{Learned, LearnedMappings, SharedMappings};
 #[cfg(any(test, fuzzing))]
 pub use slow_path::Engine;
 pub use subsystem::{MappingRow, Siit};

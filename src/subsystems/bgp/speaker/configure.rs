@@ -81,8 +81,8 @@ impl Speaker {
         peer.settings = new.clone();
         peer.refused_until.take_if(|_| new.max_prefixes != old.max_prefixes);
         let has_new_next_hops = peer.follow_interfaces(address, &self.config.interfaces);
-        if let Some(established) = peer.established.as_ref().filter(|_| new.bfd != old.bfd) {
-            self.actions.push(Action::Bfd { local: established.local_address, peer: address, timers: new.bfd });
+        if new.bfd != old.bfd {
+            self.follow_bfd(address);
         }
         if new.inbound != old.inbound || (has_new_prefix && new.inbound.policy.has_mappings()) {
             self.import_again(address, now);

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 
 use super::path::Path;
 use super::peer::Peer;
+use super::startup::Release;
 use super::{Action, Speaker};
 use crate::kernel::model::Family;
 use crate::net::ScopedAddress;
@@ -34,6 +35,8 @@ pub enum Unsent {
     FamilyNotEnabled,
     /// This node has no address that the peer could use as the next hop.
     NoNextHop,
+    /// This node is restarting, and a better path may still be on its way.
+    Deferred,
 }
 
 impl Peer {
@@ -64,6 +67,7 @@ impl Peer {
             && (family == Family::of(path.next_hop.address) || established.has_extended_next_hop);
         may_hear.then(|| match established.own_next_hops[family as usize] {
             _ if !established.families[family as usize] => Err(Unsent::FamilyNotEnabled),
+            _ if from.is_some() && established.release == Release::OwnRoutes => Err(Unsent::Deferred),
             _ if keeps_next_hop && can_be_kept => Ok(path.next_hop.address),
             own => own.ok_or(Unsent::NoNextHop),
         })
@@ -143,7 +147,7 @@ impl Speaker {
     }
 
     pub(super) fn write_updates(&mut self, address: ScopedAddress, out: &mut Vec<u8>) {
-        let (identity, is_starting) = (self.config.identity, self.is_starting());
+        let identity = self.config.identity;
         let Some(peer) = self.peers.get_mut(&address) else { return };
         let Some(negotiated) = peer.established.as_ref().map(|established| established.negotiated) else { return };
         let (mut writer, mut last) = (UpdateWriter::new(out, negotiated), None);
@@ -172,10 +176,10 @@ impl Speaker {
             self.revision += 1;
         }
         // End-of-RIB makes peers drop what they kept for us, so it must wait until we have learned it all again.
-        let must_wait = is_starting && identity.graceful_restart && !peer.settings.outbound.policy.is_empty();
         let complete = peer.established.as_mut().and_then(|established| {
-            let is_done =
-                established.pending.is_empty() && !must_wait && std::mem::take(&mut established.owes_end_of_rib);
+            let is_done = established.pending.is_empty()
+                && established.release == Release::EndOfRib
+                && std::mem::take(&mut established.owes_end_of_rib);
             is_done.then_some(established.families)
         });
         writer.finish(

@@ -131,13 +131,20 @@ impl Speaker {
         let Some(peer) = self.peers.get_mut(&address) else { return Ok(()) };
         let (settings, Some(established)) = (peer.settings.clone(), &mut peer.established) else { return Ok(()) };
         let (session, router_id, families) = (established.session, established.router_id, established.families);
+        established.last_update = now;
         if let Some(family) = update.end_of_rib {
             established.awaits_end_of_rib[family as usize] = false;
             if established.awaits_end_of_rib == [false; 2] {
                 (peer.has_sent_table, peer.stale_until) = (true, None);
             }
             self.drop_stale(address, |prefix| Family::of(prefix.addr()) == family);
-            self.starting = self.starting.map(|(began, _)| (began, now));
+            self.revision += 1;
+            // A range may have thousands of members, and is looked at with each tick.
+            match settings.is_range() {
+                true if settings.inbound.policy.is_empty() => {}
+                true => self.startup.last_arrival = now,
+                false => self.follow_startup(now),
+            }
             return Ok(());
         }
         let (asn, link, policy) = (established.asn, peer.interface, &settings.inbound.policy);
@@ -215,6 +222,14 @@ impl Speaker {
             received.filter(|prefix| sender(*prefix).is_some_and(|sender| must_go(*prefix, sender))).collect();
         for prefix in dropped {
             self.set_path(prefix, Some(address), None);
+        }
+    }
+
+    /// Removes all that a peer's earlier session left.
+    pub(super) fn give_up_on_restart(&mut self, address: ScopedAddress) {
+        if self.peers.get_mut(&address).and_then(|peer| peer.stale_until.take()).is_some() {
+            self.drop_stale(address, |_| true);
+            self.revision += 1;
         }
     }
 

@@ -79,7 +79,7 @@ impl Speaker {
             for id in sessions.into_iter().filter(|_| needs_link) {
                 self.close(id, End::Sent(Notification::LINK_DOWN), now);
             }
-            self.drop_stale(address, |_| true);
+            self.give_up_on_restart(address);
         }
     }
 }

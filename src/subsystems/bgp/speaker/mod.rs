@@ -9,10 +9,12 @@ mod export;
 mod handover;
 mod import;
 mod links;
+mod liveness;
 mod path;
 mod peer;
 mod rib;
 mod session;
+mod startup;
 mod summary;
 mod tables;
 #[cfg(test)]
@@ -26,6 +28,7 @@ use ipnet::Ipv4Net;
 use peer::Peer;
 use rib::Rib;
 use session::Session;
+use startup::Startup;
 
 use super::Advertised;
 use super::config::Config;
@@ -33,6 +36,7 @@ use crate::net::{PrefixSet, ScopedAddress};
 use crate::subsystems::bfd;
 use crate::subsystems::siit::Learned;
 
+pub use startup::{CaughtUp, Start};
 pub use summary::{Announcement, IgnoredRoute};
 pub use tables::{ListedPath, Standing};
 
@@ -45,6 +49,8 @@ pub enum Action {
     /// Call [`Speaker::poll`] for this session.
     Wake(SessionId),
     Dial(ScopedAddress),
+    /// Call [`Speaker::ping_answered`] if it answers.
+    Ping(ScopedAddress),
     /// Start, change or with no timers stop BFD between a local address and a peer.
     Bfd {
         local: IpAddr,
@@ -70,10 +76,7 @@ pub struct Speaker {
     /// The revision of the table's gateways that the agent has, and the one that it has given costs for.
     told_gateways: u64,
     looked_up_gateways: u64,
-    /// While it is starting, when it began and when a peer last finished sending its table.
-    starting: Option<(Instant, Instant)>,
-    /// The agent has said what this node announces, so start-up may end.
-    knows_own: bool,
+    startup: Startup,
     /// The last error of any member of each range, by the range's name.
     range_errors: BTreeMap<String, String>,
     /// How many sessions have ended, by the name of the peer or range.
@@ -85,7 +88,7 @@ pub struct Speaker {
 }
 
 impl Speaker {
-    pub fn new(config: Config, now: Instant) -> Self {
+    pub fn new(config: Config, start: Start, now: Instant) -> Self {
         let mut speaker = Self {
             config: config.clone(),
             peers: HashMap::new(),
@@ -98,8 +101,7 @@ impl Speaker {
             changed_routes: PrefixSet::default(),
             told_gateways: 0,
             looked_up_gateways: 0,
-            starting: Some((now, now)),
-            knows_own: false,
+            startup: Startup::new(start, now),
             range_errors: BTreeMap::new(),
             session_ends: BTreeMap::new(),
             refused_connections: 0,
@@ -118,51 +120,21 @@ impl Speaker {
         std::mem::take(&mut self.actions)
     }
 
-    /// Whether the table may still lack what the last run knew.
-    pub fn is_starting(&self) -> bool {
-        self.starting.is_some()
-    }
-
-    pub fn has_all_mappings(&self) -> bool {
-        !self.is_starting() || self.config.peers.iter().all(|peer| !peer.inbound.policy.has_mappings())
-    }
-
-    /// Call it once everything that this node announces has been passed to [`Self::advertise`].
-    pub fn ready_to_finish_starting(&mut self, now: Instant) {
-        self.knows_own = true;
-        self.finish_starting(now);
-    }
-
     /// Runs the timers that belong to no connection. Call it a few times a second.
     pub fn tick(&mut self, now: Instant) {
+        self.watch_restarting_peers(now);
         let mut expired = Vec::new();
         for (address, peer) in &mut self.peers {
             if peer.should_dial(now) {
                 self.actions.push(Action::Dial(*address));
             }
-            expired.extend(peer.stale_until.take_if(|until| *until <= now).map(|_| *address));
+            expired.extend(peer.stale_until.filter(|until| *until <= now).map(|_| *address));
         }
         for address in expired {
-            self.drop_stale(address, |_| true);
+            self.give_up_on_restart(address);
         }
         self.peers.retain(|_, peer| !peer.is_forgettable(now));
-        self.finish_starting(now);
-    }
-
-    /// Start-up ends when everyone who feeds us has sent End-of-RIB, or else after the restart time. Nobody
-    /// knows who is in a range, so there it ends once the newcomers have stopped for two retry intervals.
-    fn finish_starting(&mut self, now: Instant) {
-        let Some((began, last_arrival)) = self.starting else { return };
-        let feeds_us = |settings: &super::config::Peer| !settings.inbound.policy.is_empty();
-        let has_range = self.config.peers.iter().any(|peer| peer.is_range() && feeds_us(peer));
-        let is_complete = (!has_range || now >= last_arrival + 2 * self.config.timers.connect_retry)
-            && self.knows_own
-            && self.own.values().all(|(_, health)| health.is_some())
-            && self.peers.values().all(|peer| !feeds_us(&peer.settings) || peer.has_sent_table);
-        if is_complete || now >= began + self.config.restart {
-            self.starting = None;
-            self.revision += 1;
-            self.actions.extend(self.sessions.keys().map(|id| Action::Wake(*id)));
-        }
+        self.notice_quiet_peers(now);
+        self.follow_startup(now);
     }
 }

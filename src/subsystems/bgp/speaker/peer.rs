@@ -8,6 +8,8 @@ use smallvec::SmallVec;
 
 use super::SessionId;
 use super::import::Ignored;
+use super::liveness::Liveness;
+use super::startup::Release;
 use crate::net::{PrefixMap, PrefixSet, ScopedAddress};
 use crate::subsystems::bgp::config::{self, Password};
 use crate::subsystems::bgp::wire::{GracefulRestart, Negotiated};
@@ -26,7 +28,8 @@ pub(super) struct Peer {
     /// When the routes that it had before restarting must go.
     pub stale_until: Option<Instant>,
     pub may_have_stale_routes: bool,
-    /// It has sent End-of-RIB, or said that it cannot be waited for.
+    pub liveness: Liveness,
+    /// Its latest session has brought its whole table.
     pub has_sent_table: bool,
     /// None while a call is being made.
     pub next_dial: Option<Instant>,
@@ -56,7 +59,9 @@ pub(super) struct Established {
     /// so a peer that stops reading costs no more than one that keeps up.
     pub sent: PrefixSet,
     pub pending: PrefixSet,
+    pub release: Release,
     pub owes_end_of_rib: bool,
+    pub last_update: Instant,
     /// What a provider has shown before being chosen.
     pub has_offered_routes: bool,
     pub hops_to_upstream: Option<usize>,
@@ -73,6 +78,7 @@ impl Peer {
             interface: None,
             stale_until: None,
             may_have_stale_routes: false,
+            liveness: Liveness::default(),
             has_sent_table: false,
             next_dial: Some(now),
             refused_until: None,

@@ -117,9 +117,9 @@ impl Speaker {
             has_four_byte_asns: true,
             // Always offered, because it is also what makes peers send End-of-RIB.
             graceful_restart: Some(GracefulRestart {
-                is_restarting: asks_to_be_kept && self.is_starting(),
+                is_restarting: asks_to_be_kept && self.is_restarting(),
                 seconds: self.config.restart.as_secs() as u16,
-                kept_forwarding: [asks_to_be_kept.then_some(true); 2],
+                kept_forwarding: [asks_to_be_kept.then_some(self.has_kept_forwarding()); 2],
             }),
         }
     }
@@ -226,6 +226,9 @@ impl Speaker {
     }
 
     fn establish(&mut self, id: SessionId, open: &Open, now: Instant) {
+        let settings =
+            self.sessions.get(&id).and_then(|session| self.peers.get(&session.peer)).map(|peer| &peer.settings);
+        let Some(release) = settings.map(|settings| self.first_release(settings)) else { return };
         let Some((session, peer)) = self
             .sessions
             .get_mut(&id)
@@ -251,7 +254,9 @@ impl Speaker {
             graceful_restart: restart,
             sent: Default::default(),
             pending: Default::default(),
+            release,
             owes_end_of_rib: true,
+            last_update: now,
             has_offered_routes: false,
             hops_to_upstream: None,
         });
@@ -259,19 +264,18 @@ impl Speaker {
         if !peer.settings.is_range() {
             tracing::info!("BGP session with {} ({}) is up", peer.settings.name, peer.describe(address));
         }
-        // Two speakers that restart together must not wait for each other, but a relay may wait for its reflector.
-        peer.has_sent_table =
-            self.config.identity.graceful_restart && restart.is_some_and(|restart| restart.is_restarting);
+        peer.has_sent_table = false;
+        if peer.settings.is_range() && !peer.settings.inbound.policy.is_empty() {
+            self.startup.last_arrival = now;
+        }
         peer.stale_until = peer.stale_until.map(|_| now + self.config.restart);
-        self.actions.extend(peer.settings.bfd.map(|timers| Action::Bfd {
-            local: session.local_address,
-            peer: address,
-            timers: Some(timers),
-        }));
+        self.follow_bfd(address);
         let has_kept =
             |family: Family| restart.is_some_and(|restart| restart.kept_forwarding[family as usize] == Some(true));
+        if !Family::BOTH.into_iter().any(has_kept) {
+            self.give_up_on_restart(address);
+        }
         self.drop_stale(address, |prefix| !has_kept(Family::of(prefix.addr())));
-        self.starting = self.starting.map(|(began, _)| (began, now));
         self.revision += 1;
         self.send_everything(address);
     }
@@ -317,10 +321,6 @@ impl Speaker {
         self.sessions.remove(&id);
     }
 
-    pub fn bfd_down(&mut self, address: ScopedAddress, now: Instant) {
-        self.reset(address, &Notification::BFD_DOWN, now);
-    }
-
     /// Ends every connection with a peer, and forgets its routes at once.
     pub(super) fn reset(&mut self, address: ScopedAddress, why: &Notification, now: Instant) {
         let sessions = self.peers.get(&address).map(|peer| peer.sessions.clone()).unwrap_or_default();
@@ -328,6 +328,7 @@ impl Speaker {
             self.close(id, End::Sent(why.clone()), now);
         }
         self.drop_routes(address, |_, _| true);
+        self.give_up_on_restart(address);
     }
 
     pub(super) fn close(&mut self, id: SessionId, end: End, now: Instant) {
@@ -389,6 +390,7 @@ impl Speaker {
             peer: address,
             timers: None,
         }));
+        peer.liveness.session_ended(now);
         peer.may_have_stale_routes = grace.is_some();
         peer.ignored = Default::default();
         peer.stale_until = grace.map(|grace| now + grace);
@@ -405,7 +407,7 @@ impl Speaker {
 
 impl Peer {
     /// How long it has asked us to keep its routes, if it has.
-    fn restart_time(&self) -> Option<Duration> {
+    pub(super) fn restart_time(&self) -> Option<Duration> {
         let restart = self.established.as_ref()?.graceful_restart?;
         (restart.kept_forwarding != [None; 2]).then(|| Duration::from_secs(restart.seconds.into()))
     }

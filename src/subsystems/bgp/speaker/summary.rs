@@ -1,7 +1,7 @@
 //! What the speaker has to say about itself.
 
 use std::net::IpAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
@@ -11,10 +11,13 @@ use super::peer::Peer;
 use super::session::State;
 use crate::api::PeerStatus;
 use crate::net::ScopedAddress;
+use crate::subsystems::bfd;
 use crate::subsystems::bgp::peering::{CandidateRoutes, Progress, Sessions};
 
 /// The most ignored routes that are listed for each peer, which may be sending a whole Internet table.
 const MAX_LISTED: usize = 100;
+/// BFD sends once a second until it is up.
+const BFD_START: Duration = Duration::from_secs(5);
 
 /// A route or a learned mapping that is not used.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -56,6 +59,7 @@ impl Speaker {
             received: peer.received.len() as u32,
             sent: peer.established.as_ref().map_or(0, |established| established.sent.len() as u32),
             ignored: peer.ignored.len() as u32,
+            bfd: peer.liveness.bfd.map(|state| format!("{state:?}")),
             last_error: peer.last_error.clone(),
             node: None,
         }
@@ -110,6 +114,10 @@ impl Speaker {
                     row.received += peer.received.len() as u32;
                     row.sent += peer.established.as_ref().map_or(0, |established| established.sent.len() as u32);
                     row.ignored += peer.ignored.len() as u32;
+                    if let Some(state) = peer.liveness.bfd.filter(|state| row.bfd.is_none() || *state != bfd::State::Up)
+                    {
+                        row.bfd = Some(format!("{state:?}"));
+                    }
                 }
                 None => rows.push(self.describe(*address, peer, now)),
             }
@@ -125,6 +133,18 @@ impl Speaker {
         let missing = self.peers.iter().filter(|(_, peer)| is_expected(peer) && peer.established.is_none());
         let first = missing.min_by_key(|(_, peer)| &peer.settings.name);
         first.map(|(address, peer)| self.describe(*address, peer, now)).or_else(|| self.unfound_peers().next())
+    }
+
+    /// The name and address of the first peer whose BFD has had time to come up, and is not up.
+    pub fn peer_without_bfd(&self, now: Instant) -> Option<(String, String)> {
+        let has_had_time =
+            |peer: &Peer| peer.established.as_ref().is_some_and(|established| now >= established.since + BFD_START);
+        let lacking = self.peers.iter().filter(|(_, peer)| {
+            peer.liveness.bfd.is_some_and(|state| state != bfd::State::Up)
+                && has_had_time(peer)
+                && !peer.settings.link.relation.is_emergency()
+        });
+        lacking.map(|(address, peer)| (peer.settings.name.clone(), peer.describe(*address))).min()
     }
 
     pub fn ignored_routes(&self) -> impl Iterator<Item = IgnoredRoute> {
@@ -162,7 +182,7 @@ impl Speaker {
 
 impl Sessions for Speaker {
     fn has_had_time(&self, now: Instant) -> bool {
-        self.starting.is_none_or(|(began, _)| now - began > 2 * self.config.timers.connect_retry)
+        self.caught_up().has_all.routes || now - self.startup.began > 2 * self.config.timers.connect_retry
     }
 
     fn has_upstream(&self) -> bool {

@@ -56,8 +56,8 @@ impl World {
                 format!("{{asn: 65001, routerID: {}, peers: [{}], {fields}}}", address(number), peers.join(", "));
             let local = Local { mapping_prefix: "64:ff9b::/96".parse().ok(), ..Local::default() };
             let config = Config::new(&serde_saphyr::from_str(&text).unwrap(), &local, |_| Password::None);
-            let mut speaker = Speaker::new(config, now);
-            speaker.ready_to_finish_starting(now);
+            let mut speaker = Speaker::new(config, Start::default(), now);
+            speaker.own_routes_are_known(now);
             speaker
         };
         Self { speakers: specs.iter().enumerate().map(speaker).collect(), pipes: Vec::new(), now }

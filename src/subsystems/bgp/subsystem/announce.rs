@@ -6,7 +6,7 @@ use std::sync::mpsc;
 use ipnet::{IpNet, Ipv4Net};
 
 use crate::api::{Announce, Kind, Role, Spec};
-use crate::intent::DEFAULT_METRIC;
+use crate::intent::{DEFAULT_METRIC, Reservation};
 use crate::kernel::model::{Class, Interest, Key, MAIN_TABLE, RouteKey};
 use crate::subsystems::Context;
 
@@ -35,6 +35,10 @@ fn working_translator(cx: &Context<'_>) -> Option<IpNet> {
         && cx.delta.observed(&Key::Translator).is_some()
         && !cx.delta.problems().by_object.contains_key(&translator.id);
     works.then_some(spec.prefix.0.into())
+}
+
+pub(super) fn has_static_mappings(cx: &Context<'_>) -> bool {
+    cx.objects.holders().any(|(reservation, _)| matches!(reservation, Reservation::MappingSide(_)))
 }
 
 fn translates(ipv4: Ipv4Net, cx: &Context<'_>) -> bool {

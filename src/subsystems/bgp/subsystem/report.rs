@@ -19,8 +19,6 @@ pub struct PeerRow {
     pub peer: PeerStatus,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub uptime_seconds: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub bfd: Option<String>,
 }
 
 impl Bgp {
@@ -85,12 +83,18 @@ fn speaker_problem(running: &Running) -> Option<Problem> {
     if let Some(error) = running.socket_errors().into_iter().flatten().next() {
         return Some(Problem::new(Reason::PortUnavailable, error));
     }
-    let down = running.with_speaker(|speaker, now| speaker.missing_peer(now))?;
-    let why = down.last_error.unwrap_or_else(|| "connecting".to_owned());
-    Some(Problem::new(
-        Reason::PeerDown,
-        format_args!("the session with {} ({}) is not up: {why}", down.name, down.address),
-    ))
+    let (down, without_bfd) =
+        running.with_speaker(|speaker, now| (speaker.missing_peer(now), speaker.peer_without_bfd(now)));
+    let down = down.map(|PeerStatus { name, address, last_error, .. }| {
+        let why = last_error.unwrap_or_else(|| "connecting".to_owned());
+        Problem::new(Reason::PeerDown, format_args!("the session with {name} ({address}) is not up: {why}"))
+    });
+    down.or(without_bfd.map(|(name, address)| {
+        let advice = format_args!(
+            "BFD with {name} ({address}) is not up, so only the hold timer would notice its failure: turn BFD on at the peer and allow UDP ports 3784 and 4784, or remove bfd"
+        );
+        Problem::new(Reason::BFDDown, advice)
+    }))
 }
 
 pub(super) fn speaker(running: &Running, routes: &LearnedRoutes) -> SpeakerReport {
@@ -114,8 +118,7 @@ pub(super) fn exchange(running: &Running, objects: &SelectedObjects) -> Option<E
 
 pub(super) fn peer_rows(running: &Running) -> impl Iterator<Item = PeerRow> {
     let sessions = running.with_speaker(|speaker, now| speaker.sessions(now));
-    let bfd = |address: &str| Some(format!("{:?}", running.bfd_state(address.parse().ok()?)?));
-    sessions.into_iter().map(move |(peer, uptime_seconds)| PeerRow { bfd: bfd(&peer.address), peer, uptime_seconds })
+    sessions.into_iter().map(|(peer, uptime_seconds)| PeerRow { peer, uptime_seconds })
 }
 
 pub(super) fn metrics(sections: &Sections, metrics: &mut Metrics) {
