@@ -58,6 +58,9 @@ pub struct Peer {
     /// False accepts external paths that do not start with the peer's AS, as a route server's do not.
     #[serde(rename = "enforceFirstAS", skip_serializing_if = "Option::is_none")]
     pub enforce_first_as: Option<bool>,
+    /// True moves traffic off this peer, and then keeps its session down.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shutdown: Option<bool>,
     /// True reflects routes to and from this peer (RFC 4456).
     #[serde(skip_serializing_if = "Option::is_none")]
     pub route_reflector_client: Option<bool>,

@@ -109,16 +109,24 @@ pub struct Confederation {
 
 /// The routes that a speaker originates.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Announce {
-    /// Always these.
+    /// These, whatever peers announce.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 10000))]
     pub prefixes: Vec<Prefix>,
     /// True adds this node's translation prefix and each mapping's IPv4 side, only while it can translate them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub translator: Option<bool>,
+    /// True drains this node while it is cordoned, or has the label
+    /// `node.kubernetes.io/exclude-from-external-load-balancers`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub drain_on_cordon: Option<bool>,
+    /// Drain this node while any of these devices is down or missing.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 32))]
+    pub while_up: Vec<DeviceName>,
 }
 
 /// How learned routes are installed.
@@ -168,6 +176,10 @@ pub struct Timers {
     /// The default is 2m.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restart: Option<Duration>,
+    /// How long routes carry GRACEFUL_SHUTDOWN before a drain withdraws them, or `shutdown` ends their session. The
+    /// default is 5s.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub drain: Option<Duration>,
 }
 
 /// One key of a Secret in Fibula's own namespace, or in its files.
@@ -296,7 +308,10 @@ impl BGPSpeakerSpec {
             at_most(members, 1024, "confederation.members")?;
             members.iter().try_for_each(|member| check_asn(*member, "confederation.members"))?;
         }
-        self.announce.iter().try_for_each(|announce| at_most(&announce.prefixes, 10_000, "announce.prefixes"))?;
+        if let Some(announce) = &self.announce {
+            at_most(&announce.prefixes, 10_000, "announce.prefixes")?;
+            at_most(&announce.while_up, 32, "announce.whileUp")?;
+        }
         self.timers.iter().try_for_each(|timers| timers.check().map_err(|error| error.within("timers")))?;
         require(self.multipath.is_none_or(|most| (1..=32).contains(&most)), "multipath", "use 1 to 32")?;
         self.kernel.iter().try_for_each(|kernel| kernel.check().map_err(|error| error.within("kernel")))?;

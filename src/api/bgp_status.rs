@@ -32,6 +32,9 @@ pub struct SpeakerReport {
     /// How many learned routes the kernel has.
     #[serde(default, rename = "installedRoutes")]
     pub installed_routes: u32,
+    /// Draining or Drained, and why.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub drain: Option<String>,
     /// An entry for each of its peers. A FibulaNode has the first 50, with any that are down first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub peers: Vec<PeerStatus>,
@@ -49,7 +52,7 @@ pub struct PeerStatus {
     pub name: String,
     /// Its address, or its range.
     pub address: String,
-    /// Idle, Active, OpenSent, OpenConfirm or Established. A range is Listening.
+    /// Idle, Active, OpenSent, OpenConfirm, Established or Shutdown. A range is Listening.
     pub state: String,
     /// How many sessions are up: 0 or 1, or for a range any number.
     pub established: u32,
@@ -74,7 +77,7 @@ pub struct PeerStatus {
 impl PeerStatus {
     /// A range is never down, because nobody knows who should be in it.
     pub(crate) fn is_down(&self) -> bool {
-        !["Established", "Listening"].contains(&self.state.as_str())
+        !["Established", "Listening", "Shutdown"].contains(&self.state.as_str())
     }
 }
 

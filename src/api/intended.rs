@@ -62,7 +62,8 @@ mod tests {
 
     #[test]
     fn an_unreadable_object_concerns_the_nodes_that_it_seems_to_select() {
-        let node = Node { name: "a".to_owned(), labels: Labels::from([("rack".into(), "1".into())]) };
+        let node =
+            Node { name: "a".to_owned(), labels: Labels::from([("rack".into(), "1".into())]), ..Node::default() };
         let rack = |rack: &str| json!({"matchLabels": {"rack": rack}});
         for (kind, spec, concerns) in [
             (Kind::StaticRoute, json!({"future": 1}), true),

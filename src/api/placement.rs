@@ -10,11 +10,16 @@ use super::schema::rules;
 
 pub type Labels = BTreeMap<String, String>;
 
-/// A node, as far as placement is concerned.
+/// A node, as far as its objects depend on it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Node {
     pub name: String,
     pub labels: Labels,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_cordoned: bool,
+    /// Those by which the cluster knows it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub addresses: Vec<std::net::IpAddr>,
 }
 
 // Not k8s-openapi's type: that one ignores unknown fields, so `{rack: a}` would select every node.

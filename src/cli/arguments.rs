@@ -9,7 +9,7 @@ use clap::{Args, ColorChoice, Parser, Subcommand, ValueEnum};
 use super::Failure;
 use super::values::{duration, label, route_protocol, socket_address};
 use crate::agent::{Dataplane, StorePaths};
-use crate::api::{Address, DeviceName, Node, Prefix};
+use crate::api::{Address, DeviceName, Node};
 use crate::kernel::DEFAULT_PROTOCOL;
 use crate::source::{NodeFlags, Safeguard};
 
@@ -105,17 +105,31 @@ pub enum Command {
     },
     /// Print one of this node's tables
     #[command(
-        after_help = "Examples:\n  fibula show peers\n  fibula show routes 203.0.113.1\n  fibula show topology -o mermaid"
+        after_help = "Examples:\n  fibula show peers\n  fibula show routes 203.0.113.1\n  fibula show advertised\n  fibula show topology -o mermaid"
     )]
     Show {
         topic: Topic,
-        /// Only the routes that cover this prefix or address, or lie within it
-        prefix: Option<Prefix>,
+        /// For routes, only those that cover this prefix or address, or lie within it. For advertised, a peer's name
+        #[arg(value_name = "PREFIX|PEER")]
+        prefix: Option<String>,
         /// The output's format. Only the topology can be drawn, and its text is Graphviz
         #[arg(short, long, value_name = "FORMAT", default_value = "text")]
         output: ShowFormat,
         #[command(flatten)]
         from: AskArguments,
+    },
+    /// Move the traffic that BGP draws to this node elsewhere, and return once its routes are withdrawn
+    #[command(after_help = "Examples:\n  fibula drain")]
+    Drain,
+    /// Announce this node's routes again after `fibula drain`
+    #[command(after_help = "Examples:\n  fibula undrain")]
+    Undrain,
+    /// End a BGP session, and start it again at once
+    #[command(after_help = "Examples:\n  fibula reset peer tor-a")]
+    Reset {
+        what: Resettable,
+        /// The name of a peer or a range in the BGPSpeaker
+        name: String,
     },
     /// Say what would happen to a packet, and which objects cause it
     #[command(
@@ -256,6 +270,8 @@ pub enum Topic {
     Ignored,
     /// Static and BGP routes, and which are in use
     Routes,
+    /// What BGP sends to each peer
+    Advertised,
     /// This node's hops of label-switched paths, with their counters
     Lsps,
     /// The leases of dynamic one-way links
@@ -264,6 +280,12 @@ pub enum Topic {
     Paths,
     /// The SRv6 nodes and links, with their use and the paths over them
     Topology,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Resettable {
+    /// The sessions with one BGP peer
+    Peer,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -350,7 +372,7 @@ impl NodeArguments {
     }
 
     pub(super) fn node(&self) -> Result<Node, Failure> {
-        Ok(Node { name: self.name.get()?, labels: self.flags().labels })
+        Ok(Node { name: self.name.get()?, labels: self.flags().labels, ..Node::default() })
     }
 }
 

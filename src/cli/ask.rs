@@ -44,6 +44,9 @@ pub(super) fn status(from: &AskArguments, format: Format) -> Result<Outcome, Fai
             "",
         ]);
         output::report(&report);
+        output::lines(
+            report.sections.bgp.iter().filter_map(|speaker| Some(format!("BGP: {}.", speaker.drain.as_ref()?))),
+        );
         print_links(&report.sections.links);
         if let Some(exchange) = &report.sections.exchange {
             print_exchange(exchange);
@@ -120,11 +123,13 @@ fn print_counters(counters: &Counters) {
 pub(super) fn show(
     from: &AskArguments,
     topic: Topic,
-    about: Option<Prefix>,
+    about: Option<String>,
     output: ShowFormat,
 ) -> Result<Outcome, Failure> {
-    if about.is_some() && topic != Topic::Routes {
-        return Err(Failure::bad_input("only `show routes` takes a prefix: leave it out"));
+    if about.is_some() && ![Topic::Routes, Topic::Advertised].contains(&topic) {
+        return Err(Failure::bad_input(
+            "only `show routes` takes a prefix, and `show advertised` a peer: leave it out",
+        ));
     }
     let format = || match output {
         ShowFormat::Text => Ok(Format::Text),
@@ -137,7 +142,11 @@ pub(super) fn show(
         Topic::Mappings => mappings(from, format()?),
         Topic::Peers => peers(from, format()?),
         Topic::Ignored => ignored(from, format()?),
-        Topic::Routes => routes::show(from, about, format()?),
+        Topic::Routes => {
+            let about = about.map(|text| text.parse::<Prefix>()).transpose().map_err(Failure::bad_input)?;
+            routes::show(from, about, format()?)
+        }
+        Topic::Advertised => routes::advertised(from, about, format()?),
         Topic::Lsps => lsps(from, format()?),
         Topic::Leases => leases(from, format()?),
         Topic::Paths => paths(from, format()?),

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod ask;
+mod bgp;
 mod changes;
 mod converge;
 mod describe;
@@ -21,7 +22,7 @@ use clap::{ColorChoice, Parser};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::debug_fn;
 
-use arguments::{Arguments, Command, Format};
+use arguments::{Arguments, Command, Format, Resettable};
 
 /// How a command ended. The numbers are its exit codes.
 #[derive(Clone, Copy)]
@@ -126,6 +127,9 @@ fn run(command: Command) -> Result<Outcome, Failure> {
         Command::Validate { files, node, format } => validate::run(&files.paths, node.node()?, format.output),
         Command::Status { from, format } => ask::status(&from, format.output),
         Command::Show { topic, from, prefix, output } => ask::show(&from, topic, prefix, output),
+        Command::Drain => bgp::drain(),
+        Command::Undrain => bgp::undrain(),
+        Command::Reset { what: Resettable::Peer, name } => bgp::reset_peer(name),
         Command::Explain { packet, from, format } => ask::explain(&from, &packet, format.output),
         Command::Doctor { kernel, format } => Ok(doctor::run(&kernel.state_dir, format.output)),
         Command::Cleanup { kernel, format, node, saved, stay } => {

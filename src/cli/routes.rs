@@ -1,4 +1,4 @@
-//! `fibula show routes`. BGP's may be millions, so they are printed a page at a time.
+//! `fibula show routes` and `fibula show advertised`. BGP's routes may be millions, so they are printed a page at a time.
 
 use std::net::IpAddr;
 
@@ -8,6 +8,7 @@ use super::output::{self, JsonList, Table};
 use super::{Failure, Outcome};
 use crate::api::Prefix;
 use crate::kernel::model::MAIN_TABLE;
+use crate::subsystems::bgp::AdvertisedRow;
 use crate::subsystems::{DeclaredRoute, Query, RouteRow};
 
 fn learned_cells(row: RouteRow) -> [String; 8] {
@@ -52,6 +53,42 @@ pub(super) fn show(from: &AskArguments, about: Option<Prefix>, format: Format) -
             let heading = ["PREFIX", "STATE", "TABLE", "METRIC", "OBJECT", "ROUTE"];
             output::table(heading, declared.into_iter().filter_map(declared_cells));
         }
+    }
+    Ok(Outcome::Done)
+}
+
+pub(super) fn advertised(from: &AskArguments, peer: Option<String>, format: Format) -> Result<Outcome, Failure> {
+    let mut table =
+        Table::new(["PREFIX", "PEER", "ADDRESS", "STATE", "NEXT HOP", "PREFERENCE", "MED", "AS PATH", "COMMUNITIES"]);
+    let cells = |row: AdvertisedRow| {
+        let [preference, med] = [row.local_preference, row.med].map(or_dash);
+        let as_path = or_dash(Some(row.as_path).filter(|path| !path.is_empty()));
+        [
+            row.prefix,
+            row.peer,
+            row.address,
+            row.state,
+            or_dash(row.next_hop),
+            preference,
+            med,
+            as_path,
+            row.communities.join(" "),
+        ]
+    };
+    let (mut list, mut after) = (JsonList::default(), None);
+    loop {
+        let page: Vec<AdvertisedRow> = ask(from, Query::Advertised { peer: peer.clone(), after })?;
+        after = page.last().and_then(|row| row.prefix.parse().ok());
+        match format {
+            Format::Json => list.print(&page),
+            Format::Text => table.print(page.into_iter().map(cells)),
+        }
+        if after.is_none() || output::is_closed() {
+            break;
+        }
+    }
+    if format == Format::Json {
+        list.finish();
     }
     Ok(Outcome::Done)
 }

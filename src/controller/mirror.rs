@@ -156,7 +156,7 @@ impl Mirror {
 /// Its status is large, and is passed over.
 fn member(node: kube::core::Object<Option<core::NodeSpec>, NotUsed>) -> Member {
     Member {
-        node: Node { name: node.name_any(), labels: node.labels().clone() },
+        node: Node { name: node.name_any(), labels: node.labels().clone(), ..Node::default() },
         created: node.creation_timestamp().map(|time| time.0).unwrap_or_default(),
         taints: node.spec.and_then(|spec| spec.taints).unwrap_or_default(),
     }

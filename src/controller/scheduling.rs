@@ -66,7 +66,7 @@ mod tests {
 
     #[test]
     fn selectors_affinity_and_taints_all_count() {
-        let node = Node { name: "a".to_owned(), labels: from_value(json!({"rack": "7"})).unwrap() };
+        let node = Node { name: "a".to_owned(), labels: from_value(json!({"rack": "7"})).unwrap(), ..Node::default() };
         let taints: Vec<Taint> = from_value(json!([
             {"key": "gpu", "value": "yes", "effect": "NoSchedule"},
             {"key": "node.kubernetes.io/unreachable", "effect": "NoExecute"},

@@ -27,7 +27,10 @@ impl View {
     fn add_node(&mut self, name: &str, report: &Report, now: Instant) {
         self.set_node(
             name.to_owned(),
-            Some(Member { node: Node { name: name.to_owned(), labels: Labels::new() }, ..Member::default() }),
+            Some(Member {
+                node: Node { name: name.to_owned(), labels: Labels::new(), ..Node::default() },
+                ..Member::default()
+            }),
         );
         self.end_joining(Timestamp::now());
         self.beat(

@@ -45,15 +45,25 @@ pub async fn follow_kind(client: Client, kind: Kind, node_name: String, updates:
     .await;
 }
 
-/// Follows this node's labels. `uid` learns which Node object it is.
+fn read_node(node: &DynamicObject) -> Node {
+    let addresses = node.data["status"]["addresses"].as_array().into_iter().flatten();
+    Node {
+        name: node.name_any(),
+        labels: node.labels().clone(),
+        is_cordoned: node.data["spec"]["unschedulable"] == true,
+        addresses: addresses.filter_map(|entry| entry["address"].as_str()?.parse().ok()).collect(),
+    }
+}
+
+/// Follows this node. `uid` learns which Node object it is.
 pub async fn follow_node(client: Client, name: String, uid: watch::Sender<Option<String>>, updates: Sender) {
-    let api = Api::<PartialObjectMeta<core::Node>>::all(client);
+    let api = Api::<DynamicObject>::all_with(client, &ApiResource::erase::<core::Node>(&()));
     let warning = |subject: &str, message: Option<String>| Update::Warning { subject: subject.to_owned(), message };
     let config = ListParams::default().fields(&format!("metadata.name={name}"));
     follow(
         api,
         config,
-        |node| (node.uid(), node.labels().clone()),
+        |node| (node.uid(), read_node(&node)),
         |seen| {
             let found = match seen {
                 Seen::All(mut nodes) => nodes.pop(),
@@ -66,15 +76,14 @@ pub async fn follow_node(client: Client, name: String, uid: watch::Sender<Option
                     return;
                 }
             };
-            let (found_uid, labels) = found.unzip();
+            let (found_uid, node) = found.unzip();
             uid.send_if_modified(|uid| std::mem::replace(uid, found_uid.clone().flatten()) != *uid);
-            let missing = labels.is_none().then(|| {
+            let missing = node.is_none().then(|| {
                 format!(
                     "the cluster has no Node named {name}, so its labels are unknown: create it, or set --node-name"
                 )
             });
-            let node = labels.map(|labels| Update::Node(Node { name: name.clone(), labels }));
-            _ = updates.send(node.into_iter().chain([warning("Node's name", missing)]).collect());
+            _ = updates.send(node.map(Update::Node).into_iter().chain([warning("Node's name", missing)]).collect());
         },
     )
     .await;

@@ -51,6 +51,7 @@ impl Safeguard {
         let as_before = Node {
             name: name.unwrap_or(&self.node.name).clone(),
             labels: labels.clone().chain(&self.node.labels).map(|(key, value)| (key.clone(), value.clone())).collect(),
+            ..Node::default()
         };
         let mut lost = loaded.objects.iter().filter(|object| {
             object.spec.as_ref().is_ok_and(|spec| spec.selects(&as_before) && !spec.selects(&self.node))

@@ -1,4 +1,4 @@
-//! What the commands can ask, and the answers that several subsystems share. No query changes the kernel.
+//! What the commands can ask, and the answers that several subsystems share. No query writes to the kernel.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -28,6 +28,14 @@ pub enum Query {
         about: Option<Prefix>,
         after: Option<IpNet>,
     },
+    /// One page of what the speaker sends to one peer, or to all.
+    Advertised {
+        peer: Option<String>,
+        after: Option<IpNet>,
+    },
+    /// Start or end a drain, or with nothing only say how it stands.
+    Drain(Option<bool>),
+    ResetPeer(String),
     Lsps,
     Leases,
     Paths,

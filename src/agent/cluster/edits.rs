@@ -51,6 +51,11 @@ impl Cluster {
 
     fn apply_labels(&mut self, inbox: &mut Inbox, cx: &mut Context<'_>) -> Earlier {
         let Some(node) = inbox.node.take().filter(|node| node != cx.objects.node()) else { return Earlier::new() };
+        if node.labels == cx.objects.node().labels && node.name == cx.objects.node().name {
+            self.saved_revision = None;
+            cx.objects.set_node(node);
+            return Earlier::new();
+        }
         // A mapping that only follows its Translator is undone with it.
         let is_placed = |id: &&ObjectId| cx.objects.latest(id).is_some_and(|object| !object.is_static_mapping());
         let placed = Kind::ALL.iter().flat_map(|kind| cx.objects.ids(*kind)).filter(is_placed);

@@ -112,7 +112,11 @@ impl Cluster {
     pub fn take(&mut self, update: Update, dataplane: &mut Dataplane) {
         self.awaited.retain(|awaited| !awaited.is_met_by(&update));
         match update {
-            Update::Node(node) => self.inbox.node = Some(node),
+            Update::Node(node) => {
+                self.inbox.node = Some(node);
+                // A cordon changes no object, and so would cause no pass.
+                dataplane.waker().wake();
+            }
             Update::All(kind, objects) => self.inbox.replace_all(kind, objects),
             Update::Put(object) => _ = self.inbox.objects.insert(object.id.clone(), Some(object)),
             Update::Delete(id) => _ = self.inbox.objects.insert(id, None),

@@ -48,6 +48,7 @@ pub fn likely_nodes(objects: &[&Object], given: Node) -> Vec<Node> {
         nodes.insert(Node {
             name: placement.name.unwrap_or_default().to_owned(),
             labels: placement.selector.map(LabelSelector::example_labels).unwrap_or_default(),
+            ..Node::default()
         });
     }
     nodes.into_iter().collect()
@@ -153,7 +154,7 @@ impl<'a> Index<'a> {
     }
 
     fn contains(&self, scope: &Scope<'_>, node: usize) -> bool {
-        let Node { name, labels } = &self.nodes[node];
+        let Node { name, labels, .. } = &self.nodes[node];
         match scope {
             Scope::Named(wanted) => name == wanted,
             Scope::Selected { selector, except } => {

@@ -97,7 +97,7 @@ fn the_conflicts_are_those_that_agents_would_report() {
     let (objects, valid) = (vec(any::<[Index; 12]>().prop_map(object_from), 2..8), Cell::new(0));
     property::check(1000, (objects, select(&["n1", "other"]), any::<bool>()), |(objects, name, has_label)| {
         let (objects, labels) = (parse(objects), has_label.then(|| ("rack".to_owned(), "a".to_owned())));
-        let given = Node { name: name.to_owned(), labels: Labels::from_iter(labels) };
+        let given = Node { name: name.to_owned(), labels: Labels::from_iter(labels), ..Node::default() };
         let (found, reported) = (conflicts::find(&objects, given.clone()), simulate(&objects, given));
         let context = format!("{found:#?}\n{reported:#?}");
         assert_eq!(found.is_empty(), reported.is_empty(), "{context}");

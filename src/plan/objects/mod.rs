@@ -115,10 +115,10 @@ impl SelectedObjects {
     /// Says whether that changed anything.
     pub fn set_node(&mut self, node: Node) -> bool {
         let has_changed = node != self.node;
-        if has_changed {
-            self.node = node;
+        if (&node.name, &node.labels) != (&self.node.name, &self.node.labels) {
             self.to_select.extend(self.by_id.keys().cloned());
         }
+        self.node = node;
         has_changed
     }
 

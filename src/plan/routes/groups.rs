@@ -23,8 +23,9 @@ pub(super) const FIRST_MULTIPATH_ID: u32 = 0xfff0_0000;
 /// How many IDs are tried for one group.
 const MAX_TRIES: usize = 4096;
 
+type KeyClaim = (Key, Claim);
 /// Claims that are in the delta, with their owner.
-pub(super) type Held = Option<(Arc<Object>, Vec<(Key, Claim)>)>;
+pub(super) type Held = Option<(Arc<Object>, Vec<KeyClaim>)>;
 
 #[derive(Default)]
 pub(super) struct MultipathGroups {
@@ -56,7 +57,7 @@ pub(super) fn gateway_id(
     None
 }
 
-fn hold(held: &mut Held, wanted: Option<(&Arc<Object>, &[(Key, Claim)])>, delta: &mut Delta) {
+fn hold(held: &mut Held, wanted: Option<(&Arc<Object>, &[KeyClaim])>, delta: &mut Delta) {
     let current = held.as_ref().map(|(owner, claims)| (&owner.id, claims.as_slice()));
     if wanted.map(|(owner, claims)| (&owner.id, claims)) == current {
         return;

@@ -17,6 +17,7 @@ use crate::support::{Secret, stable_hash};
 
 const PORT: u16 = 179;
 const CONNECT_RETRY: Duration = Duration::from_secs(5);
+const DRAIN_TIME: Duration = Duration::from_secs(5);
 const RESTART: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Debug, PartialEq)]
@@ -34,6 +35,9 @@ pub struct Config {
     /// Those of a peer that has none of its own.
     pub timers: Timers,
     pub restart: Duration,
+    pub drain_time: Duration,
+    /// The node itself is reached at these, so no drain withdraws a prefix that holds one.
+    pub own_addresses: Vec<IpAddr>,
     /// The other members of our confederation.
     pub members: Vec<u32>,
     /// The AS whose loss is an emergency.
@@ -48,6 +52,7 @@ pub struct Local {
     pub node: Node,
     /// From `asnLabel`.
     pub asn: Option<u32>,
+    pub own_addresses: Vec<IpAddr>,
     pub mapping_prefix: Option<Ipv6Net>,
     pub interfaces: Arc<Interfaces>,
 }
@@ -123,6 +128,7 @@ pub struct Peer {
     pub timers: Timers,
     pub inbound: Inbound,
     pub outbound: Outbound,
+    pub is_shut_down: bool,
     pub max_prefixes: Option<u32>,
     pub bfd: Option<bfd::Timers>,
 }
@@ -238,8 +244,9 @@ impl Peer {
                 set: peer.set.clone().unwrap_or_default(),
                 next_hops: peer.next_hops.iter().map(|address| address.0).collect(),
                 next_hop_self: peer.next_hop_self == Some(true),
-                is_draining: false,
+                is_draining: peer.shutdown == Some(true),
             },
+            is_shut_down: peer.shutdown == Some(true),
             max_prefixes: peer.max_prefixes,
             bfd: peer.bfd.as_ref().map(bfd::Timers::from),
         }
@@ -286,6 +293,8 @@ impl Config {
             installs_routes: spec.installs_routes(),
             timers: usual.with(timers.keepalive, timers.hold, timers.connect_retry),
             restart: timers.restart.map_or(RESTART, api::Duration::get),
+            drain_time: timers.drain.map_or(DRAIN_TIME, api::Duration::get),
+            own_addresses: local.own_addresses.clone(),
             members: spec.confederation.iter().flat_map(|confederation| confederation.members.clone()).collect(),
             upstream_asn: None,
             peers: Vec::new(),

@@ -22,5 +22,5 @@ pub use mapping::Advertised;
 #[cfg(any(test, fuzzing))]
 pub use speaker::Speaker;
 pub use speaker::{Announcement, IgnoredRoute};
-pub use subsystem::{Bgp, PeerRow};
+pub use subsystem::{AdvertisedRow, Bgp, DrainState, PeerRow};
 use task::Running;

@@ -1,6 +1,8 @@
 //! Keeping the node's BGP speaker in line with its objects, and collecting what it learns.
 
 mod announce;
+mod answer;
+mod drain;
 mod local;
 mod peering;
 mod report;
@@ -16,17 +18,19 @@ use std::time::Instant;
 use ipnet::{Ipv4Net, Ipv6Net};
 
 use self::announce::Announced;
+pub use self::drain::DrainState;
 pub use self::report::PeerRow;
 use self::restart::{Restart, Stored};
+pub use self::rows::AdvertisedRow;
 use crate::api::{
-    BGPSpeakerSpec, ExplicitAddressMappingSpec, Kind, Node, Object, Prefix, Problem, Reason, SecretKeyRef, Spec,
+    Announce, BGPSpeakerSpec, ExplicitAddressMappingSpec, Kind, Node, Object, Problem, Reason, SecretKeyRef, Spec,
 };
 use crate::intent::Reservation;
 use crate::kernel::model::Mapping;
 use crate::kernel::{Error, Journal};
 use crate::plan::{NextHops, SelectedObjects};
 use crate::subsystems::bgp::peering::Settings;
-use crate::subsystems::bgp::speaker::{Speaker, Start};
+use crate::subsystems::bgp::speaker::Start;
 use crate::subsystems::bgp::{Advertised, Config, Local, Password, Running};
 use crate::subsystems::resync::Resync;
 use crate::subsystems::siit::SharedMappings;
@@ -44,6 +48,7 @@ pub struct Bgp {
     waker: Waker,
     stored: Journal<Stored>,
     restart: Restart,
+    drain_cause: Option<drain::Cause>,
     installs_routes: bool,
     advertised: BTreeMap<Ipv4Net, Advertised>,
     announced: Announced,
@@ -115,6 +120,7 @@ impl Subsystem for Bgp {
 
     fn sync(&mut self, cx: &mut Context<'_>, keyring: &Keyring) {
         self.follow_objects(cx, keyring);
+        self.follow_drain(cx);
         let (Some(running), Some(speaker)) = (&self.running, cx.objects.singleton(Kind::BGPSpeaker).cloned()) else {
             return;
         };
@@ -163,27 +169,17 @@ impl Subsystem for Bgp {
 
     fn report(&self, sections: &mut Sections, cx: &mut Context<'_>) {
         let Some(running) = &self.running else { return };
-        sections.bgp = Some(report::speaker(running, cx.routes));
+        sections.bgp = Some(report::speaker(running, self.drain_cause, cx.routes));
         sections.exchange = report::exchange(running, cx.objects);
         sections.refused_connections = Some(running.with_speaker(|speaker, _| speaker.refused_connections()));
     }
 
     fn metrics(&self, sections: &Sections, metrics: &mut Metrics) {
-        report::metrics(sections, metrics);
+        report::metrics(sections, self.running.as_ref(), metrics);
     }
 
     fn answer(&mut self, query: &Query, cx: &mut Context<'_>) -> Option<Answer> {
-        Some(match (query, &self.running) {
-            (Query::Peers, None) => Answer::Refused("no BGPSpeaker is running on this node".to_owned()),
-            (Query::Peers, Some(running)) => Answer::rows(report::peer_rows(running)),
-            (Query::LearnedRoutes { about, after }, running) => {
-                let page = |speaker: &mut Speaker, _| speaker.routes(about.map(Prefix::get), *after);
-                let listed = running.iter().flat_map(|running| running.with_speaker(page));
-                Answer::rows(listed.map(|path| rows::route(path, self.installs_routes, cx)))
-            }
-            (Query::Ignored, _) => Answer::rows(self.ignored()),
-            _ => return None,
-        })
+        self.answer_query(query, cx)
     }
 
     fn clean_up(&mut self) -> Result<(), Error> {
@@ -205,6 +201,7 @@ impl Bgp {
             waker: waker.clone(),
             stored: Journal::open(state_folder, "-bgp")?,
             restart: Restart::default(),
+            drain_cause: None,
             installs_routes: true,
             advertised: BTreeMap::new(),
             announced: Announced::default(),
@@ -224,6 +221,23 @@ impl Bgp {
             && let Err(error) = self.stored.edit(|entries| *entries = stored)
         {
             tracing::warn!("{error}");
+        }
+    }
+
+    fn follow_drain(&mut self, cx: &mut Context<'_>) {
+        let Some((running, Ok(Spec::BGPSpeaker(spec)))) =
+            self.running.as_ref().zip(cx.objects.singleton(Kind::BGPSpeaker).map(|speaker| &speaker.spec))
+        else {
+            return;
+        };
+        let (unset, is_commanded) = (Announce::default(), self.stored.entries.is_drained);
+        let cause =
+            drain::Cause::find(spec.announce.as_ref().unwrap_or(&unset), cx.objects.node(), is_commanded, cx.kernel);
+        running.with_speaker(|speaker, now| speaker.set_drain(cause.is_some(), now));
+        match (std::mem::replace(&mut self.drain_cause, cause), cause) {
+            (before, Some(now)) if before != cause => tracing::info!("draining this node, because {now}"),
+            (Some(_), None) => tracing::info!("this node is no longer drained"),
+            _ => {}
         }
     }
 
@@ -300,7 +314,12 @@ impl Bgp {
     }
 
     fn config(&mut self, spec: &BGPSpeakerSpec, cx: &mut Context<'_>, keyring: &Keyring) -> Result<Config, Problem> {
+        let sources = spec.peers.iter().filter_map(|peer| Some(peer.source_address?.0));
+        let sources = sources.chain(cx.routes.options().sources.into_iter().flatten());
         let local = Local {
+            own_addresses: BTreeSet::from_iter(sources.chain(self.node.addresses.iter().copied()))
+                .into_iter()
+                .collect(),
             node: self.node.clone(),
             asn: local::asn(spec, &self.node)?,
             mapping_prefix: mapping_prefix(spec, cx.objects),

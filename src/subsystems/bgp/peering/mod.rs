@@ -133,6 +133,7 @@ impl Own {
                 next_hop_self: true,
                 ..Outbound::default()
             },
+            is_shut_down: false,
             max_prefixes: None,
             bfd: self.settings.spec.bfd.as_ref().map(bfd::Timers::from),
         })

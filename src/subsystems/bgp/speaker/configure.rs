@@ -80,11 +80,18 @@ impl Speaker {
         let Some(peer) = self.peers.get_mut(&address) else { return };
         peer.settings = new.clone();
         peer.refused_until.take_if(|_| new.max_prefixes != old.max_prefixes);
+        peer.shuts_down_at.take_if(|_| !new.is_shut_down);
         let has_new_next_hops = peer.follow_interfaces(address, &self.config.interfaces);
         if new.bfd != old.bfd {
             self.follow_bfd(address);
         }
-        if new.inbound != old.inbound || (has_new_prefix && new.inbound.policy.has_mappings()) {
+        if new.is_shut_down && !old.is_shut_down {
+            self.start_shutdown(address, now);
+        }
+        if new.inbound != old.inbound
+            || (old.is_shut_down && !new.is_shut_down)
+            || (has_new_prefix && new.inbound.policy.has_mappings())
+        {
             self.import_again(address, now);
         } else if has_new_prefix && new.inbound.policy.has_routes() {
             self.request_refresh(address);

@@ -1,113 +1,18 @@
 //! Passing routes on.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::path::Path;
-use super::peer::Peer;
+use super::offer::outgoing_attributes;
 use super::startup::Release;
 use super::{Action, Speaker};
 use crate::kernel::model::Family;
 use crate::net::ScopedAddress;
-use crate::subsystems::bgp::config::{self, Identity, Relation};
-use crate::subsystems::bgp::wire::{Attributes, UpdateWriter, community};
+use crate::subsystems::bgp::wire::UpdateWriter;
 
 /// How much one session writes in one turn.
 const BATCH_BYTES: usize = 32 << 10;
-
-fn is_barred(path: &Path, to: Relation) -> bool {
-    // Our own communities are meant for those who receive the route.
-    path.sender.is_some()
-        && path.attributes.communities.iter().any(|community| match *community {
-            community::NO_ADVERTISE => true,
-            community::NO_EXPORT => !to.is_inside(),
-            community::NO_EXPORT_SUBCONFED => !to.is_internal(),
-            _ => false,
-        })
-}
-
-/// Why a peer is not sent a path that its `export` allows. These names are part of the interface.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Unsent {
-    /// The session does not carry the prefix's family.
-    FamilyNotEnabled,
-    /// This node has no address that the peer could use as the next hop.
-    NoNextHop,
-    /// This node is restarting, and a better path may still be on its way.
-    Deferred,
-}
-
-impl Peer {
-    /// The next hop to give it for a path, or why there is none. Nothing means that the path is not meant for it.
-    pub(super) fn offer(
-        &self,
-        address: ScopedAddress,
-        prefix: IpNet,
-        path: &Path,
-        identity: Identity,
-    ) -> Option<Result<IpAddr, Unsent>> {
-        let (established, family) = (self.established.as_ref()?, Family::of(prefix.addr()));
-        let (from, to, outbound) = (path.relation(), self.settings.link.relation, &self.settings.outbound);
-        let is_reflected = to.is_internal() && from.is_some_and(Relation::is_internal);
-        // A site in an emergency gives its provider only what starts in its own AS, so it never becomes transit.
-        let is_transit = path.attributes.as_path.length() > 0 || from.is_some_and(Relation::is_emergency);
-        let may_hear = path.peer() != Some(address)
-            && !(is_reflected && path.originator == established.router_id)
-            && (from, to) != (Some(Relation::Internal), Relation::Internal)
-            && !(to == Relation::Provider && is_transit)
-            && !is_barred(path, to)
-            && outbound.policy.allows(prefix, &path.attributes, identity);
-        // A mapping's next hop is data. Nobody else knows the way onto an emergency exchange.
-        let keeps_next_hop = path.is_mapping
-            || is_reflected
-            || (to.is_inside() && !outbound.next_hop_self && from.is_some_and(|from| !from.is_emergency()));
-        let can_be_kept = path.next_hop.scope == 0
-            && (family == Family::of(path.next_hop.address) || established.has_extended_next_hop);
-        may_hear.then(|| match established.own_next_hops[family as usize] {
-            _ if !established.families[family as usize] => Err(Unsent::FamilyNotEnabled),
-            _ if from.is_some() && established.release == Release::OwnRoutes => Err(Unsent::Deferred),
-            _ if keeps_next_hop && can_be_kept => Ok(path.next_hop.address),
-            own => own.ok_or(Unsent::NoNextHop),
-        })
-    }
-
-    fn next_hop_for(&self, address: ScopedAddress, prefix: IpNet, path: &Path, identity: Identity) -> Option<IpAddr> {
-        self.offer(address, prefix, path, identity)?.ok()
-    }
-}
-
-pub(super) fn outgoing_attributes(path: &Path, identity: Identity, peer: &config::Peer) -> Attributes {
-    let (mut attributes, to, set) = (path.attributes.clone(), peer.link.relation, &peer.outbound.set);
-    attributes.local_preference = (to != Relation::External).then(|| path.local_preference());
-    if !to.is_internal() {
-        (attributes.originator, attributes.cluster_list) = (None, Vec::new());
-    } else if path.relation().is_some_and(Relation::is_internal) {
-        attributes.originator = Some(path.originator);
-        attributes.cluster_list.insert(0, identity.cluster_id);
-    }
-    if !to.is_inside() {
-        attributes.med = None;
-        attributes.as_path.drop_members();
-        attributes.drop_non_transitive_communities();
-    }
-    for _ in 0..=set.prepend.unwrap_or_default() {
-        match to {
-            Relation::Internal | Relation::Client => {}
-            Relation::External => attributes.as_path.prepend(identity.global_asn()),
-            // In an emergency the two sides' member numbers may be the same, so each shows the other its global one.
-            _ => attributes.as_path.prepend_member(identity.asn_towards(to)),
-        }
-    }
-    attributes.med = set.med.or(attributes.med);
-    attributes.add_large_communities(&set.large_communities);
-    let draining = peer.outbound.is_draining.then_some(community::GRACEFUL_SHUTDOWN);
-    for community in set.communities.iter().map(|community| community.0).chain(draining) {
-        attributes.add_community(community);
-    }
-    attributes
-}
 
 impl Speaker {
     /// Notes that a prefix's best path has changed. What to say about it is decided only when there is room to write.
@@ -115,10 +20,12 @@ impl Speaker {
         if self.listeners.is_empty() {
             return;
         }
-        let (best, identity) = (self.rib.best(prefix), self.config.identity);
+        let best = self.rib.best(prefix);
         for address in &self.listeners {
             let Some(peer) = self.peers.get_mut(address) else { continue };
-            let may_hear = best.is_some_and(|path| peer.next_hop_for(*address, prefix, path, identity).is_some());
+            let may_hear = best.is_some_and(|path| {
+                matches!(peer.offer(*address, prefix, path, &self.config, self.drain), Some(Ok(_)))
+            });
             let Some(established) = &mut peer.established else { continue };
             if may_hear || established.sent.contains(prefix) {
                 self.actions.extend(established.pending.is_empty().then_some(Action::Wake(established.session)));
@@ -131,9 +38,11 @@ impl Speaker {
 
     /// For a new session, a route refresh or a new export list.
     pub(super) fn send_everything(&mut self, address: ScopedAddress) {
-        let (identity, Some(peer)) = (self.config.identity, self.peers.get_mut(&address)) else { return };
+        let Some(peer) = self.peers.get_mut(&address) else { return };
         let table = (!peer.settings.outbound.policy.is_empty()).then(|| self.rib.best_paths()).into_iter().flatten();
-        let exportable = table.filter(|(prefix, path)| peer.next_hop_for(address, *prefix, path, identity).is_some());
+        let exportable = table.filter(|(prefix, path)| {
+            matches!(peer.offer(address, *prefix, path, &self.config, self.drain), Some(Ok(_)))
+        });
         let exportable: Vec<IpNet> = exportable.map(|(prefix, _)| prefix).collect();
         let Some(established) = &mut peer.established else { return };
         established.pending = established.sent.clone();
@@ -157,14 +66,14 @@ impl Speaker {
             let offer = self
                 .rib
                 .best(prefix)
-                .and_then(|path| Some((path, peer.next_hop_for(address, prefix, path, identity)?)));
-            let shared_path = offer.map(|(path, _)| (Arc::as_ptr(path), prefix.addr().is_ipv4()));
-            let is_announced = offer.is_some_and(|(path, next_hop)| {
+                .and_then(|path| Some((path, peer.offer(address, prefix, path, &self.config, self.drain)?.ok()?)));
+            let shared_path = offer.map(|(path, offer)| (Arc::as_ptr(path), prefix.addr().is_ipv4(), offer));
+            let is_announced = offer.is_some_and(|(path, offer)| {
                 if shared_path == last {
                     writer.likewise(prefix);
                     return true;
                 }
-                writer.announce(prefix, next_hop, &outgoing_attributes(path, identity, &peer.settings))
+                writer.announce(prefix, offer.next_hop, &outgoing_attributes(path, offer, identity, &peer.settings))
             });
             last = shared_path.filter(|_| is_announced);
             let Some(established) = &mut peer.established else { break };

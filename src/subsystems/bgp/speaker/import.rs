@@ -78,7 +78,7 @@ fn adopt(
         || attributes.cluster_list.contains(&identity.cluster_id);
     let last_resort = peer.link.relation.is_emergency().then_some(LAST_RESORT);
     // RFC 8326.
-    let draining = attributes.communities.contains(&community::GRACEFUL_SHUTDOWN).then_some(0);
+    let draining = (peer.is_shut_down || attributes.communities.contains(&community::GRACEFUL_SHUTDOWN)).then_some(0);
     attributes.local_preference =
         last_resort.or(draining).or(peer.inbound.local_preference).or(attributes.local_preference);
     Ok((!has_looped).then_some(attributes))

@@ -5,11 +5,13 @@
 
 mod configure;
 mod decision;
+mod drain;
 mod export;
 mod handover;
 mod import;
 mod links;
 mod liveness;
+mod offer;
 mod path;
 mod peer;
 mod rib;
@@ -36,9 +38,10 @@ use crate::net::{PrefixSet, ScopedAddress};
 use crate::subsystems::bfd;
 use crate::subsystems::siit::Learned;
 
+pub use drain::Drain;
 pub use startup::{CaughtUp, Start};
 pub use summary::{Announcement, IgnoredRoute};
-pub use tables::{ListedPath, Standing};
+pub use tables::{AdvertisedPath, ListedPath, Standing};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct SessionId(u64);
@@ -77,6 +80,7 @@ pub struct Speaker {
     told_gateways: u64,
     looked_up_gateways: u64,
     startup: Startup,
+    drain: Drain,
     /// The last error of any member of each range, by the range's name.
     range_errors: BTreeMap<String, String>,
     /// How many sessions have ended, by the name of the peer or range.
@@ -102,6 +106,7 @@ impl Speaker {
             told_gateways: 0,
             looked_up_gateways: 0,
             startup: Startup::new(start, now),
+            drain: Drain::Serving,
             range_errors: BTreeMap::new(),
             session_ends: BTreeMap::new(),
             refused_connections: 0,
@@ -122,6 +127,7 @@ impl Speaker {
 
     /// Runs the timers that belong to no connection. Call it a few times a second.
     pub fn tick(&mut self, now: Instant) {
+        self.finish_drains(now);
         self.watch_restarting_peers(now);
         let mut expired = Vec::new();
         for (address, peer) in &mut self.peers {

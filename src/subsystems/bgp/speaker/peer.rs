@@ -35,6 +35,7 @@ pub(super) struct Peer {
     pub next_dial: Option<Instant>,
     /// After it sent too many prefixes.
     pub refused_until: Option<Instant>,
+    pub shuts_down_at: Option<Instant>,
     pub last_error: Option<String>,
 }
 
@@ -82,6 +83,7 @@ impl Peer {
             has_sent_table: false,
             next_dial: Some(now),
             refused_until: None,
+            shuts_down_at: None,
             last_error: None,
         }
     }
@@ -92,7 +94,9 @@ impl Peer {
     }
 
     pub fn may_connect(&self, now: Instant) -> bool {
-        self.settings.link.password != Password::Missing && self.refused_until.is_none_or(|until| until <= now)
+        !self.settings.is_shut_down
+            && self.settings.link.password != Password::Missing
+            && self.refused_until.is_none_or(|until| until <= now)
     }
 
     /// Says so once for each call that is due.
@@ -110,6 +114,6 @@ impl Peer {
         self.settings.link.dial_port.is_none()
             && self.sessions.is_empty()
             && self.received.is_empty()
-            && self.may_connect(now)
+            && self.refused_until.is_none_or(|until| until <= now)
     }
 }

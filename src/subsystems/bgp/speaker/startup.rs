@@ -152,7 +152,8 @@ impl Speaker {
     fn awaited(&self, now: Instant) -> Vec<Awaited> {
         let is_late = |peer: &config::Peer| now >= self.startup.began + patience(peer);
         let mut awaited = Vec::new();
-        for (address, peer) in self.peers.iter().filter(|(_, peer)| !peer.has_sent_table) {
+        for (address, peer) in self.peers.iter().filter(|(_, peer)| !peer.has_sent_table && !peer.settings.is_shut_down)
+        {
             if peer.established.is_some() || peer.settings.link.dial_port.is_some() {
                 awaited.push(Awaited {
                     address: Some(*address),
@@ -162,7 +163,7 @@ impl Speaker {
                 });
             }
         }
-        for settings in &self.config.peers {
+        for settings in self.config.peers.iter().filter(|settings| !settings.is_shut_down) {
             let is_missing = match settings.is_range() {
                 // Nobody knows who is in a range, so it is whole once the newcomers have stopped.
                 true => now < self.startup.last_arrival + 2 * settings.timers.connect_retry,

@@ -1,17 +1,20 @@
 //! What the speaker has to say about itself.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ipnet::Ipv4Net;
+use ipnet::{IpNet, Ipv4Net};
 use serde::{Deserialize, Serialize};
 
-use super::Speaker;
+use super::offer::Unsent;
 use super::peer::Peer;
 use super::session::State;
+use super::{Drain, Speaker};
 use crate::api::PeerStatus;
 use crate::net::ScopedAddress;
 use crate::subsystems::bfd;
+use crate::subsystems::bgp::config;
 use crate::subsystems::bgp::peering::{CandidateRoutes, Progress, Sessions};
 
 /// The most ignored routes that are listed for each peer, which may be sending a whole Internet table.
@@ -35,6 +38,7 @@ pub enum Announcement {
     Unhealthy,
     /// No established peer's export list covers it.
     Unheard,
+    Drained,
     Made,
 }
 
@@ -47,6 +51,7 @@ impl Speaker {
             () if peer.established.is_some() => "Established",
             () if has(|state| matches!(state, State::OpenConfirm(_))) => "OpenConfirm",
             () if !peer.sessions.is_empty() => "OpenSent",
+            () if peer.settings.is_shut_down => "Shutdown",
             () if peer.may_connect(now) => "Active",
             () => "Idle",
         };
@@ -74,7 +79,7 @@ impl Speaker {
         unfound.map(|(settings, (device, index))| PeerStatus {
             name: settings.name.clone(),
             address: device.to_string(),
-            state: "Idle".to_owned(),
+            state: if settings.is_shut_down { "Shutdown" } else { "Idle" }.to_owned(),
             last_error: Some(match index {
                 None => format!("there is no device {device} on this node: create it, or correct the name"),
                 Some(_) => format!(
@@ -101,7 +106,7 @@ impl Speaker {
             .map(|range| PeerStatus {
                 name: range.name.clone(),
                 address: range.addresses.to_string(),
-                state: "Listening".to_owned(),
+                state: if range.is_shut_down { "Shutdown" } else { "Listening" }.to_owned(),
                 last_error: self.range_errors.get(&range.name).cloned(),
                 ..PeerStatus::default()
             })
@@ -129,10 +134,14 @@ impl Speaker {
 
     /// The first peer that should have a session and has none.
     pub fn missing_peer(&self, now: Instant) -> Option<PeerStatus> {
-        let is_expected = |peer: &Peer| !peer.settings.is_range() && !peer.settings.link.relation.is_emergency();
+        let is_expected = |peer: &Peer| {
+            !peer.settings.is_range() && !peer.settings.is_shut_down && !peer.settings.link.relation.is_emergency()
+        };
         let missing = self.peers.iter().filter(|(_, peer)| is_expected(peer) && peer.established.is_none());
         let first = missing.min_by_key(|(_, peer)| &peer.settings.name);
-        first.map(|(address, peer)| self.describe(*address, peer, now)).or_else(|| self.unfound_peers().next())
+        first
+            .map(|(address, peer)| self.describe(*address, peer, now))
+            .or_else(|| self.unfound_peers().find(PeerStatus::is_down))
     }
 
     /// The name and address of the first peer whose BFD has had time to come up, and is not up.
@@ -166,6 +175,39 @@ impl Speaker {
         self.refused_connections
     }
 
+    /// Why no peer can use a prefix that this node announces. A peer that has no session may yet be able to.
+    pub fn why_unheard(&self, prefix: IpNet) -> Option<String> {
+        let path = self.rib.best(prefix).filter(|path| path.sender.is_none())?;
+        let family = if prefix.addr().is_ipv4() { "IPv4" } else { "IPv6" };
+        let mut first_reason = None;
+        for (address, peer) in self.listeners.iter().filter_map(|address| Some((*address, self.peers.get(address)?))) {
+            let (name, is_given) =
+                (&peer.settings.name, |next_hop: IpAddr| peer.settings.outbound.next_hops.contains(&next_hop));
+            // With no router between, nothing can be carrying an IPv4-mapped next hop.
+            let is_useless = |next_hop: IpAddr| {
+                next_hop != next_hop.to_canonical() && peer.interface.is_some() && !is_given(next_hop)
+            };
+            let no_next_hop = || {
+                format!("this node has no {family} address on the link to {name}: add one, or set the peer's nextHops")
+            };
+            match peer.offer(address, prefix, path, &self.config, self.drain) {
+                None => {}
+                Some(Err(Unsent::FamilyNotEnabled)) => {
+                    first_reason
+                        .get_or_insert_with(|| format!("{name} has not enabled {family} unicast: enable it there"));
+                }
+                Some(Err(Unsent::NoNextHop)) => _ = first_reason.get_or_insert_with(no_next_hop),
+                Some(Ok(offer)) if is_useless(offer.next_hop) => _ = first_reason.get_or_insert_with(no_next_hop),
+                Some(_) => return None,
+            }
+        }
+        let is_allowed =
+            |peer: &Arc<config::Peer>| peer.outbound.policy.allows(prefix, &path.attributes, self.config.identity);
+        // An emergency brings a peer of its own.
+        let may_be_heard = self.config.upstream_asn.is_some() || self.config.peers.iter().any(is_allowed);
+        first_reason.or((!may_be_heard).then(|| "no peer's export allows it: add it to export.routes".to_owned()))
+    }
+
     /// A standby counts as announced even while a better path keeps it quiet.
     pub fn announcement(&self, prefix: Ipv4Net) -> Announcement {
         let would_hear = |address: &ScopedAddress| {
@@ -174,6 +216,7 @@ impl Speaker {
         match self.own.get(&prefix).and_then(|(_, health)| *health) {
             None => Announcement::Unchecked,
             Some(false) => Announcement::Unhealthy,
+            Some(true) if self.drain == Drain::Drained => Announcement::Drained,
             Some(true) if self.listeners.iter().any(would_hear) => Announcement::Made,
             Some(true) => Announcement::Unheard,
         }

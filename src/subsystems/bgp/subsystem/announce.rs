@@ -5,10 +5,11 @@ use std::sync::mpsc;
 
 use ipnet::{IpNet, Ipv4Net};
 
-use crate::api::{Announce, Kind, Role, Spec};
+use crate::api::{Announce, BGPSpeakerSpec, Kind, Prefix, Role, Spec};
 use crate::intent::{DEFAULT_METRIC, Reservation};
 use crate::kernel::model::{Class, Interest, Key, MAIN_TABLE, RouteKey};
 use crate::subsystems::Context;
+use crate::subsystems::bgp::Running;
 
 #[derive(Default)]
 pub struct Announced {
@@ -47,8 +48,20 @@ fn translates(ipv4: Ipv4Net, cx: &Context<'_>) -> bool {
 }
 
 impl Announced {
-    pub fn has_translator(&self) -> bool {
-        self.mapped.is_some()
+    /// Why something that the spec announces draws no traffic.
+    pub fn problem(&self, spec: &BGPSpeakerSpec, running: &Running) -> Option<String> {
+        let wanted = spec.announce.as_ref()?;
+        if wanted.translator == Some(true) && self.mapped.is_none() {
+            return Some(
+                "the translator is not announced: this node needs a BorderRelay that is ready, and all its mappings"
+                    .to_owned(),
+            );
+        }
+        running.with_speaker(|speaker, _| {
+            let unheard =
+                |prefix: &Prefix| Some(format!("no peer can use {prefix}, because {}", speaker.why_unheard(prefix.0)?));
+            wanted.prefixes.iter().find_map(unheard)
+        })
     }
 
     /// Returns each prefix that may have changed, with whether to announce it. A relay that is still learning its

@@ -4,10 +4,12 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::drain::Cause;
 use super::{Bgp, peering};
 use crate::api::{ExchangeReport, Kind, Object, PeerStatus, Problem, Reason, SpeakerReport, Spec};
 use crate::plan::{LearnedRoutes, SelectedObjects};
 use crate::subsystems::Sections;
+use crate::subsystems::bgp::speaker::Drain;
 use crate::subsystems::bgp::{Announcement, IgnoredRoute, Running};
 use crate::support::metrics::Metrics;
 
@@ -26,16 +28,17 @@ impl Bgp {
     pub(super) fn problem_of(&self, object: &Object, routes: &LearnedRoutes) -> Option<Problem> {
         match (&object.spec, &self.running) {
             (Ok(Spec::BGPSpeaker(spec)), running) => {
-                let wants_translator = spec.announce.as_ref().is_some_and(|announce| announce.translator == Some(true));
-                let withdrawn = (wants_translator && !self.announced.has_translator()).then(|| {
-                    let why = "the translator is not announced: this node needs a BorderRelay that is ready, and all its mappings";
-                    Problem::new(Reason::NotAnnounced, why)
+                let tracked = self.drain_cause.filter(|cause| matches!(cause, Cause::DeviceDown(_))).map(|cause| {
+                    Problem::new(Reason::DeviceDown, format_args!("the node is drained, because {cause}: bring it up"))
                 });
                 self.problem
                     .clone()
+                    .or(tracked)
                     .or_else(|| routes.problem())
                     .or_else(|| speaker_problem(running.as_ref()?))
-                    .or(withdrawn)
+                    .or_else(|| {
+                        Some(Problem::new(Reason::NotAnnounced, self.announced.problem(spec, running.as_ref()?)?))
+                    })
             }
             (Ok(Spec::OnDemandPeering(spec)), running) => self.peering.clone()?.err().or_else(|| {
                 let [unreachable, ..] = running.as_ref()?.socket_errors();
@@ -54,6 +57,10 @@ impl Bgp {
                 Announcement::Unhealthy => Some(Problem::new(
                     Reason::Unhealthy,
                     format_args!("its health check cannot connect to {}, so it is withdrawn", spec.ipv6.0.addr()),
+                )),
+                Announcement::Drained => Some(Problem::new(
+                    Reason::NotAnnounced,
+                    format_args!("the node is drained, because {}", self.drain_cause?),
                 )),
                 Announcement::Unheard => Some(Problem::new(
                     Reason::NotAnnounced,
@@ -97,13 +104,16 @@ fn speaker_problem(running: &Running) -> Option<Problem> {
     }))
 }
 
-pub(super) fn speaker(running: &Running, routes: &LearnedRoutes) -> SpeakerReport {
+pub(super) fn speaker(running: &Running, drain_cause: Option<Cause>, routes: &LearnedRoutes) -> SpeakerReport {
     running.with_speaker(|speaker, now| {
         let peers = speaker.peers(now);
         SpeakerReport {
             router_id: speaker.config().identity.router_id.to_string(),
             established: peers.iter().map(|peer| peer.established).sum(),
             installed_routes: routes.installed() as u32,
+            drain: drain_cause.map(|cause| {
+                format!("{}, because {cause}", if speaker.drain() == Drain::Drained { "Drained" } else { "Draining" })
+            }),
             peers,
         }
     })
@@ -121,7 +131,7 @@ pub(super) fn peer_rows(running: &Running) -> impl Iterator<Item = PeerRow> {
     sessions.into_iter().map(|(peer, uptime_seconds)| PeerRow { peer, uptime_seconds })
 }
 
-pub(super) fn metrics(sections: &Sections, metrics: &mut Metrics) {
+pub(super) fn metrics(sections: &Sections, running: Option<&Running>, metrics: &mut Metrics) {
     let peers = || sections.bgp.iter().flat_map(|speaker| &speaker.peers);
     metrics.gauge("bgp_sessions", "BGP sessions that are up", peers().map(|peer| u64::from(peer.established)).sum());
     let down = peers().filter(|peer| peer.is_down()).count();
@@ -131,6 +141,29 @@ pub(super) fn metrics(sections: &Sections, metrics: &mut Metrics) {
             .map(|(state, count)| ([state.to_owned()], count.into()))
     });
     metrics.gauges("bgp_routes", "Routes and mappings, summed over all sessions", ["state"], routes);
+    // A range is one peer here, however many members it has.
+    let each = |value: fn(&PeerStatus) -> u64| peers().map(move |peer| ([peer.name.clone()], value(peer)));
+    metrics.gauges(
+        "bgp_peer_sessions",
+        "Sessions that are up with a peer or a range",
+        ["peer"],
+        each(|peer| peer.established.into()),
+    );
+    let lacks_bfd = each(|peer| peer.bfd.as_ref().is_some_and(|state| state != "Up").into());
+    metrics.gauges("bgp_peer_bfd_down", "1 if a session is up and its BFD is not", ["peer"], lacks_bfd);
+    let routes = peers().flat_map(|peer| {
+        [("received", peer.received), ("sent", peer.sent), ("ignored", peer.ignored)]
+            .map(|(state, count)| ([peer.name.clone(), state.to_owned()], count.into()))
+    });
+    metrics.gauges("bgp_peer_routes", "Routes and mappings of a peer or a range", ["peer", "state"], routes);
+    let ends = running.into_iter().flat_map(|running| {
+        running.with_speaker(|speaker, _| {
+            Vec::from_iter(peers().map(|peer| ([peer.name.clone()], speaker.session_ends(&peer.name))))
+        })
+    });
+    metrics.counters("bgp_peer_session_ends", "Sessions with a peer or a range that have ended", ["peer"], ends);
+    let is_drained = sections.bgp.as_ref().is_some_and(|speaker| speaker.drain.is_some());
+    metrics.gauge("bgp_drained", "1 while the node is draining or drained", is_drained.into());
     let installed = sections.bgp.as_ref().map_or(0, |speaker| speaker.installed_routes.into());
     metrics.gauge("bgp_installed_routes", "Learned routes in the kernel", installed);
     let is_emergency = sections.exchange.as_ref().is_some_and(|exchange| exchange.is_emergency());

@@ -17,6 +17,8 @@ use crate::subsystems::{CatchingUp, Context};
 #[serde(default, rename_all = "camelCase")]
 pub(super) struct Stored {
     pub has_run: bool,
+    /// By `fibula drain`.
+    pub is_drained: bool,
 }
 
 #[derive(Default)]

@@ -1,12 +1,54 @@
 //! The speaker's routes, as `fibula show` lists them.
 
+use std::net::IpAddr;
+
 use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
 
 use crate::api::Community;
 use crate::kernel::model::Packet;
-use crate::subsystems::bgp::speaker::{ListedPath, Standing};
+use crate::subsystems::bgp::speaker::{AdvertisedPath, ListedPath, Standing};
 use crate::subsystems::bgp::wire::Attributes;
 use crate::subsystems::{Context, RouteRow};
+
+/// One row of `fibula show advertised`.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct AdvertisedRow {
+    pub prefix: String,
+    /// Its name in the spec.
+    pub peer: String,
+    pub address: String,
+    /// Sent, or why it is not.
+    pub state: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next_hop: Option<IpAddr>,
+    pub as_path: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub local_preference: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub med: Option<u32>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub communities: Vec<String>,
+}
+
+impl From<AdvertisedPath> for AdvertisedRow {
+    fn from(AdvertisedPath { prefix, peer_name, peer_address, sent }: AdvertisedPath) -> Self {
+        let row = Self { prefix: prefix.to_string(), peer: peer_name, address: peer_address, ..Self::default() };
+        match sent {
+            Err(why) => Self { state: format!("{why:?}"), ..row },
+            Ok((next_hop, attributes)) => Self {
+                state: "Sent".to_owned(),
+                next_hop: Some(next_hop),
+                as_path: attributes.as_path.to_string(),
+                local_preference: attributes.local_preference,
+                med: attributes.med,
+                communities: communities(&attributes),
+                ..row
+            },
+        }
+    }
+}
 
 fn communities(attributes: &Attributes) -> Vec<String> {
     let large = attributes.large_communities().map(|community| community.to_string());
