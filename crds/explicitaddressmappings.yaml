@@ -63,6 +63,13 @@ spec:
                   healthCheck:
                     description: Announce it only while this passes.
                     properties:
+                      failureThreshold:
+                        description: >-
+                          How many tries in a row must fail before the mapping is withdrawn. The default
+                          is 3.
+                        maximum: 255
+                        minimum: 1
+                        type: integer
                       period:
                         description: How often to try, and how long to wait. The default is 2s.
                         maxLength: 24

@@ -64,6 +64,9 @@ spec:
               bgp:
                 description: The node's BGP speaker.
                 properties:
+                  drain:
+                    description: Draining or Drained, and why.
+                    type: string
                   established:
                     description: How many sessions are up.
                     maximum: 4294967295
@@ -84,6 +87,9 @@ spec:
                       properties:
                         address:
                           description: Its address, or its range.
+                          type: string
+                        bfd:
+                          description: "The state of BFD, if it runs: Up, Init or Down. A range is Up only if all its members are."
                           type: string
                         established:
                           description: "How many sessions are up: 0 or 1, or for a range any number."
@@ -119,7 +125,9 @@ spec:
                           minimum: 0
                           type: integer
                         state:
-                          description: Idle, Active, OpenSent, OpenConfirm or Established. A range is Listening.
+                          description: >-
+                            Idle, Active, OpenSent, OpenConfirm, Established or Shutdown. A range is
+                            Listening.
                           type: string
                       required:
                       - address

@@ -1175,6 +1175,12 @@ spec:
                   healthCheck:
                     description: Announce it only while this passes.
                     properties:
+                      failureThreshold:
+                        description: How many tries in a row must fail before the
+                          mapping is withdrawn. The default is 3.
+                        maximum: 255
+                        minimum: 1
+                        type: integer
                       period:
                         description: How often to try, and how long to wait. The default
                           is 2s.
@@ -1473,8 +1479,13 @@ spec:
                 description: The routes that start here. A peer hears those that its
                   `export.routes` allows.
                 properties:
+                  drainOnCordon:
+                    description: |-
+                      True drains this node while it is cordoned, or has the label
+                      `node.kubernetes.io/exclude-from-external-load-balancers`.
+                    type: boolean
                   prefixes:
-                    description: Always these.
+                    description: These, whatever peers announce.
                     items:
                       maxLength: 49
                       type: string
@@ -1491,6 +1502,16 @@ spec:
                     description: True adds this node's translation prefix and each
                       mapping's IPv4 side, only while it can translate them.
                     type: boolean
+                  whileUp:
+                    description: Drain this node while any of these devices is down
+                      or missing.
+                    items:
+                      maxLength: 127
+                      minLength: 1
+                      pattern: ^[!-.0-9;-~]+$
+                      type: string
+                    maxItems: 32
+                    type: array
                 type: object
               asn:
                 description: This speaker's AS number. In a confederation, that of
@@ -1498,6 +1519,12 @@ spec:
                 maximum: 4294967295
                 minimum: 1
                 type: integer
+              asnLabel:
+                description: A node that has this label takes its AS number from it,
+                  in place of `asn`.
+                maxLength: 317
+                minLength: 1
+                type: string
               clusterID:
                 description: A reflector's cluster (RFC 4456). The default is its
                   routerID.
@@ -1532,6 +1559,66 @@ spec:
                   True asks peers to keep this speaker's routes while it restarts (RFC 4724). That suits a reflector, but makes
                   a dead server linger unless BFD runs. A peer that asks the same of us is always obliged.
                 type: boolean
+              kernel:
+                description: Where learned routes go in the kernel.
+                properties:
+                  install:
+                    description: False installs no route, and passes routes on even
+                      if their next hops cannot be reached. That suits a reflector.
+                    type: boolean
+                  metric:
+                    description: Their metric. The default is 40, which gives way
+                      to FRR's and BIRD's routes.
+                    maximum: 3999999999
+                    minimum: 1
+                    type: integer
+                  preferredSource:
+                    description: The source of this node's own packets, for each family.
+                      A prefix stands for the node's address within it.
+                    items:
+                      maxLength: 49
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be an address or a prefix, like 192.0.2.0/24
+                          or 2001:db8::/32
+                        rule: (isIP(self) || isCIDR(self))
+                      - message: has host bits set
+                        messageExpression: '''has host bits set: did you mean %s?''.format([string(cidr(self).masked())])'
+                        rule: '!isCIDR(self) || cidr(self) == cidr(self).masked()'
+                    maxItems: 2
+                    type: array
+                  resolveViaDefault:
+                    description: True lets a default route lead to a next hop, unless
+                      this speaker learned it.
+                    type: boolean
+                  table:
+                    description: Their routing table. The default is the main one.
+                    maximum: 4294967295
+                    minimum: 1
+                    type: integer
+                  vrf:
+                    description: The VRF device whose table they go into. The sessions
+                      run in it too.
+                    maxLength: 127
+                    minLength: 1
+                    pattern: ^[!-.0-9;-~]+$
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: set table or vrf, not both
+                  rule: '!(has(self.table) && has(self.vrf))'
+              listenAddresses:
+                description: The addresses to accept sessions on. The default is all
+                  of them.
+                items:
+                  maxLength: 45
+                  type: string
+                  x-kubernetes-validations:
+                  - message: must be an IP address with no length, like 192.0.2.1
+                      or 2001:db8::1
+                    rule: isIP(self)
+                maxItems: 16
+                type: array
               listenPort:
                 description: The TCP port to accept sessions on. The default is 179,
                   and 0 accepts none.
@@ -1550,6 +1637,12 @@ spec:
                 - message: has host bits set
                   messageExpression: '''has host bits set: did you mean %s?''.format([string(cidr(self).masked())])'
                   rule: '!isCIDR(self) || cidr(self) == cidr(self).masked()'
+              multipath:
+                description: The most equally good paths to install for one prefix,
+                  up to 32. The default is 1.
+                maximum: 32
+                minimum: 1
+                type: integer
               nodeName:
                 description: The one node that runs this speaker.
                 maxLength: 253
@@ -1611,6 +1704,17 @@ spec:
                       - message: must be an IP address with no length, like 192.0.2.1
                           or 2001:db8::1
                         rule: isIP(self)
+                    allowOwnAS:
+                      description: |-
+                        How often our own AS may be in a path from this peer, up to 10. Nodes that share an AS behind an external
+                        switch need 1. The default is 0.
+                      maximum: 10
+                      minimum: 0
+                      type: integer
+                    anyExternalAS:
+                      description: True, in place of `asn`, accepts a peer in any
+                        AS but ours.
+                      type: boolean
                     asn:
                       description: The peer's AS number.
                       maximum: 4294967295
@@ -1633,9 +1737,29 @@ spec:
                           minimum: 1
                           type: integer
                       type: object
+                    device:
+                      description: |-
+                        Alone, the link of an unnumbered peer, which is found by its router advertisements. A link-local `address` or
+                        `range` needs it too.
+                      maxLength: 127
+                      minLength: 1
+                      pattern: ^[!-.0-9;-~]+$
+                      type: string
+                    enforceFirstAS:
+                      description: False accepts external paths that do not start
+                        with the peer's AS, as a route server's do not.
+                      type: boolean
                     export:
                       description: What to send to the peer. The default is nothing.
                       properties:
+                        communities:
+                          description: Of those, only what has one of these communities.
+                          items:
+                            maxLength: 12
+                            pattern: ^([0-9]{1,5}:[0-9]{1,5}|no-export|no-advertise)$
+                            type: string
+                          maxItems: 64
+                          type: array
                         mappings:
                           description: Mappings whose IPv4 side is within one of these
                             prefixes.
@@ -1652,6 +1776,23 @@ spec:
                               rule: '!isCIDR(self) || cidr(self) == cidr(self).masked()'
                           maxItems: 64
                           type: array
+                        originASNs:
+                          description: Of those, only what starts in one of these
+                            ASes.
+                          items:
+                            maximum: 4294967295
+                            minimum: 0
+                            type: integer
+                          maxItems: 1024
+                          type: array
+                        rejectCommunities:
+                          description: Of those, nothing that has one of these communities.
+                          items:
+                            maxLength: 12
+                            pattern: ^([0-9]{1,5}:[0-9]{1,5}|no-export|no-advertise)$
+                            type: string
+                          maxItems: 64
+                          type: array
                         routes:
                           description: Routes within one of these prefixes. Bounds
                             on length may follow one, as in `0.0.0.0/0 ge 8 le 24`.
@@ -1666,6 +1807,14 @@ spec:
                     import:
                       description: What to accept from the peer. The default is nothing.
                       properties:
+                        communities:
+                          description: Of those, only what has one of these communities.
+                          items:
+                            maxLength: 12
+                            pattern: ^([0-9]{1,5}:[0-9]{1,5}|no-export|no-advertise)$
+                            type: string
+                          maxItems: 64
+                          type: array
                         mappings:
                           description: Mappings whose IPv4 side is within one of these
                             prefixes.
@@ -1680,6 +1829,23 @@ spec:
                               messageExpression: '''has host bits set: did you mean
                                 %s?''.format([string(cidr(self).masked())])'
                               rule: '!isCIDR(self) || cidr(self) == cidr(self).masked()'
+                          maxItems: 64
+                          type: array
+                        originASNs:
+                          description: Of those, only what starts in one of these
+                            ASes.
+                          items:
+                            maximum: 4294967295
+                            minimum: 0
+                            type: integer
+                          maxItems: 1024
+                          type: array
+                        rejectCommunities:
+                          description: Of those, nothing that has one of these communities.
+                          items:
+                            maxLength: 12
+                            pattern: ^([0-9]{1,5}:[0-9]{1,5}|no-export|no-advertise)$
+                            type: string
                           maxItems: 64
                           type: array
                         routes:
@@ -1714,8 +1880,9 @@ spec:
                         on within its AS or confederation. Reflected routes keep theirs.
                       type: boolean
                     nextHops:
-                      description: This node's next hop in each family. The default
-                        is the session's own address, IPv4-mapped for IPv6 routes.
+                      description: |-
+                        This node's next hop in each family. The default is the session's own address, and for the other family this
+                        node's address on the peer's link. With no such link, IPv6 routes get the IPv4-mapped form.
                       items:
                         maxLength: 45
                         type: string
@@ -1725,6 +1892,49 @@ spec:
                           rule: isIP(self)
                       maxItems: 2
                       type: array
+                    nodeSelector:
+                      description: The nodes that have this peer. The default is all
+                        that run the speaker.
+                      properties:
+                        matchExpressions:
+                          description: Requirements that must all hold.
+                          items:
+                            description: One requirement on a label.
+                            properties:
+                              key:
+                                description: The label's key.
+                                type: string
+                              operator:
+                                description: How the label relates to `values`.
+                                enum:
+                                - In
+                                - NotIn
+                                - Exists
+                                - DoesNotExist
+                                type: string
+                              values:
+                                description: The values, for `In` and `NotIn`.
+                                items:
+                                  type: string
+                                type: array
+                            required:
+                            - key
+                            - operator
+                            type: object
+                            x-kubernetes-validations:
+                            - message: In and NotIn need values; Exists and DoesNotExist
+                                take none
+                              rule: (self.operator in ['In', 'NotIn']) == (has(self.values)
+                                && size(self.values) > 0)
+                          maxItems: 64
+                          type: array
+                        matchLabels:
+                          additionalProperties:
+                            type: string
+                          description: Labels that must all be present, with these
+                            values.
+                          type: object
+                      type: object
                     passwordSecretRef:
                       description: The TCP MD5 password (RFC 2385), of up to 80 bytes.
                       properties:
@@ -1763,6 +1973,42 @@ spec:
                       description: True reflects routes to and from this peer (RFC
                         4456).
                       type: boolean
+                    set:
+                      description: Attributes for all that is sent to the peer.
+                      properties:
+                        communities:
+                          description: Communities to add.
+                          items:
+                            maxLength: 12
+                            pattern: ^([0-9]{1,5}:[0-9]{1,5}|no-export|no-advertise)$
+                            type: string
+                          maxItems: 64
+                          type: array
+                        largeCommunities:
+                          description: Large communities to add.
+                          items:
+                            maxLength: 32
+                            pattern: ^[0-9]{1,10}:[0-9]{1,10}:[0-9]{1,10}$
+                            type: string
+                          maxItems: 64
+                          type: array
+                        med:
+                          description: The MULTI_EXIT_DISC. Of two paths from one
+                            AS, the peer prefers the lower.
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        prepend:
+                          description: How many more times to put our AS on the path,
+                            up to 16. Only a peer in another AS sees that.
+                          maximum: 16
+                          minimum: 0
+                          type: integer
+                      type: object
+                    shutdown:
+                      description: True moves traffic off this peer, and then keeps
+                        its session down.
+                      type: boolean
                     sourceAddress:
                       description: The address to connect from. By default the kernel
                         picks one.
@@ -1772,19 +2018,46 @@ spec:
                       - message: must be an IP address with no length, like 192.0.2.1
                           or 2001:db8::1
                         rule: isIP(self)
+                    timers:
+                      description: Timers in place of the speaker's.
+                      properties:
+                        connectRetry:
+                          description: How long to wait before connecting again.
+                          maxLength: 24
+                          pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                          type: string
+                        hold:
+                          description: How long the peer may be silent, in whole seconds
+                            from 3s.
+                          maxLength: 24
+                          pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                          type: string
+                        keepalive:
+                          description: How often to send a keepalive.
+                          maxLength: 24
+                          pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                          type: string
+                      type: object
                     ttl:
                       description: The TTL of the session's packets. The default is
                         255 within the AS and 1 to another.
                       maximum: 255
                       minimum: 1
                       type: integer
+                    ttlSecurity:
+                      description: True sends with TTL 255, and refuses packets from
+                        further than `ttl` hops away, by default 1 (RFC 5082).
+                      type: boolean
                   required:
-                  - asn
                   - name
                   type: object
                   x-kubernetes-validations:
-                  - message: set address for one peer or range for many, not both
-                    rule: has(self.address) != has(self.range)
+                  - message: set address for one peer, range for many, or device alone
+                      for an unnumbered one
+                    rule: 'has(self.address) ? !has(self.range) : has(self.range)
+                      || has(self.device)'
+                  - message: 'set asn, or anyExternalAS: true, and not both'
+                    rule: has(self.asn) != (has(self.anyExternalAS) && self.anyExternalAS)
                 maxItems: 1024
                 type: array
               rollout:
@@ -1813,6 +2086,13 @@ spec:
                   connectRetry:
                     description: How long to wait before connecting again. The default
                       is 5s.
+                    maxLength: 24
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
+                  drain:
+                    description: |-
+                      How long routes carry GRACEFUL_SHUTDOWN before a drain withdraws them, or `shutdown` ends their session. The
+                      default is 5s.
                     maxLength: 24
                     pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                     type: string
@@ -1850,7 +2130,7 @@ spec:
               rule: '!has(self.mappingPrefix) || self.mappingPrefix.endsWith(''/96'')'
             - message: only a peer in the same AS can be a route reflector client
               rule: '!has(self.peers) || self.peers.all(p, !has(p.routeReflectorClient)
-                || !p.routeReflectorClient || p.asn == self.asn)'
+                || !p.routeReflectorClient || (has(p.asn) && p.asn == self.asn))'
           status:
             default:
               observedGeneration: -1
@@ -1957,6 +2237,10 @@ spec:
                     address:
                       description: Its address, or its range.
                       type: string
+                    bfd:
+                      description: 'The state of BFD, if it runs: Up, Init or Down.
+                        A range is Up only if all its members are.'
+                      type: string
                     established:
                       description: 'How many sessions are up: 0 or 1, or for a range
                         any number.'
@@ -1993,8 +2277,8 @@ spec:
                       minimum: 0
                       type: integer
                     state:
-                      description: Idle, Active, OpenSent, OpenConfirm or Established.
-                        A range is Listening.
+                      description: Idle, Active, OpenSent, OpenConfirm, Established
+                        or Shutdown. A range is Listening.
                       type: string
                   required:
                   - address
@@ -4528,6 +4812,9 @@ spec:
               bgp:
                 description: The node's BGP speaker.
                 properties:
+                  drain:
+                    description: Draining or Drained, and why.
+                    type: string
                   established:
                     description: How many sessions are up.
                     maximum: 4294967295
@@ -4547,6 +4834,10 @@ spec:
                       properties:
                         address:
                           description: Its address, or its range.
+                          type: string
+                        bfd:
+                          description: 'The state of BFD, if it runs: Up, Init or
+                            Down. A range is Up only if all its members are.'
                           type: string
                         established:
                           description: 'How many sessions are up: 0 or 1, or for a
@@ -4584,8 +4875,8 @@ spec:
                           minimum: 0
                           type: integer
                         state:
-                          description: Idle, Active, OpenSent, OpenConfirm or Established.
-                            A range is Listening.
+                          description: Idle, Active, OpenSent, OpenConfirm, Established
+                            or Shutdown. A range is Listening.
                           type: string
                       required:
                       - address

@@ -129,7 +129,10 @@ pub fn discovery(input: &[u8]) {
         }
     }
     for (member, allowed) in [(site, 2..=3), (provider, 1..=1)] {
-        assert!(member.config().peers.iter().all(|peer| allowed.contains(&peer.link.asn)), "it peers with a stranger");
+        assert!(
+            member.config().peers.iter().all(|peer| peer.link.asn.is_some_and(|asn| allowed.contains(&asn))),
+            "it peers with a stranger"
+        );
         member.report();
     }
 }

@@ -60,6 +60,7 @@ pub fn run(state_folder: &Path) -> Vec<Finding> {
     findings.extend(settings());
     findings.push(forwarding());
     findings.extend(firewall());
+    findings.push(bgp_port());
     findings.extend(network_managers());
     findings
 }
@@ -147,7 +148,7 @@ fn settings() -> Vec<Finding> {
             "IPv6",
             !is("net/ipv6/conf/all/disable_ipv6", 0),
             "on",
-            "it is off, and Translator, SRv6 and BGP need it: set net.ipv6.conf.all.disable_ipv6=0",
+            "it is off, and Translator, SRv6 and unnumbered BGP need it: set net.ipv6.conf.all.disable_ipv6=0",
         ),
         unless(
             "rp_filter",
@@ -178,6 +179,23 @@ fn forwarding() -> Finding {
     // Turning it on for all, as Fibula would, overrides every device.
     let is_fine = off.is_empty() || off.iter().any(|device| device == "all");
     finding("forwarding", is_fine, Severity::Warning, "no device is an exception", &remedy)
+}
+
+/// Who listens cannot be seen from a pod, so this is advice and no warning.
+fn bgp_port() -> Finding {
+    let is_listening = |line: &str| {
+        let mut fields = line.split_whitespace().skip(1);
+        fields.next().is_some_and(|local| local.ends_with(":00B3")) && fields.nth(1) == Some("0A")
+    };
+    let is_taken =
+        ["tcp", "tcp6"].into_iter().any(|table| read(format!("/proc/self/net/{table}")).lines().any(is_listening));
+    let message = match is_taken {
+        true => {
+            "in use. Unless that is Fibula's own speaker, set listenPort: 0 in the BGPSpeaker, so that it only calls out"
+        }
+        false => "free. If a CNI such as Calico will run BGP here, set listenPort: 0 in the BGPSpeaker",
+    };
+    Finding { check: "BGP port".to_owned(), result: Severity::Ok, message: message.to_owned() }
 }
 
 fn firewall() -> Vec<Finding> {

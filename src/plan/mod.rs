@@ -8,6 +8,7 @@ mod delta;
 mod objects;
 mod packed;
 mod retained;
+mod route_changes;
 mod routes;
 #[cfg(test)]
 mod tests;
@@ -15,4 +16,5 @@ mod tests;
 pub use delta::Delta;
 pub use objects::{ObjectState, SelectedObjects};
 pub use retained::Retained;
+pub use route_changes::RouteChanges;
 pub use routes::{LearnedRoutes, NextHops, RouteOptions};

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use futures::FutureExt;
 use k8s_openapi::api::core::v1 as core;
 use kube::api::ListParams;
-use kube::api::{Api, DynamicObject, PartialObjectMeta};
+use kube::api::{Api, DynamicObject};
 use kube::core::ApiResource;
 use kube::{Client, ResourceExt};
 use tokio::sync::watch;

@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use super::{Answer, Explained, Keyring, Lookup, Query, Sections};
 use crate::api::{FibulaNodeStatus, Object, Problem};
 use crate::kernel::{Error, Kernel};
-use crate::plan::{Delta, LearnedRoutes, Retained, SelectedObjects};
+use crate::plan::{Delta, LearnedRoutes, Retained, RouteChanges, SelectedObjects};
 use crate::support::metrics::Metrics;
 
 /// Each pass calls [`Self::collect`], then writes to the kernel, and then calls [`Self::sync`]. A subsystem
@@ -73,6 +73,7 @@ pub struct Context<'a> {
     pub objects: &'a mut SelectedObjects,
     pub delta: &'a mut Delta,
     pub routes: &'a mut LearnedRoutes,
+    pub route_changes: &'a mut RouteChanges,
     pub now: Instant,
     /// False if the last attempt to read the kernel failed.
     pub has_read_kernel: bool,

@@ -129,6 +129,7 @@ impl Reconciler {
 
     pub(super) fn notice_route(&mut self, key: &Key) {
         let Key::Route(route) = key else { return };
+        self.route_changes.add(route.destination);
         if self.objects.answers().depend_on(route.destination) {
             self.kernel.forget_direct_routes(Some(route.table));
             self.stale.answers = true;
@@ -139,7 +140,10 @@ impl Reconciler {
     /// For each family, the highest metric at which a foreign route could matter.
     pub fn relevant_metrics(&self) -> [u32; 2] {
         Family::BOTH.map(|family| {
-            if self.objects.answers().follow_routes(family) || self.routes.has_gateways(family) {
+            if self.objects.answers().follow_routes(family)
+                || self.routes.has_gateways(family)
+                || (family == Family::Ipv6 && self.route_changes.is_watched)
+            {
                 u32::MAX
             } else {
                 self.delta.highest_metric().max(DEFAULT_METRIC)

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use self::stale::Stale;
 use crate::kernel::model::{Change, Class};
 use crate::kernel::{Error, Kernel};
-use crate::plan::{Delta, LearnedRoutes, Retained, SelectedObjects};
+use crate::plan::{Delta, LearnedRoutes, Retained, RouteChanges, SelectedObjects};
 use crate::subsystems::Context;
 
 /// The work done so far.
@@ -42,6 +42,7 @@ pub struct Reconciler {
     objects: SelectedObjects,
     delta: Delta,
     routes: LearnedRoutes,
+    route_changes: RouteChanges,
     retained: Vec<Retained>,
     stale: Stale,
     /// Indexes of devices that may have taken routes with them.
@@ -58,6 +59,7 @@ impl Reconciler {
             objects: SelectedObjects::new(has_agent),
             delta: Delta::default(),
             routes: LearnedRoutes::default(),
+            route_changes: RouteChanges::default(),
             retained: Vec::new(),
             stale: Stale::everything(),
             changed_devices: BTreeSet::new(),
@@ -68,8 +70,8 @@ impl Reconciler {
 
     pub fn context(&mut self, now: Instant) -> Context<'_> {
         let (has_read_kernel, retains_everything) = (self.read_error.is_none(), self.retains_everything());
-        let Self { kernel, objects, delta, routes, .. } = self;
-        Context { kernel, objects, delta, routes, now, has_read_kernel, retains_everything }
+        let Self { kernel, objects, delta, routes, route_changes, .. } = self;
+        Context { kernel, objects, delta, routes, route_changes, now, has_read_kernel, retains_everything }
     }
 
     pub fn kernel(&self) -> &Kernel {
@@ -116,7 +118,11 @@ impl Reconciler {
     }
 
     pub fn has_work(&self) -> bool {
-        self.has_unwritten_intents() || !self.stale.is_empty() || self.routes.has_work() || self.delta.has_work()
+        self.has_unwritten_intents()
+            || !self.stale.is_empty()
+            || self.routes.has_work()
+            || self.delta.has_work()
+            || !self.route_changes.is_empty()
     }
 
     /// What [`Self::converge`] would start by doing.

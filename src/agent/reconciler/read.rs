@@ -18,6 +18,7 @@ impl Reconciler {
         let has_stale_answers = std::mem::take(&mut self.stale.answers);
         if has_stale_answers {
             self.objects.ask_again(&mut self.kernel);
+            self.route_changes.add_unlisted();
         }
         let has_new_intents = self.objects.has_work();
         if has_new_intents {

@@ -153,6 +153,7 @@ impl Reconciler {
             Key::NextHop(id) if matches!((&change.before, &change.after), (None, Some(Value::Group(_)))) => {
                 self.routes.group_was_made(id)
             }
+            Key::NextHop(_) => self.route_changes.add_unlisted(),
             _ => {}
         }
     }

@@ -9,6 +9,7 @@ mod report;
 mod restart;
 mod route_options;
 mod rows;
+mod servers;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -30,7 +31,7 @@ use crate::kernel::model::Mapping;
 use crate::kernel::{Error, Journal};
 use crate::plan::{NextHops, SelectedObjects};
 use crate::subsystems::bgp::peering::Settings;
-use crate::subsystems::bgp::speaker::Start;
+use crate::subsystems::bgp::speaker::{Speaker, Start};
 use crate::subsystems::bgp::{Advertised, Config, Local, Password, Running};
 use crate::subsystems::resync::Resync;
 use crate::subsystems::siit::SharedMappings;
@@ -126,10 +127,12 @@ impl Subsystem for Bgp {
         };
         let Ok(Spec::BGPSpeaker(spec)) = &speaker.spec else { return };
         let (wanted, caught_up) = (spec.announce.clone().unwrap_or_default(), self.restart.caught_up);
-        let has_mappings = caught_up.can_select.mappings
-            && wanted.translator == Some(true)
-            && !running.with_speaker(|speaker, _| speaker.has_lost_its_mappings(announce::has_static_mappings(cx)));
-        let routes = self.announced.update(&wanted, has_mappings, cx);
+        let has_lost = |speaker: &mut Speaker, _| speaker.has_lost_its_mappings(|| announce::has_static_mappings(cx));
+        let lacks_mappings = match wanted.translator == Some(true) && running.with_speaker(has_lost) {
+            true => Some("no peer that it imports mappings from has sent them: see `fibula show peers`"),
+            false => (!caught_up.can_select.mappings).then_some("it is still learning its mappings"),
+        };
+        let routes = self.announced.update(&wanted, lacks_mappings, cx);
         // Until then the translator may be waiting to replace an earlier run's program.
         let is_settled = wanted.translator != Some(true) || (caught_up.has_all.mappings && !cx.delta.has_work());
         let revision = cx.routes.cost_revision();
@@ -277,6 +280,7 @@ impl Bgp {
                 self.told_costs = None;
                 self.advertised.clear();
                 self.announced = Announced::default();
+                cx.route_changes.take(false);
                 self.learned.borrow_mut().forget_all();
                 cx.routes.forget_all();
             }

@@ -232,9 +232,10 @@ impl Speaker {
     }
 
     /// Whether mappings are imported, and nobody is left who could send them. A range may simply have no members yet.
-    pub fn has_lost_its_mappings(&self, has_static_mappings: bool) -> bool {
+    pub fn has_lost_its_mappings(&self, has_static_mappings: impl Fn() -> bool) -> bool {
         let feeds = |peer: &config::Peer| peer.inbound.policy.has_mappings();
-        let is_expected = self.config.peers.iter().any(|peer| feeds(peer) && !(peer.is_range() && has_static_mappings));
+        let is_expected =
+            self.config.peers.iter().any(|peer| feeds(peer) && !(peer.is_range() && has_static_mappings()));
         // A restarting peer's routes stand in for it, and a new session counts only once it has brought its table.
         let is_there = |peer: &Peer| peer.stale_until.is_some() || (peer.established.is_some() && peer.has_sent_table);
         is_expected && !self.peers.values().any(|peer| feeds(&peer.settings) && is_there(peer))
