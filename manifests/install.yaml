@@ -1479,6 +1479,21 @@ spec:
                 description: The routes that start here. A peer hears those that its
                   `export.routes` allows.
                 properties:
+                  addresses:
+                    description: A host route to each address that this node has within
+                      these prefixes, so that one object serves many nodes.
+                    items:
+                      maxLength: 49
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be an address or a prefix, like 192.0.2.0/24
+                          or 2001:db8::/32
+                        rule: (isIP(self) || isCIDR(self))
+                      - message: has host bits set
+                        messageExpression: '''has host bits set: did you mean %s?''.format([string(cidr(self).masked())])'
+                        rule: '!isCIDR(self) || cidr(self) == cidr(self).masked()'
+                    maxItems: 64
+                    type: array
                   drainOnCordon:
                     description: |-
                       True drains this node while it is cordoned, or has the label

@@ -116,6 +116,10 @@ pub struct Announce {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 10000))]
     pub prefixes: Vec<Prefix>,
+    /// A host route to each address that this node has within these prefixes, so that one object serves many nodes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64))]
+    pub addresses: Vec<Prefix>,
     /// True adds this node's translation prefix and each mapping's IPv4 side, only while it can translate them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub translator: Option<bool>,
@@ -310,6 +314,7 @@ impl BGPSpeakerSpec {
         }
         if let Some(announce) = &self.announce {
             at_most(&announce.prefixes, 10_000, "announce.prefixes")?;
+            at_most(&announce.addresses, 64, "announce.addresses")?;
             at_most(&announce.while_up, 32, "announce.whileUp")?;
         }
         self.timers.iter().try_for_each(|timers| timers.check().map_err(|error| error.within("timers")))?;

@@ -18,7 +18,7 @@ const OLDEST_KERNEL: (u32, u32) = (6, 1);
 const CAPABILITIES: [(u32, &str, &str); 4] = [
     (CAP_NET_ADMIN, "CAP_NET_ADMIN", "every change to the kernel"),
     (39, "CAP_BPF", "the translator, SRv6Route, and StaticLSP with vrf"),
-    (13, "CAP_NET_RAW", "probes, SRv6 path MTU errors, one-way links and emergency peering"),
+    (13, "CAP_NET_RAW", "probes, SRv6 path MTU errors, one-way links, unnumbered BGP and emergency peering"),
     (10, "CAP_NET_BIND_SERVICE", "BGP's port and DTCP's"),
 ];
 

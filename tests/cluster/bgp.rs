@@ -75,3 +75,25 @@ fn gobgp_announces_a_server_that_two_relays_serve_until_it_dies() {
     });
     nodes[1..].iter().for_each(|relay| relay.until_routes_lack("203.0.113.1"));
 }
+
+#[test]
+fn a_cordon_drains_a_node_but_keeps_the_way_to_it() {
+    let (cluster, fabric) = (Cluster::start(), Fabric::new());
+    let (kubectl, node, switch) = (cluster.kubectl(), cluster.node("relay", ""), fabric.host("switch", 2));
+    fabric.connect(&node, 1);
+    kubectl.run(r#"patch node relay --subresource status --type merge -p {"status":{"addresses":[{"type":"InternalIP","address":"192.0.2.9"}]}}"#);
+    let _switch = switch.start_agent(&speaker(2, "", &[peer(1, &format!("import: {ANY}"))]), "");
+    let agent = node.cluster_agent("");
+    let fields = "timers: {drain: 1s}, announce: {prefixes: [192.0.2.9, 203.0.113.0/24], drainOnCordon: true}";
+    kubectl.apply(&speaker(1, fields, &[peer(2, &format!("export: {ANY}"))]));
+    switch.until_routes_contain("203.0.113.0/24");
+    kubectl.run("cordon relay");
+    switch.until_routes_lack("203.0.113.0/24");
+    assert_contains(&switch.our_routes(), "192.0.2.9");
+    kubectl.until("fibulanode/relay", "says why", |report| {
+        report["status"]["bgp"]["drain"] == "Drained, because the node is cordoned"
+    });
+    agent.until_ready();
+    kubectl.run("uncordon relay");
+    switch.until_routes_contain("203.0.113.0/24");
+}

@@ -26,8 +26,14 @@ fn every_command_and_example_works() {
                 let runners = read("tests/full/kubelet.rs") + &read("tests/full/install.rs");
                 assert_contains(&runners, &format!("doc_block({words:?})"));
             }
-            "console two-uplinks" | "console revert" => {
-                let runners = read("tests/native/two_uplinks.rs") + &read("tests/native/revert.rs");
+            "console two-uplinks"
+            | "console revert"
+            | "console backup"
+            | "yaml backup"
+            | "console drain"
+            | "console rack" => {
+                let runners = ["two_uplinks", "revert", "bgp_policy", "bgp_drain", "bgp_rack"];
+                let runners = runners.map(|name| read(&format!("tests/native/{name}.rs"))).concat();
                 assert_contains(&runners, &format!("doc_block({words:?})"));
             }
             "sh backup" | "sh restore" => {

@@ -101,3 +101,32 @@ fn each_tenants_gateway_is_checked_on_its_own() {
         agent.until_object(name, reason);
     }
 }
+
+#[test]
+fn a_speaker_in_a_vrf_peers_and_installs_only_there() {
+    let net = Tenants::new();
+    let speaker = |asn: u32, address: &str, fields: &str| {
+        let peer = format!(
+            "{{name: other, address: {address}, anyExternalAS: true, bfd: {{interval: 2s}}, import: {}}}",
+            bgp::ANY
+        );
+        let peer = peer.replace("import", &format!("export: {}, import", bgp::ANY));
+        object(
+            "BGPSpeaker",
+            "speaker",
+            &format!("asn: {asn}, timers: {{connectRetry: 1s, hold: 90s}}, peers: [{peer}], {fields}"),
+        )
+    };
+    let _tenant = net
+        .red
+        .start_agent(&speaker(64500, "192.0.2.1", "announce: {prefixes: [203.0.113.0/24, '2001:db8:5::/48']}"), "");
+    let agent = net.edge.start_agent(&speaker(64501, "192.0.2.2", "kernel: {vrf: green}"), "");
+    agent.until_object("speaker", "DeviceNotFound");
+    agent.edit(&speaker(64501, "192.0.2.2", "kernel: {vrf: red}"));
+    for address in ["203.0.113.1", "2001:db8:5::1"] {
+        until_contains("dev to-red", || net.edge.try_run(&format!("ip route get {address} vrf red")).stdout);
+        net.edge.ping(&format!("-I red {address}"));
+    }
+    agent.until_status("BFD is up", |status| status["bgp"]["peers"][0]["bfd"] == "Up");
+    assert_eq!(net.edge.our_routes().lines().filter(|route| !route.contains("table 200")).count(), 0);
+}

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, TcpStream};
 
+use super::stock_bgp::Bird;
 use super::{Agent, Host, TIMEOUT, eventually, object, wire};
 
 pub const METRICS: &str = "--metrics-address 127.0.0.1:9477";
@@ -223,5 +224,74 @@ impl RawPeer {
     #[track_caller]
     pub fn until_message(&self, wanted: u8) -> Vec<u8> {
         std::iter::from_fn(|| self.next()).find(|(kind, _)| *kind == wanted).expect("the connection closed").1
+    }
+}
+
+/// Any route of either family.
+pub const ANY: &str = "{routes: [0.0.0.0/0, '::/0']}";
+
+/// A node with a link to each of two switches, `a` and `b`, which run BIRD in AS 64500.
+pub struct Uplinks {
+    pub node: Host,
+    pub switches: [Host; 2],
+}
+
+impl Uplinks {
+    /// Both switches have an address in each of these.
+    pub const FAR: [(&str, &str); 2] = [("203.0.113.0/25", "203.0.113.1"), ("2001:db8:f::/48", "2001:db8:f::1")];
+
+    pub fn new() -> Self {
+        let (node, switches) = (Host::new("node"), ["a", "b"].map(Host::new));
+        for (switch, at) in switches.iter().zip(0..) {
+            let end = |host: u8| format!("192.0.2.{}/30 2001:db8:{}::{host}/64", 4 * at + host, switch.name);
+            wire(&node, &format!("to-{} {}", switch.name, end(2)), switch, &format!("node {}", end(1)));
+            switch.ip("address add 203.0.113.1 dev lo; address add 2001:db8:f::1 dev lo");
+        }
+        Self { node, switches }
+    }
+
+    /// It announces `FAR` and any further static `routes` of IPv4, each after `filter`.
+    pub fn bird(&self, at: usize, routes: &str, filter: &str) -> Bird {
+        self.switches[at].bird(&Self::bird_config(at, routes, filter))
+    }
+
+    pub fn bird_config(at: usize, routes: &str, filter: &str) -> String {
+        let channel =
+            format!("{{ import all; export filter {{ if source != RTS_STATIC then reject; {filter} accept; }}; }}");
+        format!(
+            "{} protocol static far4 {{ ipv4; route 203.0.113.0/25 unreachable; {routes} }}
+             protocol static far6 {{ ipv6; route 2001:db8:f::/48 unreachable; }}
+             protocol bgp node {{ local as 64500; neighbor 192.0.2.{} as 64501; graceful restart on; {} ipv4 {channel}; ipv6 {channel}; }}",
+            Bird::KERNEL,
+            4 * at + 2,
+            Bird::EAGER,
+        )
+    }
+
+    /// Each peer imports and exports anything, unless its fields say otherwise.
+    pub fn speaker(fields: &str, peers: &[&str]) -> String {
+        let peer = |(fields, (name, host)): (&&str, (&str, u8))| {
+            let usual = ["import", "export"]
+                .map(|way| if fields.contains(way) { String::new() } else { format!("{way}: {ANY},") });
+            let asn = if fields.contains("anyExternalAS") { "" } else { "asn: 64500," };
+            format!("{{name: {name}, address: 192.0.2.{host}, {asn} {} {fields}}}", usual.concat())
+        };
+        let peers = Vec::from_iter(peers.iter().zip([("a", 1), ("b", 5)]).map(peer)).join(", ");
+        let timers = if fields.contains("timers") { "" } else { "timers: {connectRetry: 200ms}," };
+        object("BGPSpeaker", "speaker", &format!("asn: 64501, {timers} peers: [{peers}], {fields}"))
+    }
+
+    /// Waits until both of `FAR` lead to just these switches, written like `ab`.
+    #[track_caller]
+    pub fn until_ways(&self, wanted: &str) {
+        for (prefix, _) in Self::FAR {
+            eventually(&format!("{prefix} leads to {wanted:?}"), || {
+                let routes = self.node.our_routes();
+                let route = routes.lines().find(|route| route.starts_with(prefix)).unwrap_or_default();
+                let found =
+                    String::from_iter(["a", "b"].into_iter().filter(|name| route.contains(&format!("dev to-{name}"))));
+                if found == wanted { Ok(()) } else { Err(routes) }
+            });
+        }
     }
 }

@@ -52,10 +52,11 @@ impl Host {
     }
 }
 
-/// zebra, and one of the daemons that give it routes.
+/// zebra, and one of the daemons that give it routes, with bfdd if that uses BFD.
 pub struct Frr {
     pub zebra: Daemon,
-    _protocol: Daemon,
+    pub protocol: Daemon,
+    _bfd: Option<Daemon>,
 }
 
 impl Frr {
@@ -65,16 +66,22 @@ impl Frr {
         std::fs::write(folder.join(format!("{protocol}.conf")), config).unwrap();
         let (socket, folder) = (folder.join("zserv.api"), folder.display());
         router
-            .feed("sh", &format!("touch {folder}/zebra.conf; chown -R frr:frr {folder}; chmod a+x {folder}/.."))
+            .feed("sh", &format!("rm -f {folder}/*.api {folder}/*.vty; touch {folder}/zebra.conf {folder}/bfdd.conf; chown -R frr:frr {folder}; chmod a+x {folder}/.."))
             .exits(0);
         let start = |name: &str| {
             let files =
                 format!("-f {folder}/{name}.conf -i {folder}/{name}.pid -z {} --vty_socket {folder}", socket.display());
-            let control = if name == "ldpd" { format!("--ctl_socket {folder}") } else { String::new() };
+            let control = match name {
+                "ldpd" => format!("--ctl_socket {folder}"),
+                "bfdd" => format!("--bfdctl {folder}/bfdd.socket"),
+                _ => String::new(),
+            };
             router.start(&format!("/usr/lib/frr/{name} -P 0 --log stdout {files} {control}"))
         };
         let zebra = start("zebra");
         until("zebra listens", || socket.exists());
-        Self { zebra, _protocol: start(protocol) }
+        let bfd = config.contains(" bfd").then(|| start("bfdd"));
+        until("bfdd listens", || bfd.is_none() || socket.with_file_name("bfdd.vty").exists());
+        Self { zebra, _bfd: bfd, protocol: start(protocol) }
     }
 }

@@ -169,6 +169,20 @@ impl Bird {
         super::run(std::process::Command::new("birdc").args(["-s", &socket, command]), "").stdout
     }
 
+    /// Gives it another configuration, and keeps its sessions.
+    pub fn reconfigure(&self, config: &str) {
+        let path = format!("{}/bird.conf", self.folder);
+        let old = fs::read_to_string(&path).unwrap();
+        fs::write(path, format!("{}; protocol device {{}} {config}", old.split(';').next().unwrap())).unwrap();
+        super::until_contains("Reconfigur", || self.ask("configure"));
+    }
+
+    /// Waits until what it knows of a prefix has this in it.
+    #[track_caller]
+    pub fn until_route(&self, prefix: &str, wanted: &str) -> String {
+        super::until_contains(wanted, || self.ask(&format!("show route all {prefix}")))
+    }
+
     /// The AS path of its best route, or `none`.
     #[track_caller]
     pub fn until_path(&self, prefix: &str, wanted: &str) {

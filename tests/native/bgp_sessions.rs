@@ -118,6 +118,10 @@ fn a_taken_port_is_a_clear_condition_and_outgoing_sessions_still_work() {
     agent.until_mappings(&["203.0.113.1=2001:db8:200::1"]);
     drop(calico);
     agent.until_ready();
+    drop(relay.enter(|| TcpListener::bind("0.0.0.0:179")).expect("the port is left to the program that had it"));
+    agent.edit(&speaker(1, &format!("listenPort: 179, listenAddresses: ['{}']", address(1)), &[peer(2, "")]));
+    until_contains("[2001:db8:179::1]:179", || relay.run("ss -Htln"));
+    assert_eq!(relay.run("ss -Htln").lines().count(), 1);
 }
 
 #[test]
@@ -150,4 +154,85 @@ fn a_peer_that_stops_reading_costs_bounded_memory_and_then_catches_up() {
     while heard != expected {
         apply_update(&stuck.until_message(2), &mut heard);
     }
+}
+
+#[test]
+fn ttl_security_takes_a_neighbours_call_and_no_call_from_further_away() {
+    let (_fabric, [node, other]) = hosts();
+    let secured = speaker(1, "", &[clients("ttlSecurity: true")]);
+    let agent = node.agent(&secured);
+    other.enter(|| std::fs::write("/proc/sys/net/ipv6/conf/fabric/hop_limit", "254").unwrap());
+    assert_eq!(RawPeer::connect(&other, 1).next(), None);
+    agent.edit(&secured.replace("ttlSecurity", "ttl: 2, ttlSecurity"));
+    until("two hops are allowed", || RawPeer::connect(&other, 1).next().is_some());
+    agent.edit(&secured);
+    let session = format!("local as 65001; neighbor {} as 65001; direct; ttl security on;", address(1));
+    let _bird = other.bird(&format!("protocol bgp {{ {session} {} ipv6 {{}}; }}", stock_bgp::Bird::EAGER));
+    agent.until_peer(2, "state", "Established");
+}
+
+#[test]
+fn a_peer_with_no_password_can_call_from_a_range_that_has_one() {
+    let (_fabric, [node, plain, secured]) = hosts();
+    let password = "passwordSecretRef: {name: bgp, key: key}";
+    let agent = node.start_agent(&(speaker(1, "", &[clients(password), peer(2, "")]) + &secret("bgp", "sesame")), "");
+    let _session = RawPeer::establish(&plain, 2, 1);
+    let _secured = secured.agent(&(speaker(3, "", &[peer(1, password)]) + &secret("bgp", "sesame")));
+    agent.until_ready();
+}
+
+#[test]
+fn link_local_peers_are_told_apart_by_their_links() {
+    let [node, ours, stock] = ["node", "ours", "stock"].map(Host::new);
+    wire(&node, "eth0 fe80::2/64", &ours, "eth0");
+    wire(&node, "eth1 fe80::2/64", &stock, "eth0 fe80::1/64");
+    [&node, &stock]
+        .iter()
+        .zip(["eth1", "eth0"])
+        .for_each(|(host, device)| _ = host.ip(&format!("address flush dev {device} scope link")));
+    node.ip("address add fe80::2/64 dev eth1");
+    stock.ip("address add fe80::1/64 dev eth0; address add 203.0.113.1 dev lo; address add 2001:db8:f::1 dev lo");
+    ours.ip("address add 198.51.100.1 dev lo; address add 2001:db8:5::1 dev lo");
+    node.forward();
+    let both_ways = format!("import: {ANY}, export: {ANY}, bfd: {{}}");
+    let unnumbered = format!(
+        "{{name: first, device: eth0, anyExternalAS: true, passwordSecretRef: {{name: bgp, key: key}}, {both_ways}}}"
+    );
+    let named = format!("{{name: second, address: 'fe80::1', device: eth1, asn: 65003, {both_ways}}}");
+    let agent = node.start_agent(&(speaker(1, "", &[unnumbered.clone(), named]) + &secret("bgp", "sesame")), "");
+    let channel = "extended next hop; import all; export all;";
+    let _bird = stock.bird(&format!(
+        "{} protocol bfd {{}} protocol static {{ ipv4; route 203.0.113.0/24 unreachable; }} protocol static {{ ipv6; route 2001:db8:f::/48 unreachable; }}
+         protocol bgp {{ local as 65003; neighbor fe80::2 % eth0 as 65001; bfd; {} ipv4 {{ {channel} }}; ipv6 {{ {channel} }}; }}",
+        stock_bgp::Bird::KERNEL,
+        stock_bgp::Bird::EAGER,
+    ));
+    until_contains("no router has advertised itself on eth0", || agent.until_object("speaker", "PeerDown"));
+    let far_end = speaker(2, "announce: {addresses: [0.0.0.0/0, '::/0']}", &[unnumbered]).replace("65001", "65002");
+    let _far_end = ours.agent(&(far_end + &secret("bgp", "sesame")));
+    for address in ["203.0.113.1", "2001:db8:f::1"] {
+        udp(&ours, &stock, address, 100);
+    }
+    until("BFD is up on both", || agent.show("peers").iter().all(|peer| peer["bfd"] == "Up"));
+    assert_eq!(agent.show("peers")[1]["address"], "fe80::1%eth1");
+    assert_lacks(&ours.ip("route show table all"), "default");
+}
+
+#[test]
+fn one_failed_health_check_withdraws_nothing() {
+    let (_fabric, [server, relay]) = hosts();
+    let _service = server.enter(|| TcpListener::bind("[::]:8080").unwrap());
+    let checked = |threshold: u8| {
+        let check = format!("healthCheck: {{tcpPort: 8080, period: 100ms, failureThreshold: {threshold}}}");
+        speaker(1, "", &[peer(2, EXPORT)]) + &advertise("203.0.113.1", &address(1), &check)
+    };
+    let _relay = relay.start_agent(&speaker(2, "", &[peer(1, IMPORT)]), "");
+    let agent = server.agent(&checked(2));
+    server.nft("table inet test { chain in { type filter hook input priority 0; tcp dport 8080 tcp flags == syn numgen inc mod 2 == 0 counter reject with tcp reset; }; }");
+    until("ten have failed", || {
+        assert_eq!(agent.status()["ready"], true);
+        server.run("nft list ruleset").split("packets ").nth(1).is_some_and(|rest| rest.find(' ') > Some(1))
+    });
+    agent.edit(&checked(1));
+    agent.until_object("203.0.113.1", "Unhealthy");
 }

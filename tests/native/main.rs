@@ -5,8 +5,14 @@ mod lab;
 
 mod accidents;
 mod backups;
+mod bgp_drain;
 mod bgp_interop;
+mod bgp_kernel;
 mod bgp_mappings;
+mod bgp_policy;
+mod bgp_rack;
+mod bgp_relays;
+mod bgp_restarts;
 mod bgp_routes;
 mod bgp_sessions;
 mod checks;

@@ -258,6 +258,7 @@ impl Bgp {
                 let (options, problem) = route_options::of(spec, cx.kernel);
                 (self.installs_routes, self.problem) = (spec.installs_routes() && options.is_some(), problem);
                 cx.routes.set_options(options.unwrap_or(cx.routes.options()));
+                self.announced.follow_addresses(spec, cx.kernel);
                 let start = self.running.is_none().then(|| self.restart.start(spec, &self.stored.entries, cx));
                 // After an error, a speaker that is running goes on as it was.
                 let outcome = self.config(spec, cx, keyring).and_then(|config| self.configure(config, start));

@@ -1,7 +1,7 @@
 //! Which routes this node's speaker originates.
 
 use std::collections::{BTreeSet, HashSet};
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::mpsc;
 
 use ipnet::{IpNet, Ipv4Net};
@@ -9,7 +9,8 @@ use ipnet::{IpNet, Ipv4Net};
 use super::servers::Servers;
 use crate::api::{Announce, BGPSpeakerSpec, Kind, Role, Spec};
 use crate::intent::{DEFAULT_METRIC, Reservation};
-use crate::kernel::model::{Class, Interest, Key, MAIN_TABLE, RouteKey, Value};
+use crate::kernel::model::{Class, Host, Interest, Key, MAIN_TABLE, RouteKey, Value};
+use crate::net::is_link_local;
 use crate::subsystems::Context;
 use crate::subsystems::bgp::Running;
 
@@ -18,7 +19,9 @@ const MAX_CHECKED: usize = 100;
 
 #[derive(Default)]
 pub struct Announced {
-    /// `announce.prefixes`, and the translator's own prefix.
+    /// What `announce.addresses` comes to on this node.
+    host_routes: Vec<IpNet>,
+    /// Those, `announce.prefixes`, and the translator's own prefix.
     listed: BTreeSet<IpNet>,
     /// None while the translator is not announced.
     relay: Option<Relay>,
@@ -62,11 +65,24 @@ fn server_of(ipv4: Ipv4Net, cx: &Context<'_>) -> Option<Ipv6Addr> {
 }
 
 impl Announced {
+    pub fn follow_addresses(&mut self, spec: &BGPSpeakerSpec, host: &mut impl Host) {
+        let within = spec.announce.as_ref().map_or(&[][..], |announce| &announce.addresses);
+        let is_wanted = |own: &IpAddr| {
+            !own.is_loopback() && !is_link_local(*own) && within.iter().any(|prefix| prefix.0.contains(own))
+        };
+        self.host_routes = host.local_addresses().into_iter().filter(is_wanted).map(IpNet::from).collect();
+    }
+
     /// Why something that the spec announces draws no traffic.
     pub fn problem(&self, spec: &BGPSpeakerSpec, running: &Running) -> Option<String> {
         let wanted = spec.announce.as_ref()?;
         if let Some(why) = self.withheld {
             return Some(format!("the translator is not announced, because {why}"));
+        }
+        if !wanted.addresses.is_empty() && self.host_routes.is_empty() {
+            return Some(
+                "this node has no address within spec.announce.addresses: add one, or correct the list".to_owned(),
+            );
         }
         let unreachable = self.relay.as_ref().map(|relay| relay.servers.unreachable());
         if let Some((all, (ipv4, ipv6))) = unreachable.and_then(|all| Some((all, all.first_key_value()?))) {
@@ -86,7 +102,13 @@ impl Announced {
             let of_relay = self.relay.iter().flat_map(|relay| {
                 std::iter::once(relay.prefix).chain(relay.servers.mappings().take(MAX_CHECKED).map(IpNet::from))
             });
-            wanted.prefixes.iter().map(|prefix| prefix.0).chain(of_relay.filter(is_exported)).find_map(unheard)
+            wanted
+                .prefixes
+                .iter()
+                .map(|prefix| prefix.0)
+                .chain(self.host_routes.iter().copied())
+                .chain(of_relay.filter(is_exported))
+                .find_map(unheard)
         })
     }
 
@@ -106,7 +128,13 @@ impl Announced {
         let mut touched: Vec<IpNet> =
             self.follow_relay(prefix.and_then(Result::ok), cx).into_iter().map(IpNet::from).collect();
         let own_prefix = self.relay.as_ref().filter(|relay| !relay.servers.is_cut_off()).map(|relay| relay.prefix);
-        let listed: BTreeSet<IpNet> = wanted.prefixes.iter().map(|prefix| prefix.0).chain(own_prefix).collect();
+        let listed: BTreeSet<IpNet> = wanted
+            .prefixes
+            .iter()
+            .map(|prefix| prefix.0)
+            .chain(self.host_routes.iter().copied())
+            .chain(own_prefix)
+            .collect();
         touched.extend(std::mem::replace(&mut self.listed, listed).symmetric_difference(&self.listed));
         let is_mapped = |prefix: IpNet| matches!((prefix, &self.relay), (IpNet::V4(ipv4), Some(relay)) if relay.servers.is_reached(ipv4));
         touched.into_iter().map(|prefix| (prefix, self.listed.contains(&prefix) || is_mapped(prefix))).collect()
