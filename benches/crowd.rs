@@ -63,6 +63,21 @@ impl Crowd {
         }
     }
 
+    /// Each passes on the mappings of `servers` servers of its own.
+    pub fn add_reflectors(&self, count: u32, servers: u32) {
+        let turns = Arc::new(Semaphore::new(count as usize));
+        for number in 0..count {
+            let reflect = |(ipv4, ipv6): (Ipv4Addr, Ipv6Addr)| {
+                let reflected =
+                    [&[0x80, 9, 4][..], &ipv4.octets(), &[0x80, 10, 4, 192, 0, 2, 100 + number as u8]].concat();
+                bgp::update(&[&bgp::reach(ipv4, ipv6)[..], &bgp::BASIC_ATTRIBUTES, &reflected].concat())
+            };
+            let says = (number * servers..(number + 1) * servers).map(mapping).flat_map(reflect).collect();
+            let (router_id, address) = ([192, 0, 2, 100 + number as u8].into(), mapping(1_000_000 + number).1);
+            self.add(Member { router_id, address, says, awaits: None }, &turns);
+        }
+    }
+
     pub fn add_relays(&self, count: u8, servers: u32) {
         let (turns, table) = (Arc::new(Semaphore::new(count.into())), Arc::new((0..servers).map(mapping).collect()));
         for number in 1..=count {

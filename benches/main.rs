@@ -10,6 +10,7 @@ mod emergency;
 mod input;
 mod links;
 mod mappings;
+mod multipath;
 mod paths;
 mod routes;
 mod scale;
@@ -30,6 +31,7 @@ const PARTS: &[(&str, fn())] = &[
     ("idle", cluster::idle),
     ("scale", scale::run),
     ("reflector", mappings::reflector),
+    ("tiers", mappings::two_tiers),
     ("relays", mappings::relays),
     ("table", mappings::large_table),
     ("search", paths::search),
@@ -37,6 +39,7 @@ const PARTS: &[(&str, fn())] = &[
     ("link", || in_guest("6.12", "link", links::timing)),
     ("leases", || in_guest("6.12", "leases", links::many_receivers)),
     ("million", tables::million),
+    ("multipath", multipath::carrier_loss),
     ("exchange", || in_guest("6.12", "exchange", tables::over_a_path)),
     ("emergency", emergency::run),
     ("input", input::run),

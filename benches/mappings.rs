@@ -82,6 +82,31 @@ pub fn reflector() {
     }
 }
 
+pub fn two_tiers() {
+    let measure = |config: &str, command: &str| {
+        let fabric = Fabric::new();
+        let (middle, outside) = (fabric.host("reflector", 1), fabric.host("crowd", 200));
+        let crowd = Crowd::new(&outside, &middle);
+        let path = middle.folder.path().join("config");
+        std::fs::write(&path, config).unwrap();
+        let daemon = middle.start(&command.replace("CONFIG", path.to_str().unwrap()));
+        crowd.add_relays(30, 180_000);
+        until("the relays are up", || crowd.counts.established.load(Relaxed) == 30);
+        crowd.add_reflectors(18, 10_000);
+        let seconds = within(120, || crowd.counts.complete.load(Relaxed) == 30).unwrap_or(f64::INFINITY);
+        [seconds, memory(daemon.pid(), "VmHWM"), crowd.counts.lost.load(Relaxed) as f64]
+    };
+    let ours = measure(&our_reflector(&[]), &format!("{FIBULA} agent -f CONFIG"));
+    let birds = measure(&bird_reflector(), "bird -f -c CONFIG -s CONFIG.socket");
+    at_most("180,000 mappings until 30 tables are exact: Fibula", ours[0], "s", 10.0);
+    figure("180,000 mappings until 30 tables are exact: BIRD", birds[0], "s");
+    at_most("time over BIRD's", ours[0] / birds[0], "", 1.0);
+    for (name, [_, peak, lost]) in [("Fibula", ours), ("BIRD", birds)] {
+        figure(&format!("{name}: peak memory"), peak, "MiB");
+        figure(&format!("{name}: sessions lost"), lost, "");
+    }
+}
+
 /// The milliseconds from a cause until the last relay changes a route. A relay adds a mapping's route after its entry
 /// in the eBPF map, and no packet is translated once the route has gone.
 fn until_all(relays: &[Host], message_type: u16, cause: impl FnOnce()) -> f64 {

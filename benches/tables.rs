@@ -12,14 +12,14 @@ use crate::{at_least, at_most, figure, median, memory, within};
 const PREFIXES_PER_PATH: u32 = 8;
 
 /// Packets go only to the first 131,072, which are set aside for benchmarks (RFC 2544).
-fn destination(number: u32) -> Ipv4Addr {
+pub fn destination(number: u32) -> Ipv4Addr {
     Ipv4Addr::from(0xc612_0000 + number)
 }
 
 /// All that an internal peer would send, in a scattered order.
-fn table(count: u32, next_hop: [u8; 4]) -> Vec<u8> {
+pub fn table(count: u32, next_hop: [u8; 4]) -> Vec<u8> {
     let capabilities = [14, 2, 12, 1, 4, 0, 1, 0, 1, 65, 4, 0, 0, 0xfd, 0xe9];
-    let open = message(1, &[&[4, 0xfd, 0xe9, 0, 0, 192, 0, 2, 2][..], &capabilities].concat());
+    let open = message(1, &[&[4, 0xfd, 0xe9, 0, 0][..], &next_hop, &capabilities].concat());
     let mut paths = Vec::from_iter(0..count / PREFIXES_PER_PATH);
     fastrand::Rng::with_seed(9).shuffle(&mut paths);
     let update = |path: u32| {
@@ -86,7 +86,7 @@ pub fn million() {
         bird.daemon
     };
     let rounds = [(); 3].map(|()| (measure(&ours), measure(&bird)));
-    for (at, (what, unit, target)) in [("time", "s", 1.0), ("peak memory", "MiB", 2.0)].into_iter().enumerate() {
+    for (at, (what, unit, target)) in [("time", "s", 0.5), ("peak memory", "MiB", 1.2)].into_iter().enumerate() {
         figure(&format!("1,000,000 routes from a peer, {what}: Fibula"), median(rounds.map(|round| round.0[at])), unit);
         figure(&format!("1,000,000 routes from a peer, {what}: BIRD"), median(rounds.map(|round| round.1[at])), unit);
         at_most(&format!("{what} over BIRD's"), median(rounds.map(|round| round.0[at] / round.1[at])), "", target);

@@ -63,10 +63,13 @@ impl Frr {
     pub fn start(router: &Host, protocol: &str, config: &str) -> Self {
         let folder = router.folder.path().join("frr");
         std::fs::create_dir_all(&folder).unwrap();
-        std::fs::write(folder.join(format!("{protocol}.conf")), config).unwrap();
+        let (zebras, rest): (Vec<_>, Vec<_>) = config.lines().partition(|line| line.starts_with("no zebra "));
+        for (name, lines) in [("zebra", zebras), (protocol, rest)] {
+            std::fs::write(folder.join(format!("{name}.conf")), lines.join("\n") + "\n").unwrap();
+        }
         let (socket, folder) = (folder.join("zserv.api"), folder.display());
         router
-            .feed("sh", &format!("rm -f {folder}/*.api {folder}/*.vty; touch {folder}/zebra.conf {folder}/bfdd.conf; chown -R frr:frr {folder}; chmod a+x {folder}/.."))
+            .feed("sh", &format!("rm -f {folder}/*.api {folder}/*.vty; touch {folder}/bfdd.conf; chown -R frr:frr {folder}; chmod a+x {folder}/.."))
             .exits(0);
         let start = |name: &str| {
             let files =

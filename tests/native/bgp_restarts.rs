@@ -98,7 +98,6 @@ fn check_restarts(stock: Option<Stock>, bfd: &str, steps: &[(&[usize], &str)]) {
     ];
     let ours = [server, reflector, relay];
     let mut agents = [0, 1, 2].map(|at| ours[at].start_agent(&manifests[at], ""));
-    let flow = Flow::start(&client, server, "203.0.113.1");
 
     for ((which, how), round) in steps.iter().zip(5000..) {
         agents[0].edit(&(manifests[0].clone() + &advertise(MARKER, &address(7), "")));
@@ -109,6 +108,8 @@ fn check_restarts(stock: Option<Stock>, bfd: &str, steps: &[(&[usize], &str)]) {
                 status["ready"] == true && peers.iter().all(|peer| bfd.is_empty() || peer["bfd"] == "Up")
             });
         }
+        println!("{how} {which:?}, with {bfd:?}");
+        let flow = Flow::start(&client, server, "203.0.113.1");
         for at in *which {
             if *how == "kill" { agents[*at].daemon.kill() } else { _ = agents[*at].daemon.stop() }
         }
@@ -119,8 +120,8 @@ fn check_restarts(stock: Option<Stock>, bfd: &str, steps: &[(&[usize], &str)]) {
         flow.until_more_arrive();
         which.iter().rev().for_each(|at| agents[*at] = ours[*at].start_agent(&manifests[*at], &flags));
         border.until_routes_lack(MARKER);
+        flow.assert_lost_nothing();
     }
-    flow.assert_lost_nothing();
 }
 
 fn check_every_restart(stock: Option<Stock>, bfd: &str) {

@@ -57,7 +57,8 @@ impl Speaker {
             self.adjust(address, &old, new, has_new_prefix, now);
         }
         for (address, settings) in self.config.peers.iter().filter_map(|peer| Some((peer.fixed_address()?, peer))) {
-            self.peers.entry(address).or_insert_with(|| Peer::new(settings.clone(), now));
+            let first_call = self.first_call_at(settings, now);
+            self.peers.entry(address).or_insert_with(|| Peer::new(settings.clone(), first_call));
         }
         let is_configured = |name: &String| self.config.peers.iter().any(|peer| peer.name == *name);
         self.range_errors.retain(|name, _| is_configured(name));

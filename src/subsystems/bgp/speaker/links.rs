@@ -54,7 +54,8 @@ impl Speaker {
             self.peers.retain(|_, peer| !is_on_link(peer));
             self.revision += 1;
         }
-        Some(self.peers.entry(address).or_insert_with(|| Peer::new(settings, now)))
+        let first_call = self.first_call_at(&settings, now);
+        Some(self.peers.entry(address).or_insert_with(|| Peer::new(settings, first_call)))
     }
 
     /// A router has advertised itself on a link.

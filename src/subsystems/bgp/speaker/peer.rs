@@ -69,7 +69,7 @@ pub(super) struct Established {
 }
 
 impl Peer {
-    pub fn new(settings: Arc<config::Peer>, now: Instant) -> Self {
+    pub fn new(settings: Arc<config::Peer>, first_call: Instant) -> Self {
         Self {
             settings,
             sessions: SmallVec::new(),
@@ -81,7 +81,7 @@ impl Peer {
             may_have_stale_routes: false,
             liveness: Liveness::default(),
             has_sent_table: false,
-            next_dial: Some(now),
+            next_dial: Some(first_call),
             refused_until: None,
             shuts_down_at: None,
             last_error: None,

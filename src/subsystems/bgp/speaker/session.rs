@@ -62,6 +62,9 @@ impl Speaker {
             self.count_refusal();
             return None;
         };
+        if is_outgoing && peer.established.is_some() {
+            return None;
+        }
         let (settings, others) = (peer.settings.clone(), peer.sessions.clone());
         let is_half_open = |id: &&SessionId| {
             self.sessions

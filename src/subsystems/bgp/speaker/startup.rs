@@ -12,6 +12,7 @@ use crate::subsystems::bgp::policy::Policy;
 
 /// A peer without the graceful restart capability sends no End-of-RIB. Its table is whole once it has been this quiet.
 const QUIET_TIME: Duration = Duration::from_secs(2);
+const HEAD_START: Duration = Duration::from_millis(250);
 
 /// What the agent knows of the run before this one.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -124,6 +125,22 @@ impl Speaker {
         self.config.identity.graceful_restart && self.startup.start.may_be_restart && !self.startup.is_over
     }
 
+    /// When sessions with a peer may begin. Its BFD may not have noticed yet that the last run has gone, and would end
+    /// a new session when it did. It may have slowed that BFD down to a packet a second.
+    pub fn first_session_at(&self, peer: &config::Peer) -> Instant {
+        let timers = peer.bfd.filter(|_| self.config.identity.graceful_restart && self.startup.start.is_warm);
+        let detection_time =
+            timers.map(|timers| timers.interval.max(Duration::from_secs(1)) * timers.multiplier.into());
+        self.startup.began + detection_time.unwrap_or_default().min(self.config.restart / 2)
+    }
+
+    /// A call that has been kept waiting goes first. A second connection would look like a second restart, which costs
+    /// the routes that the peer has kept.
+    pub(super) fn first_call_at(&self, peer: &config::Peer, now: Instant) -> Instant {
+        let first_session = self.first_session_at(peer);
+        if first_session > self.startup.began { now.max(first_session + HEAD_START) } else { now }
+    }
+
     pub(super) fn has_kept_forwarding(&self) -> bool {
         self.startup.start.has_kept_forwarding || self.startup.is_over
     }
@@ -150,7 +167,7 @@ impl Speaker {
     }
 
     fn awaited(&self, now: Instant) -> Vec<Awaited> {
-        let is_late = |peer: &config::Peer| now >= self.startup.began + patience(peer);
+        let is_late = |peer: &config::Peer| now >= self.first_session_at(peer) + patience(peer);
         let mut awaited = Vec::new();
         for (address, peer) in self.peers.iter().filter(|(_, peer)| !peer.has_sent_table && !peer.settings.is_shut_down)
         {
@@ -166,7 +183,10 @@ impl Speaker {
         for settings in self.config.peers.iter().filter(|settings| !settings.is_shut_down) {
             let is_missing = match settings.is_range() {
                 // Nobody knows who is in a range, so it is whole once the newcomers have stopped.
-                true => now < self.startup.last_arrival + 2 * settings.timers.connect_retry,
+                true => {
+                    now < self.startup.last_arrival.max(self.first_session_at(settings))
+                        + 2 * settings.timers.connect_retry
+                }
                 false => {
                     settings.link.device.is_some()
                         && self.peers.values().all(|peer| peer.settings.name != settings.name)

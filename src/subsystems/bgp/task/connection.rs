@@ -7,7 +7,7 @@ use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio::time::{sleep_until, timeout};
 
-use super::Shared;
+use super::{Inner, Shared};
 use crate::net::ScopedAddress;
 use crate::subsystems::bgp::config::Peer;
 use crate::subsystems::bgp::speaker::{SessionId, Speaker};
@@ -16,6 +16,16 @@ use crate::subsystems::bgp::{passwords, socket};
 /// Most sessions only ever carry keepalives, so their buffers start small and grow with what arrives.
 const MIN_READ_BYTES: usize = 512;
 const MAX_READ_BYTES: usize = 64 << 10;
+
+/// A call is kept waiting and not refused, because the peer might not try again for minutes.
+async fn until_sessions_may_begin(shared: &Arc<Shared>, peer: ScopedAddress) {
+    let begin = shared.with(|Inner { speaker, .. }, now| {
+        speaker.config().peer_for(peer).map(|settings| speaker.first_session_at(settings)).filter(|begin| *begin > now)
+    });
+    if let Some(begin) = begin {
+        sleep_until(begin.into()).await;
+    }
+}
 
 pub(super) async fn dial(shared: Arc<Shared>, address: ScopedAddress) {
     let settings = |speaker: &Speaker| {
@@ -43,6 +53,7 @@ pub(super) async fn run(shared: Arc<Shared>, stream: TcpStream, is_outgoing: boo
     else {
         return;
     };
+    until_sessions_may_begin(&shared, peer).await;
     let (waker, ttl_of_syn) = (Arc::new(Notify::new()), socket::ttl_of_syn(&stream));
     let accepted = shared.with(|inner, now| {
         let config = inner.speaker.config();
