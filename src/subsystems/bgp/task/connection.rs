@@ -3,6 +3,7 @@
 use std::io::ErrorKind;
 use std::sync::Arc;
 
+use tokio::io::Interest;
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio::time::{sleep_until, timeout};
@@ -17,14 +18,15 @@ use crate::subsystems::bgp::{passwords, socket};
 const MIN_READ_BYTES: usize = 512;
 const MAX_READ_BYTES: usize = 64 << 10;
 
-/// A call is kept waiting and not refused, because the peer might not try again for minutes.
-async fn until_sessions_may_begin(shared: &Arc<Shared>, peer: ScopedAddress) {
+/// A call is kept waiting and not refused, because the peer might not try again for minutes. False means that the peer
+/// has hung up meanwhile, so this connection must not take the place of its next.
+async fn waits_until_sessions_may_begin(shared: &Arc<Shared>, stream: &TcpStream, peer: ScopedAddress) -> bool {
     let begin = shared.with(|Inner { speaker, .. }, now| {
         speaker.config().peer_for(peer).map(|settings| speaker.first_session_at(settings)).filter(|begin| *begin > now)
     });
-    if let Some(begin) = begin {
-        sleep_until(begin.into()).await;
-    }
+    let Some(begin) = begin else { return true };
+    sleep_until(begin.into()).await;
+    stream.ready(Interest::READABLE | Interest::WRITABLE).await.is_ok_and(|ready| !ready.is_read_closed())
 }
 
 pub(super) async fn dial(shared: Arc<Shared>, address: ScopedAddress) {
@@ -53,7 +55,9 @@ pub(super) async fn run(shared: Arc<Shared>, stream: TcpStream, is_outgoing: boo
     else {
         return;
     };
-    until_sessions_may_begin(&shared, peer).await;
+    if !waits_until_sessions_may_begin(&shared, &stream, peer).await {
+        return;
+    }
     let (waker, ttl_of_syn) = (Arc::new(Notify::new()), socket::ttl_of_syn(&stream));
     let accepted = shared.with(|inner, now| {
         let config = inner.speaker.config();
