@@ -111,6 +111,8 @@ fn in_the_guest(pause_image: &str) {
 
     // With its rights gone, and then with the agent gone, the node forwards as before.
     node.outside("kubectl delete clusterrolebinding fibula-agent");
+    // Rights are checked only when a watch opens, so this makes it open them again.
+    node.host.try_run("ss -K dport = :6443");
     until_contains("those last seen stay in force", || node.host.fibula("status", "").stdout);
     node.outside("helm uninstall fibula --namespace fibula-system");
     until_no_pods(&node);
