@@ -10,8 +10,8 @@ use super::bgp_speaker::{CLIENT_RULE, check_asn, check_timers};
 use super::check::{Checked, at_most, distinct, require};
 use super::schema::rules;
 use super::{
-    Address, BGPSpeakerSpec, Bfd, Community, DeviceName, Duration, Ipv4Prefix, LabelSelector, LargeCommunity, Node,
-    Prefix, PrefixRange, SecretKeyRef,
+    Address, BGPSpeakerSpec, Bfd, Community, DeviceName, Duration, Ipv4Prefix, LabelSelector, LargeCommunity, Prefix,
+    PrefixRange, SecretKeyRef,
 };
 
 const ADDRESS_RULE: &str = "set address for one peer, range for many, or device alone for an unnumbered one";
@@ -227,10 +227,6 @@ impl Peer {
     /// No two peers of one node can have the same.
     pub(crate) fn location(&self) -> String {
         self.device.map_or_else(|| self.addresses().to_string(), |device| format!("{} on {device}", self.addresses()))
-    }
-
-    pub(crate) fn is_on(&self, node: &Node) -> bool {
-        self.node_selector.as_ref().is_none_or(|selector| selector.matches(&node.labels))
     }
 
     pub(super) fn check(&self, speaker: &BGPSpeakerSpec) -> Checked {

@@ -9,7 +9,8 @@ use super::check::{Checked, at_most, distinct, each, require, table};
 use super::placement::{PLACEMENT_RULE, Placement};
 use super::schema::rules;
 use super::{
-    Address, BGPSpeakerStatus, DeviceName, Duration, Ipv4Address, Ipv6Prefix, LabelSelector, Peer, Prefix, Rollout,
+    Address, BGPSpeakerStatus, DeviceName, Duration, Ipv4Address, Ipv6Prefix, LabelSelector, Node, Peer, Prefix,
+    Rollout,
 };
 
 const ROUTER_ID_RULE: &str =
@@ -283,6 +284,31 @@ pub(super) fn check_asn(asn: u32, field: &str) -> Checked {
 impl BGPSpeakerSpec {
     pub(crate) fn placements(&self) -> Vec<Placement<'_>> {
         vec![Placement::new(&self.node_name, &self.node_selector)]
+    }
+
+    /// The same speaker with all that depends on a node's labels settled, if anything does. Only a label that is no AS
+    /// number leaves `asn_label` set.
+    pub(crate) fn on_node(&self, node: &Node) -> Option<Self> {
+        if self.asn_label.is_none() && self.peers.iter().all(|peer| peer.node_selector.is_none()) {
+            return None;
+        }
+        let mut spec = self.clone();
+        let labelled = self.asn_label.as_ref().and_then(|label| node.labels.get(label));
+        if let Some(asn) =
+            labelled.map_or(Some(self.asn), |text| text.parse().ok()).filter(|asn| check_asn(*asn, "").is_ok())
+        {
+            (spec.asn, spec.asn_label) = (asn, None);
+        }
+        spec.peers.retain(|peer| peer.node_selector.as_ref().is_none_or(|selector| selector.matches(&node.labels)));
+        // It may be saved and read again, so it must stay valid.
+        for peer in &mut spec.peers {
+            peer.node_selector = peer.node_selector.take().map(|_| LabelSelector::default());
+            peer.route_reflector_client.take_if(|_| peer.asn != spec.asn);
+            if let Some(set) = peer.set.as_mut().filter(|_| peer.asn == spec.asn) {
+                set.prepend = None;
+            }
+        }
+        Some(spec)
     }
 
     pub(crate) fn installs_routes(&self) -> bool {

@@ -177,7 +177,7 @@ fn a_node_that_is_reached_by_its_own_announcement_survives_a_bad_edit_and_a_rest
     let speaker = |announced: &str| {
         let peer = "name: tor, address: '2001:db8:ffff::fe', asn: 64500, export: {routes: ['::/0']}, passwordSecretRef: {name: bgp, key: key}";
         let spec = format!(
-            "asn: 64501, timers: {{connectRetry: 1s}}, announce: {{prefixes: ['{announced}']}}, peers: [{{{peer}}}]"
+            "asn: 64501, asnLabel: asn, timers: {{connectRetry: 1s}}, announce: {{prefixes: ['{announced}']}}, peers: [{{{peer}}}]"
         );
         object("BGPSpeaker", "edge", &spec)
     };
@@ -208,6 +208,11 @@ fn a_node_that_is_reached_by_its_own_announcement_survives_a_bad_edit_and_a_rest
     agent.until_object("edge", "RolledBack");
 
     kubectl.apply(&speaker("2001:db8:77::1"));
+    kubectl.until_status("bgp/edge", "Ready", "1/1");
+
+    kubectl.run("label node one asn=64999");
+    kubectl.until_status("bgp/edge", "RolledBack", "0/1");
+    kubectl.run("label node one asn=64501 --overwrite");
     kubectl.until_status("bgp/edge", "Ready", "1/1");
 
     // The node gets a new password before its only peer does.

@@ -100,7 +100,7 @@ impl Cluster {
         let rolled_back = Reason::RolledBack.to_string();
         for failure in self.last_report.failures.iter().filter(|failure| failure.kind == kind.name()) {
             let id = ObjectId { kind, name: failure.name.as_str().into() };
-            let tried = cx.objects.wanted(&id).cloned();
+            let tried = cx.objects.wanted(&id);
             let is_that_one = match cx.objects.latest(&id) {
                 Some(object) => tried.is_some() && failed.contains(&object.fingerprint),
                 None => failure.generation == 0,

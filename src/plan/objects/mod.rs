@@ -12,7 +12,7 @@ use std::sync::Arc;
 use self::answers::{Answers, RecordedAnswer};
 use self::inputs::InputTable;
 use self::reservations::Reservations;
-use crate::api::{Kind, Node, Object, ObjectId, Problem, Reason};
+use crate::api::{BGPSpeakerSpec, Kind, Node, Object, ObjectId, Problem, Reason, Spec};
 use crate::intent::{InputKey, Inputs, Intent, MatchTables, Reservation};
 use crate::kernel::model::{ForeignRule, Key};
 use crate::plan::packed::PackedMap;
@@ -175,9 +175,14 @@ impl SelectedObjects {
         self.by_id.values().filter_map(|versions| versions.selected.as_ref())
     }
 
-    /// The version that would be in force if none were held.
-    pub fn wanted(&self, id: &ObjectId) -> Option<&Arc<Object>> {
-        self.by_id.get(id)?.good.as_ref().filter(|good| self.is_concerned_by(good))
+    /// The version that would be in force if none were held. A speaker is as this node's labels make it, so that a
+    /// change to those is an edit that can be undone.
+    pub fn wanted(&self, id: &ObjectId) -> Option<Arc<Object>> {
+        let good = self.by_id.get(id)?.good.as_ref().filter(|good| self.is_concerned_by(good))?;
+        let local = if let Ok(Spec::BGPSpeaker(spec)) = &good.spec { spec.on_node(&self.node) } else { None };
+        let with_spec =
+            |spec: BGPSpeakerSpec| Arc::new(Object { spec: Ok(Spec::BGPSpeaker(spec.into())), ..Object::clone(good) });
+        Some(local.map_or_else(|| good.clone(), with_spec))
     }
 
     pub fn is_concerned_by(&self, object: &Object) -> bool {

@@ -71,7 +71,7 @@ impl SelectedObjects {
     }
 
     fn select_one(&mut self, id: ObjectId) {
-        let applies = self.held.get(&id).cloned().unwrap_or_else(|| self.wanted(&id).cloned());
+        let applies = self.held.get(&id).cloned().unwrap_or_else(|| self.wanted(&id));
         let is_unknown = self.by_id.get(&id).is_some_and(|versions| versions.good.is_none());
         if is_unknown && self.latest(&id).is_some_and(|latest| self.is_concerned_by(latest)) {
             self.never_valid.insert(id.clone());

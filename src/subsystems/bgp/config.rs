@@ -10,7 +10,7 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use super::interfaces::Interfaces;
 use super::mapping;
 use super::policy::Policy;
-use crate::api::{self, BGPSpeakerSpec, DeviceName, Node, SecretKeyRef, SetAttributes};
+use crate::api::{self, BGPSpeakerSpec, DeviceName, SecretKeyRef, SetAttributes};
 use crate::net::ScopedAddress;
 use crate::subsystems::bfd;
 use crate::support::{Secret, stable_hash};
@@ -49,9 +49,7 @@ pub struct Config {
 /// What a spec leaves to the node that it runs on.
 #[derive(Default)]
 pub struct Local {
-    pub node: Node,
-    /// From `asnLabel`.
-    pub asn: Option<u32>,
+    pub node_name: String,
     pub own_addresses: Vec<IpAddr>,
     pub mapping_prefix: Option<Ipv6Net>,
     pub interfaces: Arc<Interfaces>,
@@ -271,13 +269,13 @@ impl Peer {
 
 impl Config {
     pub fn new(spec: &BGPSpeakerSpec, local: &Local, mut password: impl FnMut(&SecretKeyRef) -> Password) -> Self {
-        let router_id = spec.router_id.map_or_else(|| default_router_id(&local.node.name), |id| id.0);
+        let router_id = spec.router_id.map_or_else(|| default_router_id(&local.node_name), |id| id.0);
         let timers = spec.timers.clone().unwrap_or_default();
         let usual = Timers { keepalive: timers.hold() / 3, hold: timers.hold(), connect_retry: CONNECT_RETRY };
         let vrf = spec.kernel.as_ref().and_then(|kernel| local.interfaces.named(kernel.vrf?));
         let mut config = Self {
             identity: Identity {
-                asn: local.asn.unwrap_or(spec.asn),
+                asn: spec.asn,
                 router_id,
                 cluster_id: spec.cluster_id.map_or(router_id, |id| id.0),
                 confederation: spec.confederation.as_ref().map(|confederation| confederation.id),
@@ -302,9 +300,7 @@ impl Config {
         // Without its VRF, a session would be with whoever has that address in the main table.
         let lacks_vrf = vrf.is_none() && spec.kernel.as_ref().is_some_and(|kernel| kernel.vrf.is_some());
         let mut taken = HashSet::new();
-        for peer in
-            spec.peers.iter().filter(|peer| !lacks_vrf && peer.is_on(&local.node) && taken.insert(peer.location()))
-        {
+        for peer in spec.peers.iter().filter(|peer| !lacks_vrf && taken.insert(peer.location())) {
             let password = peer.password_secret_ref.as_ref().map_or(Password::None, &mut password);
             config.peers.push(Arc::new(Peer::new(peer, &config, password)));
         }

@@ -319,18 +319,18 @@ impl Bgp {
     }
 
     fn config(&mut self, spec: &BGPSpeakerSpec, cx: &mut Context<'_>, keyring: &Keyring) -> Result<Config, Problem> {
+        local::check_asn(spec, &self.node)?;
         let sources = spec.peers.iter().filter_map(|peer| Some(peer.source_address?.0));
         let sources = sources.chain(cx.routes.options().sources.into_iter().flatten());
         let local = Local {
             own_addresses: BTreeSet::from_iter(sources.chain(self.node.addresses.iter().copied()))
                 .into_iter()
                 .collect(),
-            node: self.node.clone(),
-            asn: local::asn(spec, &self.node)?,
+            node_name: self.node.name.clone(),
             mapping_prefix: mapping_prefix(spec, cx.objects),
             interfaces: Arc::new(local::interfaces(spec, cx.kernel)),
         };
-        self.problem = self.problem.take().or_else(|| local::problem(spec, &self.node, cx.kernel));
+        self.problem = self.problem.take().or_else(|| local::problem(spec, cx.kernel));
         if local.mapping_prefix.is_none() && spec.carries_mappings() {
             let advice = "this node has no Translator with a /96 prefix: set spec.mappingPrefix";
             self.problem = Some(Problem::new(Reason::Mismatch, advice));

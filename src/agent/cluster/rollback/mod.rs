@@ -100,7 +100,7 @@ impl Rollback {
         desired: &mut Desired<'_>,
         now: Instant,
     ) {
-        let (subject, wanted) = (Subject::Edit(id.clone()), desired.objects.wanted(id).cloned());
+        let (subject, wanted) = (Subject::Edit(id.clone()), desired.objects.wanted(id));
         if is_same(self.trials.get(&subject).map_or(&earlier, |trial| &trial.tried).as_ref(), wanted.as_ref()) {
             return;
         }

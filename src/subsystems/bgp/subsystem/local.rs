@@ -30,21 +30,19 @@ pub(super) fn interfaces(spec: &BGPSpeakerSpec, kernel: &mut Kernel) -> Interfac
     Interfaces(names.into_iter().filter_map(interface).collect())
 }
 
-/// None if the node has no such label.
-pub(super) fn asn(spec: &BGPSpeakerSpec, node: &Node) -> Result<Option<u32>, Problem> {
-    let Some((label, value)) = spec.asn_label.as_ref().and_then(|label| node.labels.get_key_value(label)) else {
-        return Ok(None);
-    };
+/// The planner has replaced every label that is an AS number.
+pub(super) fn check_asn(spec: &BGPSpeakerSpec, node: &Node) -> Result<(), Problem> {
+    let Some(label) = &spec.asn_label else { return Ok(()) };
+    let value = node.labels.get(label).map_or("", String::as_str);
     let advice =
         format_args!("this node's label {label} is {value:?}, which is no AS number: set it to one, or remove it");
-    let asn = value.parse().ok().filter(|asn| ![0, 23456].contains(asn));
-    asn.map(Some).ok_or_else(|| Problem::new(Reason::Mismatch, advice))
+    Err(Problem::new(Reason::Mismatch, advice))
 }
 
 /// What is wrong with the spec on this node, although the speaker can run.
-pub(super) fn problem(spec: &BGPSpeakerSpec, node: &Node, kernel: &mut Kernel) -> Option<Problem> {
+pub(super) fn problem(spec: &BGPSpeakerSpec, kernel: &mut Kernel) -> Option<Problem> {
     let mut names = HashMap::new();
-    for peer in spec.peers.iter().filter(|peer| peer.is_on(node)) {
+    for peer in &spec.peers {
         if let Some(first) = names.insert(peer.location(), &peer.name) {
             let advice = format_args!(
                 "the peers {first} and {} are both {} on this node, so only {first} is used: narrow their nodeSelectors",
