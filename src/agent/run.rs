@@ -22,7 +22,7 @@ use crate::source::{self, Safeguard};
 use crate::support::http;
 
 const SETTINGS_POLL: Duration = Duration::from_secs(5);
-const CARRIER_POLL: Duration = Duration::from_millis(50);
+const CARRIER_POLL: Duration = Duration::from_millis(25);
 const FIREWALL_POLL: Duration = Duration::from_millis(500);
 const RETRY_METRICS_PORT: Duration = Duration::from_secs(2);
 const RETRY_UNREADABLE_KERNEL: Duration = Duration::from_secs(1);

@@ -1,6 +1,6 @@
 //! Which learned routes to write, and why some are left out.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -61,7 +61,7 @@ impl LearnedRoutes {
         for (_, prefixes) in self.waiting.extract_if(.., |group, _| is_ready(*group, delta)) {
             self.dirty.extend(prefixes.keys());
         }
-        let (mut changes, mut values, cause) = (Vec::new(), HashMap::new(), self.owner.clone());
+        let (mut changes, mut values, cause) = (Vec::new(), BTreeMap::new(), self.owner.clone());
         let mut change = |key: RouteKey, targets: [Option<LearnedTarget>; 2]| {
             let [before, after] = targets.map(|target| {
                 target.map(|target| {
@@ -116,7 +116,7 @@ impl LearnedRoutes {
             self.waiting.entry(group).or_default().add(prefix);
             return installed;
         }
-        self.has_new_uses |= !delta.is_claimed(&Key::NextHop(group));
+        self.has_new_uses |= Some(group) == current && !delta.is_claimed(&Key::NextHop(group));
         let mtu_of = |address: &ScopedAddress| Some(self.gateways.get(*address)?.reach?.mtu).filter(|mtu| *mtu != 0);
         Some(LearnedTarget {
             group,

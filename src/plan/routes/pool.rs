@@ -1,58 +1,69 @@
 //! Values that millions of routes share, each kept once and named in four bytes.
 
-use std::collections::HashMap;
 use std::hash::Hash;
 use std::num::NonZeroU32;
+
+use fnv::FnvHashMap;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Handle(NonZeroU32);
 
 pub(super) struct Pool<T> {
-    handles: HashMap<T, Handle>,
-    /// Each with how many hold it.
-    values: HashMap<Handle, (T, usize)>,
-    last: NonZeroU32,
+    handles: FnvHashMap<T, Handle>,
+    /// Each with how many hold it. The first place is never used.
+    values: Vec<Option<(T, usize)>>,
+    free: Vec<Handle>,
+}
+
+impl Handle {
+    fn place(self) -> usize {
+        self.0.get() as usize
+    }
 }
 
 impl<T> Default for Pool<T> {
     fn default() -> Self {
-        Self { handles: HashMap::new(), values: HashMap::new(), last: NonZeroU32::MIN }
+        Self { handles: FnvHashMap::default(), values: vec![None], free: Vec::new() }
     }
 }
 
 impl<T: Clone + Eq + Hash> Pool<T> {
     /// Also says whether the value is new here.
     pub fn hold(&mut self, value: &T) -> (Handle, bool) {
-        let handle = self.handles.get(value).copied().unwrap_or_else(|| {
-            while self.values.contains_key(&Handle(self.last)) {
-                self.last = self.last.checked_add(1).unwrap_or(NonZeroU32::MIN);
-            }
-            self.handles.insert(value.clone(), Handle(self.last));
-            Handle(self.last)
+        let known = self.handles.get(value).copied();
+        let handle = known.or_else(|| self.free.pop()).unwrap_or_else(|| {
+            self.values.push(None);
+            Handle(NonZeroU32::MIN.saturating_add(self.values.len() as u32 - 2))
         });
-        let (_, holders) = self.values.entry(handle).or_insert_with(|| (value.clone(), 0));
-        *holders += 1;
-        (handle, *holders == 1)
+        if known.is_none() {
+            self.handles.insert(value.clone(), handle);
+        }
+        if let Some(place) = self.values.get_mut(handle.place()) {
+            place.get_or_insert_with(|| (value.clone(), 0)).1 += 1;
+        }
+        (handle, known.is_none())
     }
 
     /// Returns the value if that was its last holder.
     pub fn release(&mut self, handle: Handle) -> Option<T> {
-        let (_, holders) = self.values.get_mut(&handle)?;
-        *holders -= 1;
-        let (value, _) = (*holders == 0).then(|| self.values.remove(&handle))??;
+        let (value, _) = self.values.get_mut(handle.place())?.take_if(|(_, holders)| {
+            *holders -= 1;
+            *holders == 0
+        })?;
         self.handles.remove(&value);
+        self.free.push(handle);
         Some(value)
     }
 
     pub fn get(&self, handle: Option<Handle>) -> Option<&T> {
-        self.values.get(&handle?).map(|(value, _)| value)
+        self.values.get(handle?.place())?.as_ref().map(|(value, _)| value)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Handle, &T)> {
-        self.values.iter().map(|(handle, (value, _))| (*handle, value))
+        self.handles.iter().map(|(value, handle)| (*handle, value))
     }
 
     pub fn holders(&self) -> usize {
-        self.values.values().map(|(_, holders)| holders).sum()
+        self.values.iter().flatten().map(|(_, holders)| holders).sum()
     }
 }

@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 
+use smallvec::SmallVec;
+
 use super::{AS_TRANS, AsPath, Negotiated};
 use crate::api::LargeCommunity;
 
@@ -38,7 +40,7 @@ pub struct Attributes {
     pub originator: Option<Ipv4Addr>,
     pub cluster_list: Vec<Ipv4Addr>,
     pub aggregator: Option<(u32, Ipv4Addr)>,
-    /// Transitive attributes that are passed on unread, as type, flags and value.
+    /// Transitive attributes that are passed on unread, as type, flags and value, in order.
     pub opaque: Vec<(u8, u8, Vec<u8>)>,
 }
 
@@ -165,6 +167,7 @@ impl Attributes {
         self.opaque.retain(|(kind, ..)| *kind != LARGE_COMMUNITIES);
         let value = all.into_iter().flat_map(|community| community.0).flat_map(u32::to_be_bytes).collect();
         self.opaque.push((LARGE_COMMUNITIES, OPTIONAL | TRANSITIVE, value));
+        self.opaque.sort();
     }
 
     pub fn add_community(&mut self, community: u32) {
@@ -182,37 +185,53 @@ impl Attributes {
         self.opaque.retain(|(kind, _, value)| *kind != EXTENDED_COMMUNITIES || !value.is_empty());
     }
 
+    /// In the order of their types. A reflector does this for each route and each peer, so it allocates little.
     pub(super) fn encode(&self, next_hop: Option<Ipv4Addr>, negotiated: Negotiated) -> Vec<u8> {
-        let is_new = negotiated.has_four_byte_asns;
-        let list = |words: &mut dyn Iterator<Item = u32>| {
-            Some(words.flat_map(u32::to_be_bytes).collect::<Vec<u8>>()).filter(|bytes| !bytes.is_empty())
+        let (is_new, mut out) = (negotiated.has_four_byte_asns, Vec::with_capacity(128));
+        let mut opaque = self.opaque.iter().peekable();
+        let mut add = |kind: u8, parts: &[&[u8]]| {
+            while let Some((earlier, flags, value)) = opaque.next_if(|(other, ..)| *other < kind) {
+                write(&mut out, *flags, *earlier, &[value]);
+            }
+            write(&mut out, flags_of(kind).unwrap_or_default(), kind, parts);
         };
-        let long_aggregator = self.aggregator.map(|(asn, address)| [asn.to_be_bytes(), address.octets()].concat());
-        let short_aggregator = self.aggregator.map(|(asn, address)| {
-            [&u16::try_from(asn).unwrap_or(AS_TRANS).to_be_bytes()[..], &address.octets()].concat()
-        });
-        let needs_as4_aggregator = !is_new && self.aggregator.is_some_and(|(asn, _)| asn > u16::MAX.into());
-        let known = [
-            (ORIGIN, Some(vec![self.origin])),
-            (AS_PATH, Some(self.as_path.encode(is_new))),
-            (NEXT_HOP, list(&mut next_hop.into_iter().map(u32::from))),
-            (MED, list(&mut self.med.into_iter())),
-            (LOCAL_PREF, list(&mut self.local_preference.into_iter())),
-            (AGGREGATOR, if is_new { long_aggregator.clone() } else { short_aggregator }),
-            (COMMUNITIES, list(&mut self.communities.iter().copied())),
-            (ORIGINATOR_ID, list(&mut self.originator.into_iter().map(u32::from))),
-            (CLUSTER_LIST, list(&mut self.cluster_list.iter().copied().map(u32::from))),
-            (AS4_PATH, (!is_new).then(|| self.as_path.for_old_speaker()).flatten().map(|path| path.encode(true))),
-            (AS4_AGGREGATOR, long_aggregator.filter(|_| needs_as4_aggregator)),
-        ];
-        let known = known.into_iter().filter_map(|(kind, value)| Some((kind, flags_of(kind)?, value?)));
-        let mut all: Vec<_> = known.chain(self.opaque.iter().cloned()).collect();
-        all.sort_by_key(|(kind, ..)| *kind);
-        let mut bytes = Vec::new();
-        for (kind, flags, value) in &all {
-            write(&mut bytes, *flags, *kind, &[value]);
+        add(ORIGIN, &[&[self.origin]]);
+        add(AS_PATH, &[&self.as_path.encode(is_new)]);
+        for (kind, value) in [(NEXT_HOP, next_hop.map(u32::from)), (MED, self.med), (LOCAL_PREF, self.local_preference)]
+        {
+            if let Some(value) = value {
+                add(kind, &[&value.to_be_bytes()]);
+            }
         }
-        bytes
+        match self.aggregator {
+            Some((asn, address)) if is_new => add(AGGREGATOR, &[&asn.to_be_bytes(), &address.octets()]),
+            Some((asn, address)) => {
+                add(AGGREGATOR, &[&u16::try_from(asn).unwrap_or(AS_TRANS).to_be_bytes(), &address.octets()])
+            }
+            None => {}
+        }
+        let communities: SmallVec<[[u8; 4]; 8]> =
+            self.communities.iter().map(|community| community.to_be_bytes()).collect();
+        let (originator, clusters) =
+            (self.originator.map(|id| id.octets()), self.cluster_list.iter().map(Ipv4Addr::octets));
+        let clusters: SmallVec<[[u8; 4]; 8]> = clusters.collect();
+        for (kind, words) in
+            [(COMMUNITIES, &communities[..]), (ORIGINATOR_ID, originator.as_slice()), (CLUSTER_LIST, &clusters)]
+        {
+            if !words.is_empty() {
+                add(kind, &[words.as_flattened()]);
+            }
+        }
+        if let Some(path) = (!is_new).then(|| self.as_path.for_old_speaker()).flatten() {
+            add(AS4_PATH, &[&path.encode(true)]);
+        }
+        if let Some((asn, address)) = self.aggregator.filter(|(asn, _)| !is_new && *asn > u16::MAX.into()) {
+            add(AS4_AGGREGATOR, &[&asn.to_be_bytes(), &address.octets()]);
+        }
+        for (kind, flags, value) in opaque {
+            write(&mut out, *flags, *kind, &[value]);
+        }
+        out
     }
 }
 

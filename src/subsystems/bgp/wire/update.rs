@@ -124,6 +124,8 @@ pub struct UpdateWriter<'a> {
     negotiated: Negotiated,
     shared_path: SharedPath,
     prefixes: Vec<u8>,
+    /// Room for the attributes of one message.
+    list: Vec<u8>,
 }
 
 /// The header, two lengths, and the multiprotocol attribute up to its prefixes.
@@ -132,7 +134,13 @@ const MAX_PREFIX_BYTES: usize = 17;
 
 impl<'a> UpdateWriter<'a> {
     pub fn new(out: &'a mut Vec<u8>, negotiated: Negotiated) -> Self {
-        Self { out, negotiated, shared_path: SharedPath { family: Family::Ipv6, path: None }, prefixes: Vec::new() }
+        Self {
+            out,
+            negotiated,
+            shared_path: SharedPath { family: Family::Ipv6, path: None },
+            prefixes: Vec::new(),
+            list: Vec::new(),
+        }
     }
 
     pub fn written(&self) -> usize {
@@ -185,11 +193,12 @@ impl<'a> UpdateWriter<'a> {
 
     /// A multiprotocol attribute goes first, as RFC 7606 asks, so that a receiver can find the routes whatever follows.
     fn write(&mut self) {
-        let (mut list, code, none) = (Vec::new(), family_code(self.shared_path.family), &[][..]);
+        self.list.clear();
+        let (list, code, none) = (&mut self.list, family_code(self.shared_path.family), &[][..]);
         let (withdrawn, announced) = match (self.shared_path.family, &self.shared_path.path) {
             (Family::Ipv4, None) => (self.prefixes.as_slice(), none),
             (Family::Ipv6, None) => {
-                attributes::write(&mut list, OPTIONAL, MP_UNREACH, &[&code, &self.prefixes]);
+                attributes::write(list, OPTIONAL, MP_UNREACH, &[&code, &self.prefixes]);
                 (none, none)
             }
             (_, Some((IpAddr::V4(_), others))) => {
@@ -198,19 +207,15 @@ impl<'a> UpdateWriter<'a> {
             }
             (_, Some((IpAddr::V6(next_hop), others))) => {
                 // A link-local one also stands in for the global one, which is the form that routers agree on.
-                let hops = next_hop.octets().repeat(if next_hop.is_unicast_link_local() { 2 } else { 1 });
-                attributes::write(
-                    &mut list,
-                    OPTIONAL,
-                    MP_REACH,
-                    &[&code, &[hops.len() as u8], &hops, &[0], &self.prefixes],
-                );
+                let both = [next_hop.octets(); 2];
+                let hops = if next_hop.is_unicast_link_local() { both.as_flattened() } else { &both[0] };
+                attributes::write(list, OPTIONAL, MP_REACH, &[&code, &[hops.len() as u8], hops, &[0], &self.prefixes]);
                 list.extend(others);
                 (none, none)
             }
         };
         let length = |part: &[u8]| (part.len() as u16).to_be_bytes();
-        write_message(self.out, UPDATE, &[&length(withdrawn), withdrawn, &length(&list), &list, announced]);
+        write_message(self.out, UPDATE, &[&length(withdrawn), withdrawn, &length(list), list, announced]);
         self.prefixes.clear();
     }
 
