@@ -63,7 +63,7 @@ pub const BAD_OBJECTS: &[BadObject] = &[
     bad("ExplicitAddressMapping", "ipv4: 192.0.2.0/24, ipv6: '2001:db8::1'", "spec.ipv6: ipv6 must have at least as many host bits", "at least as many host bits"),
     bad("ExplicitAddressMapping", "ipv4: '2001:db8::1', ipv6: 192.0.2.1", r#"spec.ipv4: "2001:db8::1" must be IPv4"#, "and IPv4"),
     bad("ExplicitAddressMapping", "ipv4: 192.0.2.1, ipv6: '2001:db8::/64', advertise: {}", "spec.ipv6: BGP carries one length", "BGP carries one length"),
-    bad("BGPSpeaker", "asn: 1, peers: [{name: a, asn: 1}]", "spec.peers[0].address: set address for one peer or range", "set address for one peer or range"),
+    bad("BGPSpeaker", "asn: 1, peers: [{name: a, asn: 1}]", "spec.peers[0].address: set address for one peer, range for many", "set address for one peer, range for many"),
     bad("BGPSpeaker", "asn: 1, peers: [{name: a, asn: 2, address: 192.0.2.1, routeReflectorClient: true}]", "spec.peers[0].routeReflectorClient: only a peer in the same AS", "only a peer in the same AS"),
     bad("BGPSpeaker", "asn: 1, mappingPrefix: '2001:db8::/64'", "spec.mappingPrefix: mappingPrefix must be a /96", "must be a /96"),
     bad("BGPSpeaker", "asn: 1, timers: {hold: 9}", r#"spec.timers.hold: "9" is not a duration"#, "spec.timers.hold"),
