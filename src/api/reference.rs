@@ -55,8 +55,7 @@ pub fn markdown() -> Vec<String> {
         "# API reference".to_owned(),
         String::new(),
         format!("`make generate` writes this page from the types. Every kind is `{API_VERSION}` and cluster-scoped."),
-        "Required fields are in bold. The parts of a field that several kinds share are listed only the first time."
-            .to_owned(),
+        "Required fields are in bold.".to_owned(),
     ];
     let mut listed = Vec::new();
     for (_, crd) in crds() {
@@ -65,7 +64,7 @@ pub fn markdown() -> Vec<String> {
         lines.push(format!("{} Short name: `{}`.\n", text(&schema["description"]), text(&names["shortNames"][0])));
         lines.push("| Field | Type | Meaning |\n|---|---|---|".to_owned());
         for part in ["spec", "status"] {
-            add_rows(&schema["properties"][part], part, &mut listed, &mut lines);
+            add_rows(&schema["properties"][part], text(&names["kind"]), part, &mut listed, &mut lines);
         }
     }
     lines.iter().flat_map(|line| line.split('\n')).map(str::to_owned).collect()
@@ -80,16 +79,20 @@ fn type_of(field: &Value) -> String {
     }
 }
 
-fn add_rows(schema: &Value, path: &str, listed: &mut Vec<Value>, lines: &mut Vec<String>) {
+/// `listed` has each set of parts that has been written out, and where.
+fn add_rows(schema: &Value, kind: &str, path: &str, listed: &mut Vec<(Value, String)>, lines: &mut Vec<String>) {
     for (name, field) in schema["properties"].as_object().into_iter().flatten() {
         let is_required = schema["required"].as_array().is_some_and(|names| names.iter().any(|other| other == name));
         let emphasis = if is_required && path.starts_with("spec") { "**" } else { "" };
-        let meaning = text(&field["description"]).replace('\n', " ");
-        lines.push(format!("| {emphasis}`{path}.{name}`{emphasis} | {} | {meaning} |", type_of(field)));
         let (inner, suffix) = field.get("items").map_or((field, ""), |items| (items, "[]"));
-        if !listed.contains(&inner["properties"]) {
-            listed.push(inner["properties"].clone());
-            add_rows(inner, &format!("{path}.{name}{suffix}"), listed, lines);
+        let (parts, inner_path) = (&inner["properties"], format!("{path}.{name}{suffix}"));
+        let earlier =
+            listed.iter().find(|(known, _)| known == parts).map(|(_, place)| format!(" It has the parts of {place}."));
+        let meaning = text(&field["description"]).replace('\n', " ") + earlier.as_deref().unwrap_or_default();
+        lines.push(format!("| {emphasis}`{path}.{name}`{emphasis} | {} | {meaning} |", type_of(field)));
+        if earlier.is_none() && parts.is_object() {
+            listed.push((parts.clone(), format!("{kind}'s `{inner_path}`")));
+            add_rows(inner, kind, &inner_path, listed, lines);
         }
     }
 }
