@@ -1,6 +1,6 @@
 //! Reading and writing routes and labels.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -17,6 +17,7 @@ use super::netlink::Request;
 use super::netlink::route::{self, FoundRoute};
 use super::write::Refusal;
 use super::{Error, Kernel, sysctl};
+use crate::api::DeviceName;
 
 impl Kernel {
     /// Reads one table of a family, or all of them. No family means MPLS.
@@ -114,6 +115,40 @@ impl Kernel {
             // A lookup gives the packet's type, such as broadcast or multicast, in place of the route's.
             .find(|(found, route, is_ours)| *found == key && *is_ours && route.kind == RouteKind::Unicast)?;
         route.group.is_none().then(|| Value::Route(Arc::new(route)))
+    }
+
+    /// Those of these prefixes for which another program's route, in the same table, wins over ours at `place`.
+    pub fn shadowed(
+        &mut self,
+        prefixes: impl Iterator<Item = IpNet>,
+        place: Place,
+        vrf: Option<DeviceName>,
+    ) -> HashSet<IpNet> {
+        let (mut shadowed, mut dropped) = (HashSet::new(), HashSet::new());
+        for prefix in prefixes {
+            for address in sample_addresses(prefix) {
+                match self.route_for(&Packet { output_device: vrf, ..Packet::to(address) }) {
+                    Ok((key, _, is_ours)) if (key.table, key.destination) == (place.table, prefix) => {
+                        shadowed.extend((!is_ours).then_some(prefix));
+                        break;
+                    }
+                    Err(error) if error.errno != libc::ENETUNREACH => _ = dropped.insert(prefix),
+                    _ => {}
+                }
+            }
+        }
+        // A lookup does not say which route dropped the packet.
+        let ours = self.protocol;
+        for family in BTreeSet::from_iter(dropped.iter().map(|prefix| Family::of(prefix.addr()))) {
+            let add = |found: &mut Vec<IpNet>, message: FoundRoute<'_>, _: &Devices| match message.key {
+                Key::Route(key) if message.protocol != ours && key.metric < place.metric => {
+                    found.extend(dropped.get(&key.destination));
+                }
+                _ => {}
+            };
+            shadowed.extend(self.dump_routes(Some(family), Some(place.table), None, add).unwrap_or_default());
+        }
+        shadowed
     }
 
     /// Whether the kernel passes over the device's routes while it has no carrier.

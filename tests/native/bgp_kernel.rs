@@ -188,12 +188,43 @@ fn the_kernel_options_move_routes_with_no_gap() {
     node.ip("address del 198.51.100.9/32 dev lo");
     assert_contains(&agent.until_object("speaker", "Mismatch"), "no address in 198.51.100.0/24");
     udp(node, &net.switches[0], "203.0.113.1", 100);
-    node.ip(&format!("address add 198.51.100.9 dev lo; route add {FAR4} via 192.0.2.5 metric 20"));
-    agent.until_route(FAR4, "state", "Shadowed");
-    node.ip(&format!("route del {FAR4} metric 20"));
+    node.ip("address add 198.51.100.9 dev lo");
+    until_route("src 198.51.100.9");
+    agent.until_ready();
     agent.edit(&with("install: false"));
     agent.until_route(FAR4, "state", "NotInstalled");
     until("nothing is left", || node.snapshot() == before);
+}
+
+#[test]
+fn any_route_of_another_program_with_a_lower_metric_shadows_a_learned_one() {
+    let net = Uplinks::new();
+    let _bird = net.bird(0, "route 0.0.0.0/0 unreachable;", "");
+    let agent = net.node.agent(&Uplinks::speaker("", &[""]));
+    for (prefix, via) in [("0.0.0.0/0", "192.0.2.5"), (FAR4, "192.0.2.5"), (Uplinks::FAR[1].0, "2001:db8:b::1")] {
+        let drops = ["blackhole", "unreachable", "prohibit"].map(|kind| format!("{kind} {prefix}"));
+        for route in drops.into_iter().chain([format!("{prefix} via {via}")]) {
+            net.node.ip(&format!("route add {route} metric 50"));
+            agent.until_route(prefix, "state", "Installed");
+            net.node.ip(&format!("route del {route} metric 50; route add {route} metric 20"));
+            agent.until_route(prefix, "state", "Shadowed");
+            net.node.ip(&format!("route del {route} metric 20"));
+        }
+    }
+    net.node.ip("route add blackhole 203.0.113.0/26; route add blackhole 203.0.113.127");
+    agent.until_route(FAR4, "state", "Installed");
+}
+
+#[test]
+fn a_preferred_source_that_the_kernel_refused_is_forgotten_once_it_is_usable() {
+    let net = Uplinks::new();
+    let _bird = net.bird(0, "", "");
+    net.node.ip("link add spare type veth peer name spare-end; address add 2001:db8:5::9/128 dev spare");
+    let agent = net.node.start_agent(&Uplinks::speaker("kernel: {preferredSource: ['2001:db8:5::/48']}", &[""]), "");
+    agent.until_route(FAR4, "state", "Installed");
+    net.node.ip("link set spare up; link set spare-end up");
+    until_contains("src 2001:db8:5::9", || net.node.our_routes());
+    agent.until_ready();
 }
 
 #[test]

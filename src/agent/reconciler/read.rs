@@ -74,6 +74,7 @@ impl Reconciler {
         }
         self.stale.answers = true;
         self.delta.retry_refused();
+        self.routes.retry_refused();
         Ok(())
     }
 

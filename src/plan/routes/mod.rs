@@ -89,6 +89,7 @@ impl LearnedRoutes {
         }
         (self.options, self.gateways.has_unresolved) = (options, true);
         self.dirty.extend(self.slots.keys());
+        self.retry_refused();
     }
 
     /// With no next hops, the route is withdrawn.

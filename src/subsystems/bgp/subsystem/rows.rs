@@ -1,12 +1,12 @@
 //! The speaker's routes, as `fibula show` lists them.
 
+use std::collections::HashSet;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::api::Community;
-use crate::kernel::model::Packet;
 use crate::subsystems::bgp::speaker::{AdvertisedPath, ListedPath, Standing};
 use crate::subsystems::bgp::wire::Attributes;
 use crate::subsystems::{Context, RouteRow};
@@ -55,21 +55,22 @@ fn communities(attributes: &Attributes) -> Vec<String> {
     attributes.communities.iter().map(|community| Community(*community).to_string()).chain(large).collect()
 }
 
-/// Whether another program's route to the same prefix has a lower metric.
-fn is_shadowed(prefix: IpNet, cx: &mut Context<'_>) -> bool {
+pub(super) fn routes(page: Vec<ListedPath>, installs: bool, cx: &mut Context<'_>) -> Vec<RouteRow> {
     let options = cx.routes.options();
-    let found = cx.kernel.route_for(&Packet { output_device: options.vrf, ..Packet::to(prefix.network()) });
-    found.is_ok_and(|(key, _, is_ours)| !is_ours && (key.table, key.destination) == (options.place.table, prefix))
+    let best =
+        page.iter().filter(|listed| installs && listed.standing == Standing::Best && listed.path.sender.is_some());
+    let shadowed = cx.kernel.shadowed(best.map(|listed| listed.prefix), options.place, options.vrf);
+    page.into_iter().map(|listed| route(listed, installs, &shadowed, cx)).collect()
 }
 
-pub(super) fn route(listed: ListedPath, installs: bool, cx: &mut Context<'_>) -> RouteRow {
+fn route(listed: ListedPath, installs: bool, shadowed: &HashSet<IpNet>, cx: &mut Context<'_>) -> RouteRow {
     let ListedPath { prefix, path, standing, is_stale } = listed;
     let state = match (standing, cx.routes.state(prefix, cx.delta)) {
         (Standing::Alternative | Standing::Unreachable, _) => format!("{standing:?}"),
         _ if path.sender.is_none() => "Announced".to_owned(),
         _ if !installs => "NotInstalled".to_owned(),
         (_, Some(why)) => format!("{why:?}"),
-        _ if is_shadowed(prefix, cx) => "Shadowed".to_owned(),
+        _ if shadowed.contains(&prefix) => "Shadowed".to_owned(),
         _ => "Installed".to_owned(),
     };
     let scope = path.gateway().into_iter().chain(path.peer()).find(|address| address.scope != 0);
