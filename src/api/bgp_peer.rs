@@ -198,6 +198,9 @@ impl Policy {
         at_most(&self.communities, 64, "communities")?;
         at_most(&self.reject_communities, 64, "rejectCommunities")?;
         at_most(&self.origin_asns, 1024, "originASNs")?;
+        if let Some(both) = self.communities.iter().find(|wanted| self.reject_communities.contains(wanted)) {
+            return require(false, "rejectCommunities", format_args!("{both} is in communities too: remove one"));
+        }
         let narrows =
             !self.communities.is_empty() || !self.reject_communities.is_empty() || !self.origin_asns.is_empty();
         require(
@@ -232,6 +235,15 @@ impl Peer {
     pub(super) fn check(&self, speaker: &BGPSpeakerSpec) -> Checked {
         require((1..=63).contains(&self.name.len()), "name", "use 1 to 63 characters")?;
         self.check_addresses()?;
+        let can_call = |range: Prefix| {
+            let listens = &speaker.listen_addresses;
+            listens.is_empty() || listens.iter().any(|own| own.0.is_ipv4() == range.0.addr().is_ipv4())
+        };
+        require(
+            self.range.is_none_or(can_call),
+            "range",
+            "nobody in it can call: add an address of its family to spec.listenAddresses",
+        )?;
         self.node_selector.iter().try_for_each(|selector| selector.check("nodeSelector"))?;
         require(is_unset(&self.asn) == (self.any_external_as == Some(true)), "asn", ASN_RULE)?;
         if !is_unset(&self.asn) {

@@ -273,7 +273,7 @@ pub(super) fn check_timers(hold: std::time::Duration, keepalive: Option<Duration
     require(
         keepalive.is_none_or(|keepalive| keepalive.get() < hold),
         "keepalive",
-        "must be shorter than hold, which is 9s by default",
+        format_args!("must be shorter than hold, which is {}s", hold.as_secs()),
     )
 }
 

@@ -26,6 +26,7 @@ pub(super) fn drain() -> Result<Outcome, Failure> {
         }
     }
     output::lines(["This node is drained until `fibula undrain` or a reboot."]);
+    output::lines(state.exception);
     Ok(Outcome::Done)
 }
 

@@ -131,6 +131,27 @@ fn one_object_gives_each_node_its_own_as_and_peers() {
     drop(agent);
     let agent = net.node.start_agent(&manifest, "--node-label rack=b --node-label example.com/asn=none");
     assert_contains(&agent.until_object("speaker", "Mismatch"), "example.com/asn is \"none\"");
+    drop(agent);
+    let announcing = manifest.replace("asnLabel", "announce: {prefixes: [198.51.100.0/24]}, asnLabel");
+    let agent = net.node.start_agent(&announcing, "--node-label rack=c");
+    assert_contains(&agent.until_object("speaker", "NotAnnounced"), "this node has no peers");
+}
+
+#[test]
+fn a_peer_that_could_never_work_is_refused_with_the_remedy() {
+    let host = Host::new("node");
+    for (fields, peer, wanted) in [
+        (
+            "",
+            "import: {routes: ['::/0'], communities: ['1:2'], rejectCommunities: ['1:2']}",
+            "rejectCommunities: 1:2 is in communities too",
+        ),
+        ("listenAddresses: ['2001:db8::1'],", "", "range: nobody in it can call"),
+        ("timers: {hold: 30s},", "timers: {keepalive: 30s}", "shorter than hold, which is 30s"),
+    ] {
+        let spec = format!("asn: 1, {fields} peers: [{{name: a, asn: 2, range: 192.0.2.0/24, {peer}}}]");
+        assert_contains(&host.fibula("validate -f -", &object("BGPSpeaker", "speaker", &spec)).exits(2), wanted);
+    }
 }
 
 #[test]

@@ -51,6 +51,11 @@ fn it_waits_only_for_its_reflector_and_withdraws_without_one() {
     for _ in 0..2 {
         agent.until_status("the switch is there", |status| status["bgp"]["established"] == 1);
         bird.until_path(PREFIX, "none");
+        agent.until_status("it says both", |status| {
+            status
+                .to_string()
+                .contains("translator is not announced, and the session with absent (192.0.2.5) is not up, like 1 more")
+        });
         // It has no graceful restart capability, and sends no End-of-RIB.
         let session = RawPeer::establish(&reflector, 2, 1);
         let path = [0x40, 1, 1, 0, 0x40, 2, 6, 2, 1, 0, 0, 0xfd, 0xe9];

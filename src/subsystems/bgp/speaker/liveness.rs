@@ -12,6 +12,8 @@ use crate::subsystems::bgp::wire::Notification;
 
 /// Pings go out with each tick, and a restart is when the peer is busiest.
 const MIN_SILENCE: Duration = Duration::from_secs(1);
+/// A peer that is stopping may end its BFD just before it closes the connection, and that is still a restart.
+const TIME_TO_HANG_UP: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 pub(super) struct Liveness {
@@ -46,7 +48,13 @@ impl Speaker {
         let Some(peer) = self.peers.get_mut(&address).filter(|peer| peer.liveness.bfd.is_some()) else { return };
         peer.liveness.bfd = state.or(peer.liveness.bfd);
         self.revision += 1;
-        if has_failed {
+        let may_be_restarting = peer.restart_time().and(peer.established.as_ref());
+        if let Some(id) = may_be_restarting.filter(|_| has_failed).map(|established| established.session) {
+            if let Some(session) = self.sessions.get_mut(&id) {
+                session.fails_at.get_or_insert(now + TIME_TO_HANG_UP);
+            }
+            self.actions.push(Action::Wake(id));
+        } else if has_failed {
             self.reset(address, &Notification::BFD_DOWN, now);
         } else if state == Some(bfd::State::Up) && peer.restart_time().is_some() {
             peer.liveness.last_answer = None;

@@ -36,6 +36,8 @@ pub(super) struct Session {
     last_keepalive: Instant,
     /// When its owner last had nothing left to write.
     last_drained: Instant,
+    /// Its BFD has failed, and it ends then unless the peer has hung up.
+    pub fails_at: Option<Instant>,
     /// Messages other than updates.
     pub queued: Vec<u8>,
 }
@@ -93,6 +95,7 @@ impl Speaker {
             last_heard: now,
             last_keepalive: now,
             last_drained: now,
+            fails_at: None,
             queued,
         };
         self.sessions.insert(id, session);
@@ -177,7 +180,7 @@ impl Speaker {
             settings.link.asn.map_or(!self.config.is_own_asn(open.asn), |asn| asn == open.asn)
         };
         let settings = self.peers.get(&address).map(|peer| peer.settings.clone());
-        let settings = settings.filter(is_expected).ok_or(Notification::BAD_PEER_AS)?;
+        let settings = settings.filter(is_expected).ok_or_else(|| Notification::wrong_as(open.asn))?;
         // RFC 6286: an identifier is unique only within its AS.
         if (open.router_id, open.asn) == (identity.router_id, identity.asn) {
             return Err(Notification::BAD_IDENTIFIER);
@@ -292,7 +295,10 @@ impl Speaker {
         }
         // RFC 9687.
         let send_hold = (2 * session.hold).max(OPEN_TIMEOUT);
-        if !session.hold.is_zero() && now >= session.last_heard + session.hold {
+        if session.fails_at.take_if(|due| *due <= now).is_some() && matches!(session.state, State::Established) {
+            let address = session.peer;
+            self.reset(address, &Notification::BFD_DOWN, now);
+        } else if !session.hold.is_zero() && now >= session.last_heard + session.hold {
             self.close(id, End::Sent(Notification::HOLD_TIMER_EXPIRED), now);
         } else if now >= session.last_drained + send_hold {
             self.close(id, End::Sent(Notification::SEND_HOLD_TIMER_EXPIRED), now);
@@ -304,7 +310,8 @@ impl Speaker {
             return None;
         }
         let after = |start: Instant, period: Duration| (!period.is_zero()).then(|| start + period);
-        let mut deadlines = [after(session.last_heard, session.hold), after(session.last_drained, send_hold), None];
+        let mut deadlines =
+            [after(session.last_heard, session.hold), after(session.last_drained, send_hold), None, session.fails_at];
         if out.is_empty() {
             *out = std::mem::take(&mut session.queued);
             if after(session.last_keepalive, session.keepalive).is_some_and(|due| due <= now) {

@@ -132,16 +132,16 @@ impl Speaker {
         rows
     }
 
-    /// The first peer that should have a session and has none.
-    pub fn missing_peer(&self, now: Instant) -> Option<PeerStatus> {
+    /// The peers that should have a session and have none, by name.
+    pub fn missing_peers(&self, now: Instant) -> Vec<PeerStatus> {
         let is_expected = |peer: &Peer| {
             !peer.settings.is_range() && !peer.settings.is_shut_down && !peer.settings.link.relation.is_emergency()
         };
         let missing = self.peers.iter().filter(|(_, peer)| is_expected(peer) && peer.established.is_none());
-        let first = missing.min_by_key(|(_, peer)| &peer.settings.name);
-        first
-            .map(|(address, peer)| self.describe(*address, peer, now))
-            .or_else(|| self.unfound_peers().find(PeerStatus::is_down))
+        let mut rows = Vec::from_iter(missing.map(|(address, peer)| self.describe(*address, peer, now)));
+        rows.extend(self.unfound_peers().filter(PeerStatus::is_down));
+        rows.sort_by(|first, second| first.name.cmp(&second.name));
+        rows
     }
 
     /// The name and address of the first peer whose BFD has had time to come up, and is not up.
@@ -205,7 +205,11 @@ impl Speaker {
             |peer: &Arc<config::Peer>| peer.outbound.policy.allows(prefix, &path.attributes, self.config.identity);
         // An emergency brings a peer of its own.
         let may_be_heard = self.config.upstream_asn.is_some() || self.config.peers.iter().any(is_allowed);
-        first_reason.or((!may_be_heard).then(|| "no peer's export allows it: add it to export.routes".to_owned()))
+        let advice = match self.config.peers.is_empty() {
+            true => "this node has no peers: add one, or check their nodeSelectors",
+            false => "no peer's export allows it: add it to export.routes",
+        };
+        first_reason.or((!may_be_heard).then(|| advice.to_owned()))
     }
 
     /// A standby counts as announced even while a better path keeps it quiet.

@@ -170,6 +170,23 @@ fn only_a_peer_that_asked_has_its_routes_kept_and_only_for_its_restart_time() {
 }
 
 #[test]
+fn a_peer_whose_bfd_ends_just_before_it_hangs_up_is_restarting() {
+    for hangs_up in [true, false] {
+        let mut world = World::new(&[(&[peer(1, "")], "gracefulRestart: true"), (&[peer(0, "bfd: {}")], "")]);
+        world.connect(0, 1);
+        world.announce(0, Vec::new());
+        world.speakers[1].bfd_changed(address(0).into(), Some(bfd::State::Down), true, world.now);
+        world.settle();
+        if hangs_up {
+            world.cut();
+        }
+        world.now += Duration::from_millis(50);
+        world.settle();
+        assert_eq!(world.who_knows().contains(&1), hangs_up);
+    }
+}
+
+#[test]
 fn a_reflector_passes_a_non_clients_route_to_clients_only() {
     let client = "routeReflectorClient: true";
     let spoke = (&[peer(0, "")][..], "");
@@ -204,7 +221,7 @@ fn a_peer_in_the_wrong_as_is_told_so() {
     world.settle();
     world.connect(1, 0);
     world.cut();
-    assert_eq!(world.status(1).last_error.unwrap(), "the peer closed it: wrong AS number (2/2)");
+    assert_eq!(world.status(1).last_error.unwrap(), "the peer closed it: wrong AS number 65001 (2/2)");
 }
 
 fn path(number: usize, edit: impl FnOnce(&mut Attributes)) -> Path {

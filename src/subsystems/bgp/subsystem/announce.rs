@@ -26,7 +26,7 @@ pub struct Announced {
     /// None while the translator is not announced.
     relay: Option<Relay>,
     /// Why it is not, if it should be.
-    withheld: Option<&'static str>,
+    pub withheld: Option<&'static str>,
 }
 
 struct Relay {

@@ -1,6 +1,6 @@
 //! Answering the commands that are about the speaker.
 
-use super::drain::DrainState;
+use super::drain::{self, DrainState};
 use super::{AdvertisedRow, Bgp, report, rows};
 use crate::api::Prefix;
 use crate::subsystems::bgp::speaker::Drain;
@@ -30,7 +30,7 @@ impl Bgp {
             (Query::Peers, Some(running)) => Answer::rows(report::peer_rows(running)),
             (Query::LearnedRoutes { about, after }, Some(running)) => {
                 let page = running.with_speaker(|speaker, _| speaker.routes(about.map(Prefix::get), *after));
-                Answer::rows(page.into_iter().map(|path| rows::route(path, self.installs_routes, cx)))
+                Answer::rows(rows::routes(page, self.installs_routes, cx))
             }
             (Query::Advertised { peer, after }, Some(running)) => {
                 match running.with_speaker(|speaker, _| speaker.advertised(peer.as_deref(), *after)) {
@@ -41,6 +41,7 @@ impl Bgp {
             (Query::Drain(_), Some(running)) => Answer::value(DrainState {
                 cause: self.drain_cause.map(|cause| cause.to_string()),
                 is_done: running.with_speaker(|speaker, _| speaker.drain() == Drain::Drained),
+                exception: running.with_speaker(|speaker, _| drain::exception(speaker)),
             }),
             (Query::ResetPeer(name), Some(running)) => running
                 .with_speaker(|speaker, now| speaker.reset_peer(name, now))

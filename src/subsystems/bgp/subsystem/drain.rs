@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::api::{Announce, DeviceName, Node};
 use crate::kernel::model::Host;
+use crate::subsystems::bgp::speaker::Speaker;
 
 const EXCLUDED_LABEL: &str = "node.kubernetes.io/exclude-from-external-load-balancers";
 
@@ -24,6 +25,13 @@ pub struct DrainState {
     pub cause: Option<String>,
     /// Its routes have been withdrawn.
     pub is_done: bool,
+    /// A sentence about the routes that are not.
+    pub exception: Option<String>,
+}
+
+pub(super) fn exception(speaker: &Speaker) -> Option<String> {
+    let spared = Vec::from_iter(speaker.spared_prefixes().iter().map(ToString::to_string)).join(", ");
+    (!spared.is_empty()).then(|| format!("It still announces {spared}, by which the node itself is reached."))
 }
 
 impl Cause {

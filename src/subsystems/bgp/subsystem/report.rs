@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::drain::Cause;
+use super::drain::{self, Cause};
 use super::{Bgp, peering};
 use crate::api::{ExchangeReport, Kind, Object, PeerStatus, Problem, Reason, SpeakerReport, Spec};
 use crate::plan::{LearnedRoutes, SelectedObjects};
@@ -35,7 +35,7 @@ impl Bgp {
                     .clone()
                     .or(tracked)
                     .or_else(|| routes.problem())
-                    .or_else(|| speaker_problem(running.as_ref()?))
+                    .or_else(|| speaker_problem(running.as_ref()?, self.announced.withheld.is_some()))
                     .or_else(|| {
                         Some(Problem::new(Reason::NotAnnounced, self.announced.problem(spec, running.as_ref()?)?))
                     })
@@ -86,15 +86,20 @@ impl Bgp {
     }
 }
 
-fn speaker_problem(running: &Running) -> Option<Problem> {
+fn speaker_problem(running: &Running, has_withdrawn_translator: bool) -> Option<Problem> {
     if let Some(error) = running.socket_errors().into_iter().flatten().next() {
         return Some(Problem::new(Reason::PortUnavailable, error));
     }
     let (down, without_bfd) =
-        running.with_speaker(|speaker, now| (speaker.missing_peer(now), speaker.peer_without_bfd(now)));
-    let down = down.map(|PeerStatus { name, address, last_error, .. }| {
-        let why = last_error.unwrap_or_else(|| "connecting".to_owned());
-        Problem::new(Reason::PeerDown, format_args!("the session with {name} ({address}) is not up: {why}"))
+        running.with_speaker(|speaker, now| (speaker.missing_peers(now), speaker.peer_without_bfd(now)));
+    let down = down.split_first().map(|(PeerStatus { name, address, last_error, .. }, others)| {
+        let why = last_error.as_deref().unwrap_or("connecting");
+        let others = if others.is_empty() { String::new() } else { format!(", like {} more", others.len()) };
+        let effect = if has_withdrawn_translator { "the translator is not announced, and " } else { "" };
+        Problem::new(
+            Reason::PeerDown,
+            format_args!("{effect}the session with {name} ({address}) is not up{others}: {why}"),
+        )
     });
     down.or(without_bfd.map(|(name, address)| {
         let advice = format_args!(
@@ -112,7 +117,9 @@ pub(super) fn speaker(running: &Running, drain_cause: Option<Cause>, routes: &Le
             established: peers.iter().map(|peer| peer.established).sum(),
             installed_routes: routes.installed() as u32,
             drain: drain_cause.map(|cause| {
-                format!("{}, because {cause}", if speaker.drain() == Drain::Drained { "Drained" } else { "Draining" })
+                let state = if speaker.drain() == Drain::Drained { "Drained" } else { "Draining" };
+                let exception = drain::exception(speaker).map(|sentence| format!(". {sentence}")).unwrap_or_default();
+                format!("{state}, because {cause}{exception}")
             }),
             peers,
         }

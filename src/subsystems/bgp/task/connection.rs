@@ -17,6 +17,7 @@ use crate::subsystems::bgp::{passwords, socket};
 /// Most sessions only ever carry keepalives, so their buffers start small and grow with what arrives.
 const MIN_READ_BYTES: usize = 512;
 const MAX_READ_BYTES: usize = 64 << 10;
+const SILENT_CAUSES: &str = "check the firewalls, ttl, and that both ends agree on the password and on ttlSecurity";
 
 /// A call is kept waiting and not refused, because the peer might not try again for minutes. False means that the peer
 /// has hung up meanwhile, so this connection must not take the place of its next.
@@ -38,7 +39,10 @@ pub(super) async fn dial(shared: Arc<Shared>, address: ScopedAddress) {
     let outcome = timeout(connect_retry.max(super::SHUTDOWN_GRACE_PERIOD), socket::dial(address, &link, vrf))
         .await
         .unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()));
-    let error = outcome.as_ref().err().map(|error| format!("cannot connect: {error}"));
+    let error = outcome.as_ref().err().map(|error| match error.kind() {
+        ErrorKind::TimedOut => format!("cannot connect: {error}: {SILENT_CAUSES}"),
+        _ => format!("cannot connect: {error}"),
+    });
     // If the peer was edited meanwhile, this connection is of the old kind, and a new call is already being made.
     let is_current = shared.with(|inner, now| {
         let is_current = settings(&inner.speaker).is_some_and(|current| (current.0, current.1) == (link, vrf));

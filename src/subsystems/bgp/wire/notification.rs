@@ -14,7 +14,6 @@ pub struct Notification {
 }
 
 impl Notification {
-    pub const BAD_PEER_AS: Self = Self::bare(2, 2);
     pub const BAD_IDENTIFIER: Self = Self::bare(2, 3);
     pub const HOLD_TIMER_EXPIRED: Self = Self::bare(4, 0);
     pub const UNEXPECTED_MESSAGE: Self = Self::bare(5, 0);
@@ -35,6 +34,19 @@ impl Notification {
 
     pub fn new(code: u8, subcode: u8, data: &[u8]) -> Self {
         Self { code, subcode, data: data.iter().take(256).copied().collect() }
+    }
+
+    pub fn wrong_as(asn: u32) -> Self {
+        Self::new(2, 2, &asn.to_be_bytes())
+    }
+
+    /// No RFC asks for it, but routers send back the number that they refuse.
+    fn refused_asn(&self) -> Option<u32> {
+        match (self.code, self.subcode, self.data.as_slice()) {
+            (2, 2, &[high, low]) => Some(u16::from_be_bytes([high, low]).into()),
+            (2, 2, bytes) => bytes.try_into().ok().map(u32::from_be_bytes),
+            _ => None,
+        }
     }
 
     /// What the peer's operator gave as the reason for a shutdown or a reset (RFC 9003).
@@ -74,7 +86,8 @@ impl fmt::Display for Notification {
             (8, _) => "the peer stopped reading",
             _ => "unknown error",
         };
-        write!(formatter, "{meaning} ({}/{})", self.code, self.subcode)?;
+        let asn = self.refused_asn().map(|asn| format!(" {asn}")).unwrap_or_default();
+        write!(formatter, "{meaning}{asn} ({}/{})", self.code, self.subcode)?;
         self.text().map_or(Ok(()), |text| write!(formatter, ": {text:?}"))
     }
 }
