@@ -18,6 +18,7 @@ use crate::kernel::devices::{Devices, NoDevice};
 use crate::kernel::model::{Encap, Family, NextHop, Packet, Route, RouteKey, RouteKind};
 use crate::kernel::write::Refusal;
 
+const RTA_NH_ID: u16 = 30;
 const KINDS: [(RouteKind, RouteType); 5] = [
     (RouteKind::Unicast, RouteType::Unicast),
     (RouteKind::Blackhole, RouteType::BlackHole),
@@ -66,6 +67,25 @@ fn with_hops(kind: u16, mut message: RouteMessage, hops: &[NextHop], devices: &D
     Ok(Request::typed(kind, &message))
 }
 
+/// Written by hand, because a full table is a million of these.
+fn put_plain_learned(key: &RouteKey, group: u32, protocol: u8) -> Request {
+    let (family, length) = (address_family(key.family()).into(), key.destination.prefix_len());
+    let mut payload = Vec::with_capacity(64);
+    payload.extend([family, length, 0, 0, 0, protocol, libc::RT_SCOPE_UNIVERSE, libc::RTN_UNICAST, 0, 0, 0, 0]);
+    let mut add = |kind: u16, value: &[u8]| {
+        payload.extend_from_slice([4 + value.len() as u16, kind].map(u16::to_ne_bytes).as_flattened());
+        payload.extend_from_slice(value);
+    };
+    match key.destination.addr() {
+        IpAddr::V4(address) => add(libc::RTA_DST, &address.octets()),
+        IpAddr::V6(address) => add(libc::RTA_DST, &address.octets()),
+    }
+    for (kind, value) in [(libc::RTA_TABLE, key.table), (libc::RTA_PRIORITY, key.metric), (RTA_NH_ID, group)] {
+        add(kind, &value.to_ne_bytes());
+    }
+    Request::new(libc::RTM_NEWROUTE, payload)
+}
+
 pub fn put(
     key: &RouteKey,
     route: &Route,
@@ -73,6 +93,13 @@ pub fn put(
     devices: &Devices,
     programs: &mut ReroutePrograms,
 ) -> Result<Request, Refusal> {
+    if let Route {
+        group: Some(group), kind: RouteKind::Unicast, mtu: None, preferred_source: None, encap: None, ..
+    } = route
+        && route.hops.is_empty()
+    {
+        return Ok(put_plain_learned(key, *group, protocol));
+    }
     let mut builder = at_key(key, protocol)?.kind(number_of(&KINDS, &route.kind).unwrap_or_default());
     if let [only] = route.hops.as_slice() {
         builder = builder.scope(if only.via.is_none() { RouteScope::Link } else { RouteScope::Universe });

@@ -7,7 +7,7 @@ use libc::{RTA_DST, RTA_GATEWAY, RTA_METRICS, RTA_MULTIPATH, RTA_OIF, RTA_PREFSR
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::RouteNextHopFlags;
 
-use super::KINDS;
+use super::{KINDS, RTA_NH_ID};
 use crate::kernel::devices::Devices;
 use crate::kernel::model::{Encap, Family, Key, LearnedTarget, NextHop, Route, RouteKey, RouteKind};
 use crate::kernel::netlink::attribute::{Attributes, address_from, u16_at, u32_at};
@@ -18,7 +18,6 @@ const RTA_VIA: u16 = 18;
 const RTA_NEWDST: u16 = 19;
 const RTA_ENCAP_TYPE: u16 = 21;
 const RTA_TTL_PROPAGATE: u16 = 26;
-const RTA_NH_ID: u16 = 30;
 const RTAX_MTU: u16 = 2;
 
 /// A route from the kernel, decoded no further than its key until someone asks.
