@@ -9,6 +9,7 @@ pub mod address;
 mod attribute;
 mod encap;
 mod flower;
+mod generic;
 pub mod link;
 pub mod neighbor;
 pub mod nexthop;
