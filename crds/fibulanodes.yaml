@@ -552,6 +552,31 @@ spec:
                   digest:
                     description: A hash of all that the kernel holds, for comparing relays.
                     type: string
+                  fastPath:
+                    description: The mode that each of its fast path's devices has got.
+                    items:
+                      description: What became of one of a fast path's devices.
+                      properties:
+                        device:
+                          description: The device.
+                          type: string
+                        mode:
+                          description: XDP, TC or Off.
+                          type: string
+                        nodes:
+                          description: In a Translator's status, on how many nodes that is so.
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        reason:
+                          description: Why it has that mode.
+                          type: string
+                      required:
+                      - device
+                      - mode
+                      - reason
+                      type: object
+                    type: array
                   learnedMappings:
                     description: The first 1,000 learned mappings, by their IPv4 sides.
                     items:

@@ -769,6 +769,32 @@ spec:
                     rule: '!isCIDR(self) || cidr(self) == cidr(self).masked()'
                 maxItems: 1024
                 type: array
+              fastPath:
+                description: Translates packets as they arrive on some devices, several
+                  times as fast. The node's firewall does not see them.
+                properties:
+                  devices:
+                    description: Ethernet devices, of both families. Name a bond,
+                      a bridge or a VLAN, and not the card beneath it.
+                    items:
+                      maxLength: 127
+                      minLength: 1
+                      pattern: ^[!-.0-9;-~]+$
+                      type: string
+                    maxItems: 64
+                    minItems: 1
+                    type: array
+                  mode:
+                    description: Auto (the default) uses XDP where that is known to
+                      work, and tc elsewhere. XDP and TC ask for one.
+                    enum:
+                    - Auto
+                    - XDP
+                    - TC
+                    type: string
+                required:
+                - devices
+                type: object
               hairpinning:
                 description: True (the default) lets mapped IPv6 hosts reach each
                   other by their IPv4 addresses (RFC 7757).
@@ -780,8 +806,9 @@ spec:
                 minimum: 0
                 type: integer
               icmpSource:
-                description: The source of ICMP errors from IPv6 routers that have
-                  no IPv4 form (RFC 6791). The default is 192.0.0.8.
+                description: |-
+                  The source of ICMP errors from IPv6 routers that have no IPv4 form (RFC 6791). The default is 192.0.0.8, and
+                  for a path MTU error the address that the packet was sent to.
                 maxLength: 15
                 type: string
                 x-kubernetes-validations:
@@ -894,10 +921,20 @@ spec:
                 - message: has host bits set
                   messageExpression: '''has host bits set: did you mean %s?''.format([string(cidr(self).masked())])'
                   rule: '!isCIDR(self) || cidr(self) == cidr(self).masked()'
+              proxyARP:
+                description: Devices on which to answer ARP for the mappings' IPv4
+                  sides, as those inside a local subnet need.
+                items:
+                  maxLength: 127
+                  minLength: 1
+                  pattern: ^[!-.0-9;-~]+$
+                  type: string
+                maxItems: 64
+                type: array
               role:
                 description: |-
                   BorderRelay (the default) steers the prefix and each mapping's IPv4 side into the translator.
-                  EdgeRelay (RFC 7756) steers each mapping's IPv6 side.
+                  EdgeRelay (RFC 7756) steers the IPv6 side of each mapping whose IPv4 side is on or behind its node.
                 enum:
                 - BorderRelay
                 - EdgeRelay
@@ -991,6 +1028,33 @@ spec:
                   required:
                   - message
                   - node
+                  - reason
+                  type: object
+                type: array
+              fastPath:
+                description: The modes that the fast path's devices have got, for
+                  the first 50 that differ.
+                items:
+                  description: What became of one of a fast path's devices.
+                  properties:
+                    device:
+                      description: The device.
+                      type: string
+                    mode:
+                      description: XDP, TC or Off.
+                      type: string
+                    nodes:
+                      description: In a Translator's status, on how many nodes that
+                        is so.
+                      maximum: 4294967295
+                      minimum: 0
+                      type: integer
+                    reason:
+                      description: Why it has that mode.
+                      type: string
+                  required:
+                  - device
+                  - mode
                   - reason
                   type: object
                 type: array
@@ -5325,6 +5389,33 @@ spec:
                     description: A hash of all that the kernel holds, for comparing
                       relays.
                     type: string
+                  fastPath:
+                    description: The mode that each of its fast path's devices has
+                      got.
+                    items:
+                      description: What became of one of a fast path's devices.
+                      properties:
+                        device:
+                          description: The device.
+                          type: string
+                        mode:
+                          description: XDP, TC or Off.
+                          type: string
+                        nodes:
+                          description: In a Translator's status, on how many nodes
+                            that is so.
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        reason:
+                          description: Why it has that mode.
+                          type: string
+                      required:
+                      - device
+                      - mode
+                      - reason
+                      type: object
+                    type: array
                   learnedMappings:
                     description: The first 1,000 learned mappings, by their IPv4 sides.
                     items:

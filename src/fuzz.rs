@@ -24,7 +24,12 @@ pub fn translator(input: &[u8]) {
     let mappings = vec![Mapping { ipv4: "64.0.0.0/3".parse().unwrap(), ipv6: "4000::/2".parse().unwrap() }];
     let mut engine = Engine::default();
     for packet in [input.to_vec()].into_iter().chain(with_right_icmp_checksum(input)) {
-        for output in engine.handle(Translator { config: &config, mappings: &mappings }, &packet, 0, Instant::now()) {
+        for output in engine.handle(
+            Translator { config: &config, mappings: &mappings, mtu_to: &|_| Some(1400) },
+            &packet,
+            0,
+            Instant::now(),
+        ) {
             assert_eq!(Datagram::parse(&output).unwrap().to_bytes(), output);
         }
     }

@@ -115,7 +115,7 @@ pub(super) fn packet(
     let route = look_up(&packet, &mut explained.steps, cx);
     let verdict = route.clone().and_then(|route| send(&route, destination, &mut explained.steps, cx));
     explained.verdict = verdict.unwrap_or_else(|verdict| verdict);
-    let lookup = Lookup { source, destination, is_forwarded, route: route.ok() };
+    let lookup = Lookup { source, destination, input_device: packet.input_device, is_forwarded, route: route.ok() };
     for subsystem in subsystems {
         subsystem.explain(&lookup, &mut explained, cx);
     }
@@ -128,7 +128,7 @@ pub(super) fn packet(
             cx.kernel.forget_firewall();
         }
         let firewall = cx.kernel.firewall();
-        explained.advisories = families.flat_map(|family| firewall.warnings(hook, family)).collect();
+        explained.advisories.extend(families.flat_map(|family| firewall.warnings(hook, family)));
     }
     Ok(explained)
 }

@@ -97,6 +97,9 @@ pub struct MappingTable {
     /// Whether there are more.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub learned_mappings_truncated: bool,
+    /// The mode that each of its fast path's devices has got.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub fast_path: Vec<super::FastPathStatus>,
 }
 
 /// Mappings, by where they come from.

@@ -45,6 +45,9 @@ pub struct TranslatorStatus {
     /// Whether there are more.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub learned_mappings_truncated: bool,
+    /// The modes that the fast path's devices have got, for the first 50 that differ.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub fast_path: Vec<super::FastPathStatus>,
 }
 
 /// Nodes, counted.

@@ -4,10 +4,10 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::check::{Checked, at_most, require};
+use super::check::{Checked, at_most, distinct, require};
 use super::placement::{Labels, PLACEMENT_RULE, Placement};
 use super::schema::rules;
-use super::{Ipv4Address, Ipv6Prefix, LabelSelector, Prefix, Rollout, TranslatorStatus};
+use super::{DeviceName, Ipv4Address, Ipv6Prefix, LabelSelector, Prefix, Rollout, TranslatorStatus};
 
 const LENGTH_RULE: &str = "RFC 6052 allows a prefix of length 32, 40, 48, 56, 64 or 96";
 
@@ -32,11 +32,12 @@ pub struct TranslatorSpec {
     pub node_selector: Option<LabelSelector>,
     /// The prefix that stands for the IPv4 Internet (RFC 6052), of length 32, 40, 48, 56, 64 or 96.
     pub prefix: Ipv6Prefix,
-    /// The source of ICMP errors from IPv6 routers that have no IPv4 form (RFC 6791). The default is 192.0.0.8.
+    /// The source of ICMP errors from IPv6 routers that have no IPv4 form (RFC 6791). The default is 192.0.0.8, and
+    /// for a path MTU error the address that the packet was sent to.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub icmp_source: Option<Ipv4Address>,
     /// BorderRelay (the default) steers the prefix and each mapping's IPv4 side into the translator.
-    /// EdgeRelay (RFC 7756) steers each mapping's IPv6 side.
+    /// EdgeRelay (RFC 7756) steers the IPv6 side of each mapping whose IPv4 side is on or behind its node.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub role: Option<Role>,
     /// More prefixes to steer into the translator, of either family.
@@ -60,12 +61,60 @@ pub struct TranslatorSpec {
     /// The most ICMP errors that the translator itself sends in a second. The default is 100, and 0 sends none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub icmp_errors_per_second: Option<u16>,
+    /// Translates packets as they arrive on some devices, several times as fast. The node's firewall does not see them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fast_path: Option<FastPath>,
+    /// Devices on which to answer ARP for the mappings' IPv4 sides, as those inside a local subnet need.
+    #[serde(rename = "proxyARP", default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64))]
+    pub proxy_arp: Vec<DeviceName>,
     /// The ExplicitAddressMappings to use, by their labels. The default is all of them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mapping_selector: Option<LabelSelector>,
     /// Brings each edit to a few nodes at a time. Without it, all take an edit at once.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rollout: Option<Rollout>,
+}
+
+/// Where to translate packets as they arrive.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct FastPath {
+    /// Ethernet devices, of both families. Name a bond, a bridge or a VLAN, and not the card beneath it.
+    #[schemars(length(min = 1, max = 64))]
+    pub devices: Vec<DeviceName>,
+    /// Auto (the default) uses XDP where that is known to work, and tc elsewhere. XDP and TC ask for one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mode: Option<FastPathMode>,
+}
+
+/// The hook on which arriving packets are translated.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[expect(missing_docs, reason = "the field that holds it describes each")]
+#[non_exhaustive]
+pub enum FastPathMode {
+    #[default]
+    Auto,
+    #[serde(rename = "XDP")]
+    Xdp,
+    #[serde(rename = "TC")]
+    Tc,
+}
+
+/// What became of one of a fast path's devices.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct FastPathStatus {
+    /// The device.
+    pub device: String,
+    /// XDP, TC or Off.
+    pub mode: String,
+    /// Why it has that mode.
+    pub reason: String,
+    /// In a Translator's status, on how many nodes that is so.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub nodes: Option<u32>,
 }
 
 /// Which side of the IPv6 network a translator stands on.
@@ -106,6 +155,16 @@ impl TranslatorSpec {
         let source_is_legal = self.icmp_source.is_none_or(|source| crate::net::is_legal_ipv4(source.0));
         require(source_is_legal, "icmpSource", "must be a routable unicast address")?;
         require(self.lowest_ipv6_mtu.is_none_or(|mtu| mtu >= 1280), "lowestIPv6MTU", "use 1280 or more")?;
+        if let Some(FastPath { devices, .. }) = &self.fast_path {
+            require(!devices.is_empty(), "fastPath.devices", "list at least one device, or remove fastPath")?;
+            check_devices(devices, "fastPath.devices")?;
+        }
+        check_devices(&self.proxy_arp, "proxyARP")?;
         at_most(&self.capture, 1024, "capture")
     }
+}
+
+fn check_devices(devices: &[DeviceName], field: &str) -> Checked {
+    at_most(devices, 64, field)?;
+    distinct(devices.iter().copied(), field)
 }

@@ -7,7 +7,7 @@ use super::arguments::{AskArguments, Format, PacketArguments, ShowFormat, Topic}
 use super::one_pass::{OnePass, load};
 use super::{Failure, Outcome, output, routes};
 use crate::agent::{LspRow, Report, query};
-use crate::api::{ComputedPath, ExchangeMember, ExchangeReport, LinkEnd, Prefix, rough_rate};
+use crate::api::{ComputedPath, ExchangeMember, ExchangeReport, FastPathStatus, LinkEnd, Prefix, rough_rate};
 use crate::kernel::model::Packet;
 use crate::subsystems::bgp::{IgnoredRoute, PeerRow};
 use crate::subsystems::dtcp::LeaseRow;
@@ -51,6 +51,7 @@ pub(super) fn status(from: &AskArguments, format: Format) -> Result<Outcome, Fai
         if let Some(exchange) = &report.sections.exchange {
             print_exchange(exchange);
         }
+        print_fast_path(report.sections.table.as_ref().map_or(&[], |table| &table.fast_path));
         if let Some(counters) = &report.sections.translator {
             print_counters(counters);
         }
@@ -97,9 +98,20 @@ fn print_exchange(exchange: &ExchangeReport) {
     }
 }
 
+fn print_fast_path(devices: &[FastPathStatus]) {
+    if !devices.is_empty() {
+        output::lines([""]);
+        let row = |row: &FastPathStatus| [&row.device, &row.mode, &row.reason].map(String::clone);
+        output::table(["FAST PATH", "MODE", "REASON"], devices.iter().map(row));
+    }
+}
+
 fn print_counters(counters: &Counters) {
     output::lines([""]);
-    let paths = [("fast path", counters.fast_path), ("slow path", counters.slow_path)];
+    let on_arrival = [("  of which in XDP", counters.xdp), ("  of which on tc", counters.tc)];
+    let on_arrival = on_arrival.into_iter().filter(|(_, counts)| counts.total() > 0);
+    let paths =
+        [("fast path", counters.fast_path)].into_iter().chain(on_arrival).chain([("slow path", counters.slow_path)]);
     let row = |(name, path): (&str, crate::subsystems::siit::Translated)| {
         [name.to_owned(), path.to_ipv6.to_string(), path.to_ipv4.to_string(), path.hairpinned.to_string()]
     };

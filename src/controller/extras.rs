@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 
 use super::view::{NodeReport, View};
 use crate::api::{
-    ComputedPath, ExchangeReport, Kind, LearnedMapping, LinkEnd, MappingCounts, MappingTable, PeerStatus,
-    TranslatorSpec,
+    ComputedPath, ExchangeReport, FastPathStatus, Kind, LearnedMapping, LinkEnd, MappingCounts, MappingTable,
+    PeerStatus, TranslatorSpec,
 };
 
 const MAX_NAMED_NODES: usize = 10;
 const MAX_LISTED_ENDS: usize = 20;
 const MAX_LISTED_PEERS: usize = 50;
+const MAX_LISTED_DEVICES: usize = 50;
 
 /// What the relays hold.
 pub(super) struct Tables {
@@ -68,6 +69,16 @@ impl View {
             learned: largest.map(|table| table.learned_mappings.clone()).unwrap_or_default(),
             verdict,
         }
+    }
+
+    /// One row for all the relays that say the same of a device.
+    pub(super) fn fast_paths<'a>(&'a self, relays: impl Iterator<Item = &'a str>) -> Vec<FastPathStatus> {
+        let mut counts: BTreeMap<&FastPathStatus, u32> = BTreeMap::new();
+        for row in self.live_reports(relays).flat_map(|(_, report)| &report.table).flat_map(|table| &table.fast_path) {
+            *counts.entry(row).or_default() += 1;
+        }
+        let rows = counts.into_iter().map(|(row, nodes)| FastPathStatus { nodes: Some(nodes), ..row.clone() });
+        rows.take(MAX_LISTED_DEVICES).collect()
     }
 
     /// The first of a route's paths, with any that lack bandwidth first, and the `BandwidthMet` condition's reason and message.

@@ -189,8 +189,10 @@ impl View {
                         .and_then(|member| self.translator_on(&member.node))
                         .is_some_and(|winner| winner.id == object.id)
                 };
+                let relays = Vec::from_iter(selected.into_iter().filter(won_here));
                 let Tables { counts, learned, verdict: (reason, message) } =
-                    self.tables(translator, selected.into_iter().filter(won_here));
+                    self.tables(translator, relays.iter().copied());
+                status.fast_path = self.fast_paths(relays.into_iter());
                 status.common.conditions.push(extra_condition("Consistent", reason, &message));
                 status.learned_mappings_truncated = counts.learned as usize > learned.len();
                 (status.mappings, status.learned_mappings) = (Some(counts), learned);

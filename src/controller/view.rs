@@ -32,6 +32,8 @@ pub struct AnyStatus {
     pub learned_mappings: Vec<LearnedMapping>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub learned_mappings_truncated: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub fast_path: Vec<crate::api::FastPathStatus>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub established: Option<u32>,
     #[serde(skip_serializing_if = "Vec::is_empty")]

@@ -17,6 +17,7 @@ mod static_lsp;
 mod static_route;
 mod steering;
 mod translator;
+mod translator_ports;
 mod unidirectional_link;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -25,14 +26,14 @@ use std::sync::Arc;
 use ipnet::{IpNet, Ipv4Net};
 
 use self::reentry::Vrf;
-use crate::api::{Address, DeviceName, Object, Problem, Reason, Spec};
+use crate::api::{Address, DeviceName, FastPathStatus, Object, Problem, Reason, Spec};
 use crate::kernel::model::{
     Action, Device, Family, Feature, Filter, FilterKey, Host, Key, LAST_FALLBACK_METRIC, Link, LinkKind, MAIN_TABLE,
     Mapping, Route, RouteKey, RouteKind, Selector, Sysctl, Value, demoted,
 };
 use crate::support::stable_hash;
 
-pub use explicit_address_mapping::mapping_claims;
+pub use explicit_address_mapping::{is_steered, mapping_claims};
 pub use gateway::{GatewayClaims, IDS_PER_GATEWAY};
 pub use input::{Input, InputKey, Inputs};
 pub use leases::{FeedIdentity, LeasedReceiver, Leases};
@@ -79,6 +80,8 @@ pub struct Intent {
     pub inputs: Vec<InputKey>,
     /// The route that would take over from the ingress's.
     pub standby: Option<Box<Route>>,
+    /// The mode of each of a translator's fast devices.
+    pub fast_path: Vec<FastPathStatus>,
 }
 
 /// Everything that an intent may depend on.

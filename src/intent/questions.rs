@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use crate::api::{DeviceName, MacAddress};
 use crate::kernel::model::{
     Device, Feature, FilterKey, Firewall, ForeignRule, Host, Ipv4Forwarding, Link, LinkKind, LocalAddress, MAIN_TABLE,
-    Path, Reach, Route, Sysctl,
+    Path, Reach, Route, Sysctl, XdpSettings, XdpSupport,
 };
 use crate::support::stable_hash;
 
@@ -36,6 +36,8 @@ pub enum Question {
     HasSysctl(Sysctl),
     TakesLabels(DeviceName),
     FiltersReversePaths(DeviceName),
+    IsLocal(IpAddr),
+    XdpSupport(DeviceName),
 }
 
 fn digest(answer: &impl Hash) -> u64 {
@@ -65,6 +67,8 @@ impl Question {
             Self::HasSysctl(setting) => digest(&host.has_sysctl(setting)),
             Self::TakesLabels(device) => digest(&host.takes_labels(device)),
             Self::FiltersReversePaths(device) => digest(&host.filters_reverse_paths(device)),
+            Self::IsLocal(address) => digest(&host.is_local(address)),
+            Self::XdpSupport(device) => digest(&host.xdp_support(device)),
         }
     }
 }
@@ -162,6 +166,14 @@ impl Host for Recorder<'_> {
 
     fn filters_reverse_paths(&mut self, device: DeviceName) -> bool {
         self.note(Question::FiltersReversePaths(device), |host| host.filters_reverse_paths(device))
+    }
+
+    fn is_local(&mut self, address: IpAddr) -> bool {
+        self.note(Question::IsLocal(address), |host| host.is_local(address))
+    }
+
+    fn xdp_support(&mut self, device: DeviceName) -> XdpSupport {
+        self.note(Question::XdpSupport(device), |host| host.xdp_support(device))
     }
 }
 
@@ -266,5 +278,17 @@ impl Host for IdealHost {
 
     fn filters_reverse_paths(&mut self, _: DeviceName) -> bool {
         false
+    }
+
+    fn is_local(&mut self, _: IpAddr) -> bool {
+        false
+    }
+
+    fn xdp_support(&mut self, _: DeviceName) -> XdpSupport {
+        XdpSupport::Present(XdpSettings {
+            members: Vec::new(),
+            longest_frame: u16::MAX,
+            hears_unfinished_checksums: false,
+        })
     }
 }

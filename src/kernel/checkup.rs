@@ -52,7 +52,8 @@ fn read(path: impl AsRef<Path>) -> String {
 pub fn run(state_folder: &Path) -> Vec<Finding> {
     let release = super::release();
     let mut numbers = release.split(['.', '-']).map(|number| number.parse().unwrap_or_default());
-    let is_recent = numbers.next().zip(numbers.next()) >= Some(OLDEST_KERNEL);
+    let version = numbers.next().zip(numbers.next());
+    let is_recent = version >= Some(OLDEST_KERNEL);
     let remedy = format!("Linux {release} is older than 6.1: upgrade it");
     let mut findings = vec![finding("kernel", is_recent, Severity::Error, &format!("Linux {release}"), &remedy)];
     findings.extend(rights(state_folder));
@@ -61,6 +62,7 @@ pub fn run(state_folder: &Path) -> Vec<Finding> {
     findings.push(forwarding());
     findings.extend(firewall());
     findings.push(bgp_port());
+    findings.push(fast_path(version >= Some((6, 3))));
     findings.extend(network_managers());
     findings
 }
@@ -179,6 +181,15 @@ fn forwarding() -> Finding {
     // Turning it on for all, as Fibula would, overrides every device.
     let is_fine = off.is_empty() || off.iter().any(|device| device == "all");
     finding("forwarding", is_fine, Severity::Warning, "no device is an exception", &remedy)
+}
+
+fn fast_path(knows_drivers: bool) -> Finding {
+    let auto = if knows_drivers { "XDP where a driver has it, and tc elsewhere" } else { "tc before Linux 6.3" };
+    let message = format!(
+        "a Translator's fastPath would use {auto}. No firewall, conntrack, reverse-path filter or IPsec policy sees what it \
+         takes. tcpdump sees that on tc, and only xdpdump in XDP"
+    );
+    Finding { check: "fast path".to_owned(), result: Severity::Ok, message }
 }
 
 /// Who listens cannot be seen from a pod, so this is advice and no warning.

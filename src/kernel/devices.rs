@@ -125,8 +125,12 @@ impl Kernel {
         (!now.has_carrier).then_some(Event::Device { index: known.index, flushes_routes: false })
     }
 
-    pub fn packets_dropped_on_send(&mut self, device: DeviceName) -> Option<u64> {
-        self.socket.get(&link::get(device), |payload| link::decode_counter(payload, link::TX_DROPPED)).ok()
+    /// On the way in, and on the way out.
+    pub fn dropped_packets(&mut self, device: DeviceName) -> Option<(u64, u64)> {
+        let both = |payload: &[u8]| {
+            link::decode_counter(payload, link::RX_DROPPED).zip(link::decode_counter(payload, link::TX_DROPPED))
+        };
+        self.socket.get(&link::get(device), both).ok()
     }
 
     pub fn bytes_sent(&mut self, device: DeviceName) -> Option<u64> {

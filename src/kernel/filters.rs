@@ -13,7 +13,7 @@ use super::{Error, Kernel};
 
 impl Kernel {
     /// The devices with filter hooks, and whether each has both of them.
-    fn hook_qdiscs(&mut self) -> Result<Vec<(u32, bool)>, Error> {
+    pub(super) fn hook_qdiscs(&mut self) -> Result<Vec<(u32, bool)>, Error> {
         self.socket.dump(&tc::dump_qdiscs(), |qdiscs: &mut Vec<_>, payload| {
             qdiscs.extend(tc::decode_hook_qdisc(payload));
             Ok(())
@@ -62,7 +62,7 @@ impl Kernel {
         Ok(all)
     }
 
-    fn place(&self, key: FilterKey) -> Result<Place, Refusal> {
+    pub(super) fn place(&self, key: FilterKey) -> Result<Place, Refusal> {
         Ok(Place {
             index: self.devices.index(key.device)?,
             hook: key.hook,
@@ -72,7 +72,7 @@ impl Kernel {
     }
 
     /// Gives a device its hooks, and notes that they are ours if it had none.
-    fn add_hooks(&mut self, key: FilterKey) -> Result<Place, Refusal> {
+    pub(super) fn add_hooks(&mut self, key: FilterKey) -> Result<Place, Refusal> {
         let place = self.place(key)?;
         match self.hook_qdiscs()?.into_iter().find(|(index, _)| *index == place.index) {
             Some((_, true)) => {}
@@ -158,7 +158,7 @@ impl Kernel {
     /// Replacing the filter is atomic, so packets move from an old program to a new one with no gap.
     pub(super) fn put_translator(&mut self, config: &TranslatorConfig) -> Result<(), Refusal> {
         let place = self.add_hooks(TRANSLATOR_FILTER)?;
-        let (name, program) = (self.program.name(), self.program.configure(config)?);
+        let (name, program) = (self.program.name(), self.program.configure(config, place.index)?);
         Ok(self.socket.send(&tc::put_program(place, program, &name).create(true))?)
     }
 

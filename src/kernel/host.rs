@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use super::capabilities::{CAP_NET_ADMIN, has_capability};
 use super::model::{
     Device, Encap, Family, Feature, FilterKey, Firewall, ForeignRule, Host, Ipv4Forwarding, LinkKind, LocalAddress,
-    MAIN_TABLE, Packet, Path, Reach, Route, RouteKind, Sysctl,
+    MAIN_TABLE, Packet, Path, Reach, Route, RouteKind, Sysctl, XdpSupport,
 };
 use super::netlink::route;
 use super::{Kernel, bpf, sysctl};
@@ -95,6 +95,14 @@ impl Host for Kernel {
         let is_direct = route.encap.is_none() && route.hops.iter().all(|hop| hop.via.is_none());
         let is_own_sid = matches!(route.encap, Some(Encap::LocalSid(_)));
         Some(Path { device, table: key.table, prefix_length: key.destination.prefix_len(), is_direct, is_own_sid })
+    }
+
+    fn is_local(&mut self, address: IpAddr) -> bool {
+        self.look_up(address).is_some_and(|(_, route, _)| route.kind == RouteKind::Other)
+    }
+
+    fn xdp_support(&mut self, device: DeviceName) -> XdpSupport {
+        self.read_xdp_support(device).unwrap_or_else(XdpSupport::Absent)
     }
 
     fn route_avoiding(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route> {

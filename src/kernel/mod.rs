@@ -19,6 +19,7 @@ mod neighbors;
 mod netfilter;
 mod netlink;
 mod nexthops;
+mod path_mtu;
 mod program;
 mod reach;
 mod read;
@@ -28,6 +29,7 @@ mod settings;
 mod speed;
 mod sysctl;
 pub mod tap;
+mod translator_ports;
 pub mod tun;
 mod watch;
 mod write;
@@ -46,6 +48,7 @@ use netlink::Socket;
 pub use journal::{Journal, state_file};
 pub use neighbors::Neighbors;
 pub use netlink::Error;
+pub use path_mtu::path_mtu;
 pub use program::TranslatorProgram;
 pub use speed::speed;
 pub use watch::{Event, Watcher};
@@ -67,6 +70,8 @@ pub struct Kernel {
     features: BTreeMap<Feature, bool>,
     program: Box<dyn TranslatorProgram>,
     reroute_programs: ReroutePrograms,
+    /// By the device's index, with the MTU that it had. That is what most refusals are about.
+    xdp_refusals: BTreeMap<u32, (u32, Error)>,
 }
 
 impl Kernel {
@@ -85,6 +90,7 @@ impl Kernel {
             features: BTreeMap::new(),
             program,
             reroute_programs: ReroutePrograms::default(),
+            xdp_refusals: BTreeMap::new(),
         };
         kernel.read_devices()?;
         Ok(kernel)

@@ -30,6 +30,7 @@ impl Kernel {
             Scope::Class(Class::TunnelSource) => self.read_tunnel_source(interest),
             Scope::Class(Class::Mapping) => self.read_mappings(),
             Scope::Class(Class::Translator) => self.read_translator(),
+            Scope::Class(Class::TranslatorPort) => self.read_translator_ports(),
             Scope::Class(Class::Filter) => self.read_filters(interest),
             Scope::Class(Class::Netfilter) => self.netfilter.read(self.devices.index(SRV6_DEVICE).ok()),
             Scope::Class(Class::Address) => Ok(self.read_addresses(interest)),

@@ -98,7 +98,10 @@ impl Kernel {
             (Key::Mapping(ipv4), _, _) => Ok(self.program.remove(*ipv4)?),
             (Key::Translator, _, Some(Value::Translator(config))) => self.put_translator(config),
             (Key::Translator, _, _) => self.delete_translator(),
-
+            (Key::TranslatorPort(device), _, Some(Value::TranslatorPort(Some(port)))) => {
+                self.put_translator_port(*device, port)
+            }
+            (Key::TranslatorPort(device), _, _) => self.delete_translator_port(*device),
             (Key::Address(device, address), _, after) => self.write_address(*device, *address, after.is_some()),
             (Key::Neighbor(device, address), _, Some(Value::Neighbor(mac))) => {
                 self.write_neighbor(*device, *address, Some(*mac))

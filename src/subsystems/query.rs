@@ -141,6 +141,7 @@ pub struct DeclaredRoute {
 pub struct Lookup {
     pub source: IpAddr,
     pub destination: IpAddr,
+    pub input_device: Option<crate::api::DeviceName>,
     pub is_forwarded: bool,
     /// None if it is dropped, or delivered to this node.
     pub route: Option<Route>,

@@ -101,7 +101,9 @@ fn an_almost_empty_table_takes_almost_no_memory() {
         .filter_map(|entry| std::fs::read_to_string(entry.ok()?.path()).ok());
     let bytes =
         |info: &str| info.lines().find_map(|line| line.strip_prefix("memlock:")?.trim().parse::<u64>().ok()).unwrap();
-    let maps: Vec<u64> = descriptors.filter(|info| info.contains("map_type")).map(|info| bytes(&info)).collect();
+    // What each processor has for itself does not depend on the table.
+    let is_shared_map = |info: &String| info.contains("map_type") && !info.contains("map_type:\t6\n");
+    let maps: Vec<u64> = descriptors.filter(is_shared_map).map(|info| bytes(&info)).collect();
     assert!(maps.len() >= 4 && maps.iter().sum::<u64>() < 64 << 10, "{maps:?}");
 }
 

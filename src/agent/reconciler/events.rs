@@ -20,17 +20,15 @@ impl Reconciler {
         self.stale = Stale::everything();
     }
 
-    /// Most sysctls and tcx programs change with no event, and gates with none that the agent hears.
+    /// Most sysctls, tcx programs and what a driver can do in XDP change with no event, and gates with none that the agent hears.
     pub fn invalidate_settings(&mut self) {
         for class in [Class::Sysctl, Class::TunnelSource, Class::Gate] {
             self.invalidate(class);
         }
         self.routes.retry_refused();
-        self.stale.answers |= self
-            .objects
-            .answers()
-            .questions()
-            .any(|question| matches!(question, Question::Supports(_) | Question::IsReached(_)));
+        self.stale.answers |= self.objects.answers().questions().any(|question| {
+            matches!(question, Question::Supports(_) | Question::IsReached(_) | Question::XdpSupport(_))
+        });
     }
 
     pub(super) fn invalidate(&mut self, class: Class) {
@@ -91,7 +89,10 @@ impl Reconciler {
                 }
                 self.invalidate(class);
                 match class {
-                    Class::Filter => self.invalidate(Class::Translator),
+                    Class::Filter => {
+                        self.invalidate(Class::Translator);
+                        self.invalidate(Class::TranslatorPort);
+                    }
                     Class::Rule => self.kernel.forget_foreign_rules(),
                     // Each device says whether it forwards.
                     Class::Sysctl => self.stale.devices = true,

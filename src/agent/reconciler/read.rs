@@ -72,6 +72,8 @@ impl Reconciler {
         for class in [Class::NextHop, Class::Neighbor] {
             self.invalidate(class);
         }
+        // An XDP program that comes or goes shows only as a change of its device.
+        self.invalidate(Class::TranslatorPort);
         self.stale.answers = true;
         self.delta.retry_refused();
         self.routes.retry_refused();

@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::{Observer, Reconciler};
 use crate::api::{Problem, Reason};
 use crate::kernel::Error;
-use crate::kernel::model::{Change, Key, LearnedTarget, Place, Sysctl, Value};
+use crate::kernel::model::{Change, Class, Key, LearnedTarget, Place, Sysctl, Value};
 use crate::plan::Retained;
 
 /// A write can change an answer that an intent depends on, which can call for another write.
@@ -49,13 +49,16 @@ impl Reconciler {
         self.routes.reconsider(self.delta.touched_destinations());
         let mut changes = self.delta.additions(now);
         // The earlier program's maps hold what has yet to be learned again, so it stays until the new one has that too.
+        let attaches_program = |change: &Change| matches!(change.key, Key::Translator | Key::TranslatorPort(_));
         if let Some(until) = self.retained.iter().find_map(Retained::program_waits_for)
-            && changes.iter().any(|change| change.key == Key::Translator)
+            && changes.iter().any(attaches_program)
             && self.kernel.runs_earlier_program()
         {
-            changes.retain(|change| change.key != Key::Translator);
-            let message = format_args!("the earlier run's program goes on until {until}");
-            self.delta.failed(Key::Translator, Problem::new(Reason::Verifying, message), now);
+            let waits =
+                Problem::new(Reason::Verifying, format_args!("the earlier run's program goes on until {until}"));
+            for change in changes.extract_if(.., |change| attaches_program(change)) {
+                self.delta.failed(change.key, waits.clone(), now);
+            }
         }
         changes
     }
@@ -148,6 +151,10 @@ impl Reconciler {
                 self.invalidate_device(device);
             }
             Key::Sysctl(Sysctl::Forwarding(_) | Sysctl::ForwardFrom(_)) => self.stale.devices = true,
+            Key::TranslatorPort(_) => {
+                self.stale.answers = true;
+                self.stale.add_class(Class::Translator);
+            }
             Key::Sysctl(_) | Key::Rule(_) | Key::Filter(_) => self.stale.answers = true,
             Key::Route(route) if Place::of(&route) == self.routes.options().place => self.routes.retry_refused(),
             Key::NextHop(id) if matches!((&change.before, &change.after), (None, Some(Value::Group(_)))) => {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::{Device, Feature, FilterKey, Firewall, ForeignRule, LinkKind, Reach, Route, Sysctl};
+use super::{Device, Feature, FilterKey, Firewall, ForeignRule, LinkKind, Reach, Route, Sysctl, XdpSupport};
 use crate::api::DeviceName;
 
 pub trait Host {
@@ -34,6 +34,8 @@ pub trait Host {
     /// The device on which `neighbor` is one hop away, for a route in `table`.
     fn device_towards(&mut self, neighbor: IpAddr, table: u32) -> Option<DeviceName>;
     fn path_to(&mut self, address: IpAddr) -> Option<Path>;
+    /// Whether the node takes packets to `address` for its own, by an address or a local route.
+    fn is_local(&mut self, address: IpAddr) -> bool;
     /// The best working route to `address` that does not lead through `avoided`.
     fn route_avoiding(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route>;
     fn firewall(&mut self) -> Arc<Firewall>;
@@ -47,6 +49,7 @@ pub trait Host {
     fn has_sysctl(&mut self, setting: Sysctl) -> bool;
     fn takes_labels(&mut self, device: DeviceName) -> bool;
     fn filters_reverse_paths(&mut self, device: DeviceName) -> bool;
+    fn xdp_support(&mut self, device: DeviceName) -> XdpSupport;
 }
 
 #[derive(Clone, Copy, Debug, Hash)]

@@ -11,6 +11,7 @@ mod route;
 mod rule;
 mod sysctl;
 mod translator;
+mod translator_port;
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -35,6 +36,7 @@ pub use route::{
 pub use rule::{ForeignRule, MAIN_RULE_PRIORITY, Mark, Rule, VRF_RULE_PRIORITY};
 pub use sysctl::Sysctl;
 pub use translator::{Mapping, TRANSLATOR_DEVICE, TRANSLATOR_FILTER, TranslatorConfig};
+pub use translator_port::{TranslatorPort, XdpSettings, XdpSupport};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Family {
@@ -77,6 +79,8 @@ pub enum Key {
     Mapping(Ipv4Net),
     /// The translator's program, attached and configured.
     Translator,
+    /// Its programs on a device that packets arrive by.
+    TranslatorPort(DeviceName),
     Filter(FilterKey),
     Netfilter(Arc<NetfilterRule>),
     Address(DeviceName, Ipv4Net),
@@ -98,6 +102,7 @@ pub enum Class {
     TunnelSource,
     Mapping,
     Translator,
+    TranslatorPort,
     Filter,
     Netfilter,
     Address,
@@ -109,7 +114,7 @@ pub enum Class {
 }
 
 impl Class {
-    pub const ALL: [Self; 15] = [
+    pub const ALL: [Self; 16] = [
         Self::Gate,
         Self::Link,
         Self::NoArp,
@@ -117,6 +122,7 @@ impl Class {
         Self::TunnelSource,
         Self::Mapping,
         Self::Translator,
+        Self::TranslatorPort,
         Self::Filter,
         Self::Netfilter,
         Self::Address,
@@ -137,6 +143,8 @@ pub enum Value {
     TunnelSource(Ipv6Addr),
     Mapping(Ipv6Net),
     Translator(Arc<TranslatorConfig>),
+    /// None if the programs are an earlier run's, whose settings cannot be read.
+    TranslatorPort(Option<Arc<TranslatorPort>>),
     Filter(Arc<Filter>),
     Neighbor(MacAddress),
     /// An IP route, or what happens to a label. Many keys share one.
@@ -157,6 +165,7 @@ impl Key {
             Self::TunnelSource => Class::TunnelSource,
             Self::Mapping(_) => Class::Mapping,
             Self::Translator => Class::Translator,
+            Self::TranslatorPort(_) => Class::TranslatorPort,
             Self::Filter(_) => Class::Filter,
             Self::Netfilter(_) => Class::Netfilter,
             Self::Address(..) => Class::Address,
@@ -171,9 +180,11 @@ impl Key {
     /// The device that this lives and dies with.
     pub fn device(&self) -> Option<DeviceName> {
         match self {
-            Self::Link(device) | Self::NoArp(device) | Self::Address(device, _) | Self::Neighbor(device, _) => {
-                Some(*device)
-            }
+            Self::Link(device)
+            | Self::NoArp(device)
+            | Self::TranslatorPort(device)
+            | Self::Address(device, _)
+            | Self::Neighbor(device, _) => Some(*device),
             Self::Filter(filter) => Some(filter.device),
             Self::Sysctl(sysctl) => sysctl.device(),
             Self::Netfilter(rule) => rule.device(),
@@ -303,6 +314,7 @@ impl fmt::Display for Key {
             Self::TunnelSource => write!(formatter, "SRv6 tunnel source"),
             Self::Mapping(ipv4) => write!(formatter, "mapping {ipv4}"),
             Self::Translator => write!(formatter, "translator"),
+            Self::TranslatorPort(device) => write!(formatter, "translator on {device}"),
             Self::Filter(filter) => write!(formatter, "tc filter {filter}"),
             Self::Netfilter(rule) => write!(formatter, "nftables rule {rule}"),
             Self::Address(device, address) => write!(formatter, "address {address} dev {device}"),
@@ -323,6 +335,8 @@ impl fmt::Display for Value {
             Self::TunnelSource(address) => address.fmt(formatter),
             Self::Mapping(ipv6) => write!(formatter, "to {ipv6}"),
             Self::Translator(config) => config.fmt(formatter),
+            Self::TranslatorPort(Some(port)) => port.fmt(formatter),
+            Self::TranslatorPort(None) => write!(formatter, "of an earlier run"),
             Self::Filter(filter) => filter.fmt(formatter),
             Self::Neighbor(mac) => write!(formatter, "lladdr {mac}"),
             Self::Route(route) | Self::NextHop(route) => route.fmt(formatter),

@@ -67,6 +67,13 @@ impl From<&TranslatorSpec> for TranslatorConfig {
     }
 }
 
+impl TranslatorConfig {
+    /// Whether the spec names one.
+    pub fn has_icmp_source(&self) -> bool {
+        self.icmp_source != DUMMY_ADDRESS
+    }
+}
+
 impl fmt::Display for TranslatorConfig {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(

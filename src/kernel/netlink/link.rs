@@ -24,6 +24,7 @@ const IFLA_GRE_REMOTE: u16 = 7;
 const IFLA_GRE_IGNORE_DF: u16 = 19;
 /// Where these stand in `struct rtnl_link_stats64`.
 pub const TX_BYTES: usize = 3 * 8;
+pub const RX_DROPPED: usize = 6 * 8;
 pub const TX_DROPPED: usize = 7 * 8;
 
 pub fn dump() -> Request {

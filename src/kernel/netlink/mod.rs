@@ -19,6 +19,7 @@ pub mod rule;
 pub mod seg6;
 mod socket;
 pub mod tc;
+pub mod xdp;
 pub mod xfrm;
 
 pub use socket::{Error, Message, Request, Socket};

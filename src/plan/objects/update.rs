@@ -167,8 +167,9 @@ impl SelectedObjects {
         }
         // Recording the usual answers, that a mapping is no address of this node and that no rule might take it, would
         // need more memory than the mapping itself. So `ask_again` finds the mappings that those concern.
-        let has_rival = recorder.asked.iter().any(|(question, _)| matches!(question, Question::RuleTakes(..)));
-        if object.is_static_mapping() && intent.problem.is_none() && !has_rival {
+        let is_unusual =
+            |(question, _): &(Question, u64)| matches!(question, Question::RuleTakes(..) | Question::PathTo(_));
+        if object.is_static_mapping() && intent.problem.is_none() && !recorder.asked.iter().any(is_unusual) {
             recorder.asked.clear();
         }
         let asked = sorted_set(recorder.asked);

@@ -32,6 +32,7 @@ pub enum Dropped {
     Loop,
     NoMemory,
     SlowPathFull,
+    BacklogFull,
 }
 
 impl Dropped {
@@ -77,7 +78,13 @@ pub struct Translated {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Counters {
+    /// All that the kernel has translated.
     pub fast_path: Translated,
+    /// The parts of that which were translated as they arrived.
+    #[serde(default)]
+    pub xdp: Translated,
+    #[serde(default)]
+    pub tc: Translated,
     pub slow_path: Translated,
     pub errors_sent: u64,
     pub errors_rate_limited: u64,
@@ -92,11 +99,21 @@ impl Counters {
         }
     }
 
-    /// Adds the program's own, in the order of its `enum counter`.
-    pub(super) fn add_fast_path(&mut self, maps: &Maps) {
-        let [to_ipv6, to_ipv4, hairpinned, looped, no_memory] = [0, 1, 2, 3, 4].map(|index| maps.counter(index));
-        self.fast_path = Translated { to_ipv6, to_ipv4, hairpinned };
+    /// Adds the programs' own, in the order of `enum hook` and `enum outcome`.
+    pub(super) fn add_kernels(&mut self, maps: &Maps) {
+        let hooks @ [_, tc, xdp] =
+            [0, 1, 2].map(|hook| [0, 1, 2, 3, 4].map(|outcome| maps.counter(5 * hook + outcome)));
+        let all @ [.., looped, no_memory]: [u64; 5] =
+            std::array::from_fn(|outcome| hooks.iter().map(|hook| hook[outcome]).sum());
+        [self.fast_path, self.tc, self.xdp] =
+            [all, tc, xdp].map(|[to_ipv6, to_ipv4, hairpinned, _, _]| Translated { to_ipv6, to_ipv4, hairpinned });
         self.count_drops(Dropped::Loop, looped);
         self.count_drops(Dropped::NoMemory, no_memory);
+    }
+}
+
+impl Translated {
+    pub fn total(self) -> u64 {
+        self.to_ipv6 + self.to_ipv4 + self.hairpinned
     }
 }

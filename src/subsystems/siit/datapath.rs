@@ -1,60 +1,21 @@
-//! Loading the eBPF program, or taking over the one that an earlier run left, and filling its maps.
+//! The translator's programs and maps, as the kernel's writer uses them.
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::{Duration, Instant};
 
-use aya::maps::{Map, MapData, MapError};
-use aya::programs::{ProgramError, ProgramFd, SchedClassifier};
-use aya::{Ebpf, EbpfLoader};
+use aya::maps::MapError;
 use ipnet::Ipv4Net;
 
 use super::maps::Maps;
-use crate::api::{Problem, Reason};
-use crate::kernel::TranslatorProgram;
-use crate::kernel::model::{Mapping, TranslatorConfig};
+use super::programs::{DatapathError, Hook, OBJECT, Programs};
+use crate::api::Problem;
+use crate::kernel::model::{Mapping, TranslatorConfig, TranslatorPort};
+use crate::kernel::{TranslatorProgram, path_mtu};
 use crate::support::stable_hash;
 
-static OBJECT: &[u8] = aya::include_bytes_aligned!("bpf/siit.bpf.o");
-pub(super) const PROGRAM: &str = "fibula_siit";
 const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
-
-#[derive(Debug, thiserror::Error)]
-pub enum DatapathError {
-    #[error(
-        "the translator is full at {0} mappings, and those go on working: merge mappings into prefixes, or raise --max-mappings"
-    )]
-    Full(u32),
-    #[error(
-        "the translator's eBPF program cannot be loaded: {0}: it needs CONFIG_BPF_SYSCALL, CAP_BPF and CAP_NET_ADMIN"
-    )]
-    Load(String),
-    #[error("the translator's maps cannot be used: {}", with_causes(.0))]
-    Map(#[from] MapError),
-}
-
-impl From<DatapathError> for Problem {
-    fn from(error: DatapathError) -> Self {
-        Self::new(if matches!(error, DatapathError::Full(_)) { Reason::TableFull } else { Reason::KernelError }, error)
-    }
-}
-
-fn with_causes(error: &dyn std::error::Error) -> String {
-    std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect::<Vec<_>>().join(": ")
-}
-
-fn load_error(error: impl std::error::Error) -> DatapathError {
-    DatapathError::Load(with_causes(&error))
-}
-
-/// The verifier's log runs to thousands of lines, and only the last before its statistics says what is wrong.
-fn verifier_error(error: ProgramError) -> DatapathError {
-    let ProgramError::LoadError { io_error, verifier_log } = error else { return load_error(error) };
-    let log = verifier_log.to_string();
-    let steps =
-        log.lines().take_while(|line| !line.starts_with("verification time") && !line.starts_with("processed "));
-    DatapathError::Load(steps.last().map_or_else(|| io_error.to_string(), |why| format!("{io_error}: {why}")))
-}
+const PORT_HOOKS: [Hook; 2] = [Hook::Tc, Hook::Xdp];
 
 /// The maps, shared with the slow path's thread. Empty until a translator is needed.
 #[derive(Clone, Default)]
@@ -67,7 +28,7 @@ impl SharedMaps {
 
     /// Runs `ask` on the translator as the kernel has it now.
     pub fn with_translator<T>(&self, ask: impl FnOnce(super::Translator<'_>) -> T) -> Option<T> {
-        self.read(|maps| Some(ask(super::Translator { config: &maps.config()?, mappings: maps })))?
+        self.read(|maps| Some(ask(super::Translator { config: &maps.config()?, mappings: maps, mtu_to: &path_mtu })))?
     }
 
     pub fn mappings(&self) -> Result<Vec<Mapping>, DatapathError> {
@@ -86,76 +47,50 @@ impl SharedMaps {
 pub struct Datapath {
     capacity: u32,
     count: usize,
-    program: Option<(ProgramFd, u32)>,
+    programs: Option<Programs>,
     /// Why loading last failed, and when. Each mapping would otherwise try again.
     load_failure: Option<(String, Instant)>,
     maps: SharedMaps,
 }
 
-/// Loads the program into the kernel, for packets that have `link_header` bytes before their IP header.
-pub(super) fn load(capacity: u32, link_header: u32) -> Result<(Ebpf, Maps), DatapathError> {
-    // A spare entry, because a mapping's new IPv6 side goes in before its old one comes out.
-    let entries = capacity.saturating_add(1);
-    let mut loader = EbpfLoader::new();
-    loader.btf(None).override_global("LINK_HEADER", &link_header, true);
-    let mut ebpf = loader
-        .map_max_entries("by_ipv4", entries)
-        .map_max_entries("by_ipv6", entries)
-        .load(OBJECT)
-        .map_err(load_error)?;
-    classifier(&mut ebpf)?.load().map_err(verifier_error)?;
-    let maps = Maps::new(|name| ebpf.take_map(name))?;
-    Ok((ebpf, maps))
-}
-
-pub(super) fn classifier(ebpf: &mut Ebpf) -> Result<&mut SchedClassifier, DatapathError> {
-    ebpf.program_mut(PROGRAM)
-        .ok_or_else(|| DatapathError::Load(format!("{PROGRAM} is missing")))?
-        .try_into()
-        .map_err(load_error)
-}
-
 impl Datapath {
     pub fn new(capacity: u32) -> Self {
-        Self { capacity, count: 0, program: None, load_failure: None, maps: SharedMaps::default() }
+        Self { capacity, count: 0, programs: None, load_failure: None, maps: SharedMaps::default() }
     }
 
     fn try_adopt(&mut self, id: u32) -> Option<()> {
-        let program = aya::programs::loaded_programs().flatten().find(|program| program.id() == id)?;
-        let map_ids = program.map_ids().ok()??;
-        let maps = Maps::new(|name| {
-            let fits = |map: &MapData| {
-                let has_our_capacity =
-                    |entries: u32| !name.starts_with("by_") || entries == self.capacity.saturating_add(1);
-                map.info().is_ok_and(|info| info.name_as_str() == Some(name) && has_our_capacity(info.max_entries()))
-            };
-            Map::from_map_data(map_ids.iter().filter_map(|id| MapData::from_id(*id).ok()).find(fits)?).ok()
-        });
-        let (mut maps, fd) = (maps.ok()?, program.fd().ok()?);
+        let (programs, mut maps) = Programs::adopt(id, self.capacity)?;
         self.count = maps.take_over()?;
-        self.program = Some((fd, id));
+        self.programs = Some(programs);
         self.maps.set(maps);
         Some(())
     }
 
-    fn loaded(&mut self) -> Result<&ProgramFd, DatapathError> {
+    fn loaded(&mut self) -> Result<&mut Programs, DatapathError> {
         if let Some((why, _)) = self.load_failure.as_ref().filter(|(_, when)| when.elapsed() < RELOAD_INTERVAL) {
             return Err(DatapathError::Load(why.clone()));
         }
-        let program = self.program.take().map_or_else(|| self.load_program(), Ok);
-        if let Err(DatapathError::Load(why)) = &program {
+        let programs = self.programs.take().map_or_else(|| self.load_anew(), Ok);
+        if let Err(DatapathError::Load(why)) = &programs {
             self.load_failure = Some((why.clone(), Instant::now()));
         }
-        Ok(&self.program.insert(program?).0)
+        Ok(self.programs.insert(programs?))
     }
 
-    fn load_program(&self) -> Result<(ProgramFd, u32), DatapathError> {
-        let (mut ebpf, maps) = load(self.capacity, 0)?;
-        let program = classifier(&mut ebpf)?;
-        let fd = program.fd().map_err(load_error)?.try_clone().map_err(load_error)?;
-        let id = program.info().map_err(load_error)?.id();
+    /// The new maps start with all that the old ones have.
+    fn load_anew(&self) -> Result<Programs, DatapathError> {
+        let (programs, mut maps) = Programs::new(self.capacity, 0)?;
+        self.maps.read(|old| maps.copy_from(old)).transpose()?;
         self.maps.set(maps);
-        Ok((fd, id))
+        Ok(programs)
+    }
+
+    fn id(&self, hook: Hook) -> Option<u32> {
+        Some(self.programs.as_ref()?.get(hook)?.1)
+    }
+
+    fn fd(&self, hook: Hook) -> Option<BorrowedFd<'_>> {
+        Some(self.programs.as_ref()?.get(hook)?.0.as_fd())
     }
 
     pub(super) fn maps(&self) -> SharedMaps {
@@ -165,23 +100,23 @@ impl Datapath {
 
 impl TranslatorProgram for Datapath {
     fn name(&self) -> String {
-        format!("{PROGRAM}:{:016x}", stable_hash(OBJECT))
+        format!("{}:{:016x}", Hook::Tun.program_name(), stable_hash(OBJECT))
     }
 
     fn adopt(&mut self, name: &str, id: u32) {
-        if self.program.is_none() && name == self.name() {
+        if self.programs.is_none() && name == self.name() {
             _ = self.try_adopt(id);
         }
     }
 
-    fn configure(&mut self, config: &TranslatorConfig) -> Result<BorrowedFd<'_>, Problem> {
+    fn configure(&mut self, config: &TranslatorConfig, tun: u32) -> Result<BorrowedFd<'_>, Problem> {
         self.loaded()?;
-        self.maps.write(|maps| maps.set_config(config))?;
-        Ok(self.loaded()?.as_fd())
+        self.maps.write(|maps| maps.set_config(config, tun))?;
+        Ok(self.fd(Hook::Tun).ok_or_else(|| DatapathError::Load("it has gone".to_owned()))?)
     }
 
     fn config_of(&self, program_id: u32) -> Option<TranslatorConfig> {
-        self.program.as_ref().filter(|(_, id)| *id == program_id)?;
+        self.id(Hook::Tun).filter(|id| *id == program_id)?;
         self.maps.read(Maps::config)?
     }
 
@@ -210,5 +145,46 @@ impl TranslatorProgram for Datapath {
 
     fn mappings(&self) -> Result<Vec<Mapping>, Problem> {
         Ok(self.maps.mappings()?)
+    }
+
+    fn adopt_port_programs(&mut self, ids: [Option<u32>; 2]) {
+        for (hook, id) in PORT_HOOKS.into_iter().zip(ids) {
+            self.programs.as_mut().zip(id).and_then(|(programs, id)| programs.adopt_beside(hook, id));
+        }
+    }
+
+    fn load_port_programs(&mut self, with_xdp: bool) -> Result<(), Problem> {
+        let load = |programs: &mut Programs| {
+            Ok::<_, DatapathError>(programs.load(Hook::Tc)? && (!with_xdp || programs.load(Hook::Xdp)?))
+        };
+        if !load(self.loaded()?)? {
+            load(self.programs.insert(self.load_anew()?))?;
+        }
+        Ok(())
+    }
+
+    fn port_programs(&self) -> [Option<BorrowedFd<'_>>; 2] {
+        PORT_HOOKS.map(|hook| self.fd(hook))
+    }
+
+    fn port_program_ids(&self) -> [Option<u32>; 2] {
+        PORT_HOOKS.map(|hook| self.id(hook))
+    }
+
+    fn port(&self, index: u32) -> Option<TranslatorPort> {
+        self.programs.as_ref()?.ports.as_ref()?.get(index)
+    }
+
+    fn set_port(
+        &mut self,
+        index: u32,
+        port: Option<&TranslatorPort>,
+        exists: &dyn Fn(u32) -> bool,
+    ) -> Result<(), Problem> {
+        if port.is_some_and(|port| port.translates) {
+            self.maps.write(Maps::index_hosts)?;
+        }
+        let ports = self.programs.as_mut().and_then(|programs| programs.ports.as_mut());
+        Ok(ports.map_or(Ok(()), |ports| ports.set(index, port, exists)).map_err(DatapathError::from)?)
     }
 }

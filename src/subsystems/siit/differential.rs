@@ -1,11 +1,12 @@
-//! The eBPF program, run by the real kernel, against the Rust path: the same bytes for every packet
-//! that the program takes, and not a byte changed in those that it passes on.
+//! The eBPF programs, run by the real kernel, against the Rust path: the same bytes for every packet
+//! that a program takes, and not a byte changed in those that it passes on.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::HashSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::process::Command;
 
-use aya::programs::{TestRun, TestRunOptions};
+use aya::programs::{Program, TestRun, TestRunOptions};
 use ipnet::{Ipv4Net, Ipv6Net};
 use proptest::bool::weighted;
 use proptest::collection::vec;
@@ -13,14 +14,13 @@ use proptest::option;
 use proptest::prelude::*;
 use proptest::sample::select;
 
-use super::translate::Context;
-use super::{Translator, address, datapath};
-use crate::kernel::model::{Mapping, TranslatorConfig};
+use super::programs::{Hook, Programs};
+use super::translate::{Context, Output};
+use super::{Translator, address};
+use crate::api::MacAddress;
+use crate::kernel::model::{Mapping, TranslatorConfig, TranslatorPort, XdpSettings};
 use crate::net::{Datagram, Fragment};
 use crate::support::property;
-
-const TC_ACT_OK: u32 = 0;
-const TC_ACT_REDIRECT: u32 = 7;
 
 prop_compose! {
     fn any_config()(
@@ -99,7 +99,7 @@ prop_compose! {
         (protocol, payload) in any_payload(),
         (is_ipv4, dont_fragment, traffic_class, label) in any::<(bool, bool, u8, u16)>(),
         ttl in select(&[1, 64, 254, 255]),
-        fragment in option::weighted(0.05, (select(&[0, 8]), any::<bool>())),
+        fragment in option::weighted(0.12, (select(&[0, 8, 64000]), any::<bool>())),
         flipped_bit in option::weighted(0.05, 8..80_usize),
     ) -> Vec<u8> {
         let (source, destination) = if is_ipv4 { (ends[0].0, ends[1].0) } else { (ends[0].1, ends[1].1) };
@@ -126,14 +126,65 @@ fn any_case() -> impl Strategy<Value = (TranslatorConfig, Vec<Mapping>, Vec<Vec<
     })
 }
 
-#[test]
-fn both_paths_give_the_same_bytes() {
-    let (mut ebpf, maps) = datapath::load(100, 14).expect("this test needs root, to load eBPF");
-    let (program, maps) = (datapath::classifier(&mut ebpf).unwrap(), RefCell::new(maps));
-    let (taken, hairpinned) = (Cell::new(0), Cell::new(0));
+/// A namespace in which `lo` is where packets arrive, `tun` stands for the TUN, and all else leaves by `out`.
+fn enter_router() -> [u32; 2] {
+    nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).expect("this test needs root");
+    let script = "sysctl -qw net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1
+        ip link set lo up; ip link add tun up type veth peer out; ip link set out mtu 9100 up
+        for via in 192.0.2.254 fe80::1; do ip neighbour add $via dev out lladdr 02:00:00:00:00:01; done
+        ip -4 route add default via 192.0.2.254 dev out onlink table 2; ip -6 route add default via fe80::1 dev out table 2
+        for ip in 'ip -4' 'ip -6'; do $ip route add default dev tun table 1; $ip rule add iif tun table 2; done
+        for ip in 'ip -4' 'ip -6'; do $ip rule add iif lo table 1; done";
+    assert!(Command::new("sh").args(["-ec", script]).status().unwrap().success());
+    ["tun", "out"].map(|name| nix::net::if_::if_nametoindex(name).unwrap())
+}
+
+/// The frame that the program sends on, if it takes the packet.
+fn run(programs: &Programs, hook: Hook, packet: &[u8]) -> Option<Vec<u8>> {
+    let ether_type = if packet[0] >> 4 == 4 { [0x08, 0x00] } else { [0x86, 0xdd] };
+    let (frame, mut buffer) = ([&[0; 12][..], &ether_type, packet].concat(), [0; 4096]);
+    let options = TestRunOptions { data_in: Some(&frame), data_out: Some(&mut buffer), ..TestRunOptions::new() };
+    let ran = match programs.program(hook) {
+        Program::Xdp(program) => program.test_run(options),
+        Program::SchedClassifier(program) => program.test_run(options),
+        _ => unreachable!(),
+    };
+    let (ran, [passes, redirects]) = (ran.unwrap(), [[0, 7], [u32::MAX, 7], [2, 4]][hook as usize]);
+    let output = &buffer[..ran.data_size_out as usize];
+    if ran.return_value == passes {
+        assert_eq!(output, frame);
+        return None;
+    }
+    assert_eq!(ran.return_value, redirects, "{:02x?}", &packet[..packet.len().min(64)]);
+    Some(output.to_vec())
+}
+
+/// What the Rust path makes of a packet that a program has turned into `translated`.
+fn reference(translator: Translator<'_>, hook: Hook, packet: &[u8], translated: &[u8]) -> Output {
+    // The identification is random, so the Rust path is given the program's choice.
+    let context = Context { identification: u16::from_be_bytes([translated[4], translated[5]]), icmp_length: None };
+    let mut packet = Datagram::parse(packet).unwrap();
+    // The kernel would take a hop on each side of the TUN.
+    packet.ttl -= if matches!(hook, Hook::Tun) { 0 } else { 2 };
+    translator.translate(&packet, context).unwrap_or_else(|why| panic!("Rust drops as {why} {packet:02x?}"))
+}
+
+fn check_hook(hook: Hook) -> Tally {
+    let [tun, out] = enter_router();
+    let (mut programs, mut maps) = Programs::new(100, 14).unwrap();
+    programs.load(hook).unwrap();
+    let xdp = Some(XdpSettings { members: Vec::new(), longest_frame: u16::MAX, hears_unfinished_checksums: false });
+    let port = TranslatorPort { mac: MacAddress([0; 6]), translates: true, answers_arp: false, xdp };
+    for index in [1, out] {
+        programs.ports.as_mut().unwrap().set(index, Some(&port), &|_| true).unwrap();
+    }
+    if !matches!(hook, Hook::Tun) {
+        maps.index_hosts().unwrap();
+    }
+    let (maps, tally) = (RefCell::new(maps), RefCell::new(Tally::default()));
     property::check(120, any_case(), |(config, mappings, packets)| {
-        let mut maps = maps.borrow_mut();
-        maps.set_config(&config).unwrap();
+        let (mut maps, mut tally) = (maps.borrow_mut(), tally.borrow_mut());
+        maps.set_config(&config, tun).unwrap();
         for old in maps.mappings().unwrap() {
             maps.remove(old.ipv4).unwrap();
         }
@@ -141,32 +192,45 @@ fn both_paths_give_the_same_bytes() {
             maps.put(*new, None).unwrap();
         }
         for packet in packets {
-            let ether_type = if packet[0] >> 4 == 4 { [0x08, 0x00] } else { [0x86, 0xdd] };
-            let frame = [&[2; 12][..], &ether_type, &packet].concat();
-            let mut buffer = [0; 4096];
-            let ran = program
-                .test_run(TestRunOptions {
-                    data_in: Some(&frame),
-                    data_out: Some(&mut buffer),
-                    ..TestRunOptions::new()
-                })
-                .unwrap();
-            let from_kernel = &buffer[14..ran.data_size_out as usize];
-            if ran.return_value == TC_ACT_OK {
-                assert_eq!(from_kernel, packet);
-                continue;
+            let Some(frame) = run(&programs, hook, &packet) else { continue };
+            let translator = Translator { config: &config, mappings: &mappings, mtu_to: &|_| None };
+            let (translated, from_rust) = (&frame[14..], reference(translator, hook, &packet, &frame[14..]));
+            // Of several fragments, a test run shows the last. A short frame keeps its padding.
+            let expected = from_rust.packets.last().unwrap();
+            let length =
+                if packet.len() <= 46 && !matches!(hook, Hook::Tun) { expected.len() } else { translated.len() };
+            assert_eq!(expected, &translated[..length], "{:02x?}", &packet[..packet.len().min(64)]);
+            if !matches!(hook, Hook::Tun) {
+                assert_eq!((&frame[..6], from_rust.packets.len()), (&[2, 0, 0, 0, 0, 1][..], 1));
+                assert_eq!(frame[12..14], if translated[0] >> 4 == 4 { [0x08, 0x00] } else { [0x86, 0xdd] });
             }
-            assert_eq!(ran.return_value, TC_ACT_REDIRECT);
-            // The identification is random, so the Rust path is given the program's choice.
-            let context =
-                Context { identification: u16::from_be_bytes([from_kernel[4], from_kernel[5]]), icmp_length: None };
-            let from_rust = Translator { config: &config, mappings: &mappings }
-                .translate(&Datagram::parse(&packet).unwrap(), context);
-            let from_rust = from_rust.unwrap_or_else(|why| panic!("Rust drops as {why} {packet:02x?}"));
-            assert_eq!(from_rust.packets, [from_kernel], "{:02x?}", &packet[..packet.len().min(64)]);
-            taken.update(|count| count + 1);
-            hairpinned.update(|count| count + usize::from(from_rust.is_hairpinned));
+            tally.taken += 1;
+            tally.hairpinned += usize::from(from_rust.is_hairpinned);
+            tally.fragmented += usize::from(from_rust.packets.len() > 1);
+            tally.fragments += usize::from(!Datagram::parse(&packet).unwrap().is_whole());
         }
     });
-    assert!(taken.get() > 5000 && hairpinned.get() > 100, "the program took {taken:?} and hairpinned {hairpinned:?}");
+    tally.into_inner()
+}
+
+#[derive(Debug, Default)]
+struct Tally {
+    taken: usize,
+    hairpinned: usize,
+    fragments: usize,
+    fragmented: usize,
+}
+
+#[test]
+fn the_program_on_the_tun_gives_the_same_bytes() {
+    let tally = std::thread::spawn(|| check_hook(Hook::Tun)).join().unwrap();
+    assert!(tally.taken > 5000 && tally.hairpinned.min(tally.fragments).min(tally.fragmented) > 100, "{tally:?}");
+}
+
+#[test]
+fn the_fast_paths_give_the_same_bytes() {
+    for hook in [Hook::Tc, Hook::Xdp] {
+        let tally = std::thread::spawn(move || check_hook(hook)).join().unwrap();
+        assert!(tally.taken > 3000 && tally.hairpinned > 50 && tally.fragments == 0, "{tally:?}");
+    }
 }

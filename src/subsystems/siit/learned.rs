@@ -13,9 +13,9 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use prefix_trie::joint::JointPrefixSet;
 use smallvec::SmallVec;
 
-use crate::api::{Kind, Object, Role, Spec};
+use crate::api::{Kind, Object, Role, Spec, TranslatorSpec};
 use crate::intent::{self, Reservation};
-use crate::kernel::model::Mapping;
+use crate::kernel::model::{Host, Mapping};
 use crate::plan::{Delta, SelectedObjects};
 
 /// The best path for one IPv4 prefix.
@@ -61,6 +61,10 @@ pub(super) fn static_sides(objects: &SelectedObjects) -> impl Iterator<Item = Ip
     })
 }
 
+fn translator(objects: &SelectedObjects) -> Option<&TranslatorSpec> {
+    if let Ok(Spec::Translator(spec)) = &objects.singleton(Kind::Translator)?.spec { Some(spec) } else { None }
+}
+
 impl LearnedMappings {
     pub fn offer(&mut self, ipv4: Ipv4Net, learned: Option<Learned>) {
         let old = match learned {
@@ -85,7 +89,7 @@ impl LearnedMappings {
         self.by_ipv6.clear();
     }
 
-    pub fn update(&mut self, objects: &SelectedObjects, delta: &mut Delta) {
+    pub fn update(&mut self, objects: &SelectedObjects, delta: &mut Delta, host: &mut dyn Host) {
         let revision = objects.revision_of(&[Kind::Translator, Kind::BGPSpeaker, Kind::ExplicitAddressMapping]);
         if self.synced.replace(revision) != Some(revision) {
             self.follow_objects(objects, delta);
@@ -97,20 +101,34 @@ impl LearnedMappings {
         let mut winners = HashMap::new();
         let newly_used: Vec<Mapping> =
             dirty.into_iter().filter_map(|ipv4| self.evaluate(ipv4, &mut winners, delta)).collect();
-        let Some((owner, role)) = &self.claimant else { return };
         for mapping in newly_used {
             self.used.insert(mapping.ipv4, mapping.ipv6);
-            for (key, claim) in intent::mapping_claims(mapping, *role) {
-                delta.claim(key, owner, claim);
-            }
+            self.claim(mapping, objects, delta, host);
+        }
+    }
+
+    /// Which mappings are an edge relay's own depends on the node's routes. Says whether there are any to follow.
+    pub fn follow_routes(&self, objects: &SelectedObjects, delta: &mut Delta, host: &mut dyn Host) -> bool {
+        let is_edge = matches!(self.claimant, Some((_, Role::EdgeRelay)));
+        for (&ipv4, &ipv6) in self.used.iter().take_while(|_| is_edge) {
+            self.claim(Mapping { ipv4, ipv6 }, objects, delta, host);
+        }
+        is_edge
+    }
+
+    fn claim(&self, mapping: Mapping, objects: &SelectedObjects, delta: &mut Delta, host: &mut dyn Host) {
+        let Some(((owner, role), translator)) = self.claimant.as_ref().zip(translator(objects)) else { return };
+        let [(entry_key, entry), (route_key, route)] = intent::mapping_claims(mapping, *role);
+        delta.claim(entry_key, owner, entry);
+        if intent::is_steered(mapping, translator, host) {
+            delta.claim(route_key, owner, route);
+        } else {
+            delta.release(&route_key, owner);
         }
     }
 
     fn follow_objects(&mut self, objects: &SelectedObjects, delta: &mut Delta) {
-        let role = objects.singleton(Kind::Translator).and_then(|translator| match &translator.spec {
-            Ok(Spec::Translator(spec)) => Some(spec.role.unwrap_or_default()),
-            _ => None,
-        });
+        let role = translator(objects).map(|spec| spec.role.unwrap_or_default());
         let claimant =
             objects.singleton(Kind::BGPSpeaker).map(|speaker| Arc::new(speaker.as_learned_owner())).zip(role);
         let identity =
@@ -228,7 +246,7 @@ mod tests {
         let mut mappings = LearnedMappings::default();
         for (host, offer) in history {
             mappings.offer(Ipv4Addr::from(0xcb00_7100 + host).into(), *offer);
-            mappings.update(&objects, &mut delta);
+            mappings.update(&objects, &mut delta, &mut IdealHost);
             let mut changes = delta.additions(now);
             changes.extend(delta.removals(|_, _| false, now));
             for change in changes {

@@ -7,16 +7,19 @@ use aya::maps::{HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray};
 use ipnet::{Ipv4Net, Ipv6Net};
 
 use super::Mappings;
+use super::host_index::HostIndex;
 use crate::kernel::model::{Mapping, TranslatorConfig};
 use crate::support::stable_hash;
 
-type RawConfig = [u8; 28];
-type RawMapping = [u8; 24];
+type RawConfig = [u8; 32];
+pub(super) type RawMapping = [u8; 24];
 
 pub struct Maps {
     settings: HashMap<MapData, u32, RawConfig>,
     by_ipv4: LpmTrie<MapData, [u8; 4], RawMapping>,
     by_ipv6: LpmTrie<MapData, [u8; 16], RawMapping>,
+    ipv4_hosts: HostIndex<4>,
+    ipv6_hosts: HostIndex<16>,
     counters: PerCpuArray<MapData, u64>,
     digest: u64,
 }
@@ -29,7 +32,7 @@ fn ipv6_key(prefix: Ipv6Net) -> Key<[u8; 16]> {
     Key::new(prefix.prefix_len().into(), prefix.addr().octets())
 }
 
-fn pack<const N: usize>(fields: &[&[u8]]) -> [u8; N] {
+pub(super) fn pack<const N: usize>(fields: &[&[u8]]) -> [u8; N] {
     let mut bytes = fields.iter().copied().flatten();
     std::array::from_fn(|_| bytes.next().copied().unwrap_or_default())
 }
@@ -60,13 +63,15 @@ impl Maps {
             settings: take("settings")?.try_into()?,
             by_ipv4: take("by_ipv4")?.try_into()?,
             by_ipv6: take("by_ipv6")?.try_into()?,
+            ipv4_hosts: HostIndex::new(take("ipv4_hosts")?)?,
+            ipv6_hosts: HostIndex::new(take("ipv6_hosts")?)?,
             counters: take("counters")?.try_into()?,
             digest: 0,
         })
     }
 
     pub fn config(&self) -> Option<TranslatorConfig> {
-        let [prefix @ .., a, b, c, d, m0, m1, e0, e1, length, hairpinning, only_global, drop_zero] =
+        let [prefix @ .., a, b, c, d, m0, m1, e0, e1, length, hairpinning, only_global, drop_zero, _, _, _, _] =
             self.settings.get(&0, 0).ok()?;
         Some(TranslatorConfig {
             prefix: Ipv6Net::new(prefix.into(), length).ok()?,
@@ -79,7 +84,7 @@ impl Maps {
         })
     }
 
-    pub fn set_config(&mut self, config: &TranslatorConfig) -> Result<(), MapError> {
+    pub fn set_config(&mut self, config: &TranslatorConfig, tun: u32) -> Result<(), MapError> {
         let raw: RawConfig = pack(&[
             &config.prefix.addr().octets(),
             &config.icmp_source.octets(),
@@ -91,6 +96,7 @@ impl Maps {
                 config.only_global.into(),
                 config.drop_zero_udp_checksum.into(),
             ],
+            &tun.to_ne_bytes(),
         ]);
         self.settings.insert(0, raw, 0)
     }
@@ -105,23 +111,39 @@ impl Maps {
 
     /// Another mapping may have taken over the IPv6 side already, and then it stays.
     fn remove_way_back(&mut self, mapping: Mapping) -> Result<(), MapError> {
-        if self.has_way_back(mapping) { self.by_ipv6.remove(&ipv6_key(mapping.ipv6)) } else { Ok(()) }
+        if !self.has_way_back(mapping) {
+            return Ok(());
+        }
+        self.ipv6_hosts.remove(&ipv6_key(mapping.ipv6));
+        self.by_ipv6.remove(&ipv6_key(mapping.ipv6))
     }
 
     /// The way back comes first and goes last, so that no request gets through that cannot be answered.
     /// `old` is what its IPv4 side has now.
     pub fn put(&mut self, mapping: Mapping, old: Option<Mapping>) -> Result<(), MapError> {
-        self.by_ipv6.insert(&ipv6_key(mapping.ipv6), encode_mapping(mapping), 0)?;
-        self.by_ipv4.insert(&ipv4_key(mapping.ipv4), encode_mapping(mapping), 0)?;
+        self.ipv6_hosts.insert(&mut self.by_ipv6, &ipv6_key(mapping.ipv6), encode_mapping(mapping))?;
+        self.ipv4_hosts.insert(&mut self.by_ipv4, &ipv4_key(mapping.ipv4), encode_mapping(mapping))?;
         self.digest = self.digest.wrapping_sub(old.map_or(0, mapping_hash)).wrapping_add(mapping_hash(mapping));
         old.filter(|old| *old != mapping).map_or(Ok(()), |old| self.remove_way_back(old))
     }
 
     pub fn remove(&mut self, ipv4: Ipv4Net) -> Result<(), MapError> {
         let Some(old) = self.exact_ipv4(ipv4) else { return Ok(()) };
+        self.ipv4_hosts.remove(&ipv4_key(ipv4));
         self.by_ipv4.remove(&ipv4_key(ipv4))?;
         self.digest = self.digest.wrapping_sub(mapping_hash(old));
         self.remove_way_back(old)
+    }
+
+    /// From now on, single addresses are also kept where they are found sooner.
+    pub fn index_hosts(&mut self) -> Result<(), MapError> {
+        self.ipv4_hosts.start(&self.by_ipv4)?;
+        self.ipv6_hosts.start(&self.by_ipv6)
+    }
+
+    pub fn copy_from(&mut self, old: &Self) -> Result<(), MapError> {
+        old.mappings()?.into_iter().try_for_each(|mapping| self.put(mapping, None))?;
+        old.settings.get(&0, 0).map_or(Ok(()), |config| self.settings.insert(0, config, 0))
     }
 
     pub fn mappings(&self) -> Result<Vec<Mapping>, MapError> {

@@ -2,16 +2,19 @@
 //!
 //! Routes steer traffic into a TUN device. An eBPF program on its egress (`bpf/`) translates ordinary
 //! packets in the kernel. The rest reach the agent (`slow_path`), which uses `translate`: all of
-//! RFC 7915 as pure functions.
+//! RFC 7915 as pure functions. With `fastPath`, two more programs with the same body take packets as they arrive.
 
 mod address;
 mod counters;
 mod datapath;
 #[cfg(test)]
 mod differential;
+mod host_index;
 mod learned;
 mod maps;
 mod masquerade;
+mod ports;
+mod programs;
 mod slow_path;
 mod subsystem;
 mod translate;

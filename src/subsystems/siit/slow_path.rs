@@ -109,12 +109,8 @@ impl SlowPath {
         Ok(())
     }
 
-    /// `unread` is how many packets the device dropped because nobody took them in time.
-    pub(super) fn counters(&self, maps: &SharedMaps, unread: u64) -> Counters {
-        let mut counters = lock(&self.engine).counters.clone();
-        maps.read(|maps| counters.add_fast_path(maps));
-        counters.count_drops(Dropped::SlowPathFull, unread);
-        counters
+    pub(super) fn counters(&self) -> Counters {
+        lock(&self.engine).counters.clone()
     }
 }
 
@@ -126,11 +122,9 @@ fn run(Tun(mut tun): Tun, maps: &SharedMaps, engine: &Mutex<Engine>) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
             Err(_) => return,
         };
-        let output = maps.read(|maps| {
-            let translator = Translator { config: &maps.config()?, mappings: maps };
-            Some(lock(engine).handle(translator, bytes, fastrand::u16(..), Instant::now()))
-        });
-        for packet in output.flatten().unwrap_or_default() {
+        let output = maps
+            .with_translator(|translator| lock(engine).handle(translator, bytes, fastrand::u16(..), Instant::now()));
+        for packet in output.unwrap_or_default() {
             // It fails only while the device is down, and then there is nowhere to send it.
             _ = tun.write(&packet);
         }

@@ -2,13 +2,17 @@
 
 mod report;
 
+use std::time::Instant;
+
 pub use self::report::MappingRow;
+use super::counters::Dropped;
 use super::datapath::SharedMaps;
 use super::masquerade::MappedSources;
 use super::slow_path::SlowPath;
 use super::{Datapath, SharedMappings};
 use crate::api::Kind;
 use crate::kernel::model::{Host, Key, Route, TRANSLATOR_DEVICE};
+use crate::subsystems::resync::Resync;
 use crate::subsystems::{Answer, Context, Explained, Keyring, Lookup, Query, Sections, Subsystem};
 use crate::support::metrics::Metrics;
 
@@ -16,6 +20,7 @@ pub struct Siit {
     maps: SharedMaps,
     learned: SharedMappings,
     mapped_sources: MappedSources,
+    edge_routes: Resync<[u64; 2]>,
     slow_path: SlowPath,
     slow_path_error: Option<std::io::Error>,
 }
@@ -26,6 +31,7 @@ impl Siit {
             maps: datapath.maps(),
             learned: learned.clone(),
             mapped_sources: MappedSources::default(),
+            edge_routes: Resync::default(),
             slow_path: SlowPath::default(),
             slow_path_error: None,
         }
@@ -34,7 +40,12 @@ impl Siit {
 
 impl Subsystem for Siit {
     fn collect(&mut self, cx: &mut Context<'_>) {
-        self.learned.borrow_mut().update(cx.objects, cx.delta);
+        let mut learned = self.learned.borrow_mut();
+        learned.update(cx.objects, cx.delta, cx.kernel);
+        let kinds = [Kind::Translator, Kind::BGPSpeaker];
+        if self.edge_routes.take_due([cx.objects.revision_of(&kinds), cx.kernel.device_revision()], cx.now) {
+            self.edge_routes.retry_if(learned.follow_routes(cx.objects, cx.delta, cx.kernel), cx.now);
+        }
         self.mapped_sources.update(cx);
     }
 
@@ -42,6 +53,10 @@ impl Subsystem for Siit {
         self.mapped_sources.update(cx);
         let device = cx.kernel.device(TRANSLATOR_DEVICE).filter(|_| cx.delta.observed(&Key::Translator).is_some());
         self.slow_path_error = device.and_then(|device| self.slow_path.serve(device.index, &self.maps).err());
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.edge_routes.deadline()
     }
 
     fn warnings(&self) -> Vec<String> {
@@ -57,8 +72,12 @@ impl Subsystem for Siit {
         }
         sections.table = self.mapping_table(cx);
         if cx.delta.observed(&Key::Translator).is_some() {
-            let unread = cx.kernel.packets_dropped_on_send(TRANSLATOR_DEVICE).unwrap_or_default();
-            sections.translator = Some(self.slow_path.counters(&self.maps, unread));
+            let (overflowed, unread) = cx.kernel.dropped_packets(TRANSLATOR_DEVICE).unwrap_or_default();
+            let mut counters = self.slow_path.counters();
+            self.maps.read(|maps| counters.add_kernels(maps));
+            counters.count_drops(Dropped::BacklogFull, overflowed);
+            counters.count_drops(Dropped::SlowPathFull, unread);
+            sections.translator = Some(counters);
         }
     }
 
@@ -77,6 +96,9 @@ impl Subsystem for Siit {
             ["path", "direction"],
             translated,
         );
+        let hooks = sections.translator.iter().flat_map(|counters| [("xdp", counters.xdp), ("tc", counters.tc)]);
+        let on_arrival = hooks.map(|(hook, counts)| ([hook.to_owned()], counts.total()));
+        metrics.counters("fast_path_packets", "Packets that were translated as they arrived", ["hook"], on_arrival);
         let drops = sections.translator.iter().flat_map(|counters| &counters.drops);
         let drops = drops.map(|(why, packets)| ([why.to_string()], *packets));
         metrics.counters("dropped_packets", "Packets that the translator dropped", ["reason"], drops);
@@ -94,8 +116,9 @@ impl Subsystem for Siit {
     fn explain(&self, lookup: &Lookup, explained: &mut Explained, cx: &mut Context<'_>) {
         let has_translator = cx.objects.singleton(Kind::Translator).is_some();
         match &lookup.route {
-            Some(route) if *route == Route::through(TRANSLATOR_DEVICE) => {
-                explained.verdict = self.translate(lookup, explained, cx)
+            Some(route) if route.hops == Route::through(TRANSLATOR_DEVICE).hops => {
+                explained.verdict = self.translate(lookup, explained, cx);
+                explained.advisories.extend(report::firewall_bypass(lookup, cx).filter(|_| explained.translated));
             }
             None if explained.steps.is_empty() && has_translator && lookup.is_forwarded => {
                 explained.verdict += &format!(

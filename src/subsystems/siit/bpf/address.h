@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only
 //
-// Address translation for the fast path: explicit mappings (RFC 7757), then the prefix (RFC 6052).
+// Address translation: explicit mappings (RFC 7757), then the prefix (RFC 6052).
 // ../address.rs is its twin, and ../maps.rs writes these structures.
 
 struct ipv6_address {
@@ -15,7 +15,8 @@ struct config {
 	__u8 prefix_length;
 	__u8 hairpinning;
 	__u8 only_global;
-	__u8 drop_zero_udp_checksum; // For the slow path.
+	__u8 drop_zero_udp_checksum;
+	__u32 tun; // Its index.
 };
 
 struct mapping {
@@ -61,6 +62,37 @@ struct {
 	__type(value, struct mapping);
 } by_ipv6 SEC(".maps");
 
+// A large trie is slow, so a fast path finds single addresses in these first. ../host_index.rs sizes and fills them.
+#define HOST_INDEX(name, size)                                \
+	struct {                                              \
+		__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);     \
+		__uint(max_entries, 1);                       \
+		__type(key, __u32);                           \
+		__array(values, struct {                      \
+			__uint(type, BPF_MAP_TYPE_HASH);      \
+			__uint(map_flags, BPF_F_NO_PREALLOC); \
+			__uint(max_entries, 1);               \
+			__uint(key_size, size);               \
+			__uint(value_size, sizeof(struct mapping)); \
+		});                                           \
+	} name SEC(".maps")
+
+HOST_INDEX(ipv4_hosts, 4);
+HOST_INDEX(ipv6_hosts, 16);
+
+static __always_inline const struct config *current_config(void)
+{
+	__u32 only = 0;
+	return bpf_map_lookup_elem(&settings, &only);
+}
+
+static __always_inline const struct mapping *find_host(void *index, const void *address)
+{
+	__u32 only = 0;
+	void *hosts = bpf_map_lookup_elem(index, &only);
+	return hosts ? bpf_map_lookup_elem(hosts, address) : 0;
+}
+
 enum method { UNTRANSLATABLE, BY_MAPPING, BY_PREFIX };
 
 static __always_inline __u64 half(const struct ipv6_address *address, int which)
@@ -98,7 +130,7 @@ static __always_inline bool is_legal_ipv6(__u64 high, __u64 low)
 static __always_inline const struct mapping *mapping_for_ipv4(__be32 address)
 {
 	struct ipv4_key key = { 32, address };
-	return bpf_map_lookup_elem(&by_ipv4, &key);
+	return find_host(&ipv4_hosts, &key.address) ?: bpf_map_lookup_elem(&by_ipv4, &key);
 }
 
 // How far above the end of the IPv6 address a mapping's suffix stands.
@@ -170,7 +202,7 @@ static __noinline enum method to_ipv4(const struct config *config, const struct 
 	if (!is_legal_ipv6(high, low))
 		return UNTRANSLATABLE;
 	struct ipv6_key key = { 128, *address };
-	const struct mapping *mapping = bpf_map_lookup_elem(&by_ipv6, &key);
+	const struct mapping *mapping = find_host(&ipv6_hosts, &key.address) ?: bpf_map_lookup_elem(&by_ipv6, &key);
 
 	__u32 result = 0;
 	if (mapping) {

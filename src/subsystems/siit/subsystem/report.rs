@@ -6,7 +6,7 @@ use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
 use super::Siit;
-use crate::api::{Kind, LearnedMapping, MappingCounts, MappingTable, Object, short};
+use crate::api::{FastPathStatus, Kind, LearnedMapping, MappingCounts, MappingTable, Object, short};
 use crate::kernel::model::{Host, Key, Mapping, TRANSLATOR_DEVICE};
 use crate::subsystems::siit::learned::{Learned, static_sides};
 use crate::subsystems::siit::maps::Maps;
@@ -29,6 +29,24 @@ pub struct MappingRow {
     pub originator: Option<Ipv4Addr>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub local_preference: Option<u32>,
+}
+
+fn fast_path<'a>(cx: &'a Context<'_>) -> &'a [FastPathStatus] {
+    let intent = cx.objects.singleton(Kind::Translator).and_then(|translator| cx.objects.intent(&translator.id));
+    intent.map_or(&[], |intent| &intent.fast_path)
+}
+
+pub(super) fn firewall_bypass(lookup: &Lookup, cx: &Context<'_>) -> Option<String> {
+    let device = lookup.input_device?.to_string();
+    let capture = match fast_path(cx).iter().find(|row| row.device == device)?.mode.as_str() {
+        "XDP" => "tcpdump does not see it either: capture it with xdpdump, or set spec.fastPath.mode to TC",
+        "TC" => "tcpdump sees it there and on the device that it leaves by",
+        _ => return None,
+    };
+    Some(format!(
+        "the fast path on {device} takes it unless it needs the kernel's help. Then no firewall, conntrack, reverse-path \
+         filter or IPsec policy sees it. {capture}"
+    ))
 }
 
 impl Siit {
@@ -75,6 +93,7 @@ impl Siit {
             digest: format!("{:016x}", self.maps.read(Maps::digest).unwrap_or_default()),
             learned_mappings: mappings.in_use().take(MAX_LISTED_MAPPINGS).filter_map(describe).collect(),
             learned_mappings_truncated: learned > MAX_LISTED_MAPPINGS,
+            fast_path: fast_path(cx).to_vec(),
         })
     }
 

@@ -24,7 +24,7 @@ impl Translator<'_> {
         let quoted = Datagram::parse_quoted(error.quoted).ok().filter(|quoted| quoted.is_ipv4() == packet.is_ipv4());
         let table = if packet.is_ipv4() { icmp_types::error_to_ipv6 } else { icmp_types::error_to_ipv4 };
         let quoted = quoted.ok_or(Dropped::Malformed)?;
-        let new_header = table(error.header, &quoted).ok_or(Dropped::UnsupportedIcmp)?;
+        let mut new_header = table(error.header, &quoted).ok_or(Dropped::UnsupportedIcmp)?;
 
         let quoted_source = self.address(quoted.source, true).map_err(|_| Dropped::UntranslatableQuote)?;
         let quoted_destination =
@@ -36,13 +36,37 @@ impl Translator<'_> {
             transport::Policy { is_quoted: true, computes_udp: false, icmp_length: None },
         )?;
 
-        let source = self.error_source(packet.source, pass == Pass::First || packet.source != quoted.destination)?;
+        let uses_mappings = pass == Pass::First || packet.source != quoted.destination;
+        let is_too_big = (new_header.kind, new_header.code) == if packet.is_ipv4() { (2, 0) } else { (3, 4) };
+        if is_too_big {
+            new_header =
+                Header::too_big(!packet.is_ipv4(), new_header.rest.min(self.own_links_mtu(&quoted, &new_quoted)));
+        }
+        let source = match self.address(packet.source, uses_mappings) {
+            // The packet's own destination is sure to pass every source filter on the way back.
+            Err(why) if is_too_big && self.lacks_stand_in(packet.source, why) => new_quoted.destination,
+            _ => self.error_source(packet.source, uses_mappings)?,
+        };
         let destination = self.address(packet.destination, true).map_err(Dropped::for_destination)?.address;
         let new_error =
             icmp::Error { header: new_header, quoted: &new_quoted.to_bytes(), extensions: error.extensions };
         let message = new_error.to_datagram(source, destination).payload.into_owned();
         let outer = header(packet, source, destination, context)?.with_payload(message);
         Ok(Crossed { packet: Datagram { dont_fragment: false, ..outer }, comes_back: self.comes_back(quoted_source) })
+    }
+
+    /// Sections 4.2 and 5.2: the most that the node's links on both sides let through, in the sender's family.
+    fn own_links_mtu(self, quoted: &Datagram<'_>, as_sent: &Datagram<'_>) -> u32 {
+        let far = (self.mtu_to)(quoted.destination).map(|mtu| match quoted.is_ipv4() {
+            true => mtu.saturating_add(20),
+            false => mtu.saturating_sub(quoted.header_length() as u32 - 20),
+        });
+        far.into_iter().chain((self.mtu_to)(as_sent.source)).min().unwrap_or(u32::MAX)
+    }
+
+    /// Whether nobody has said what should stand for a sender that cannot be translated.
+    fn lacks_stand_in(self, source: IpAddr, why: Untranslatable) -> bool {
+        if source.is_ipv4() { why == Untranslatable::NotGlobal } else { !self.config.has_icmp_source() }
     }
 
     /// An error is worth passing on even when its sender's address is not.

@@ -22,11 +22,14 @@ pub use explain::Explanation;
 
 /// An IPv6 host may send 1280 bytes whatever the path's MTU, so IPv4 must be able to fragment that.
 const MAX_FRAGMENTABLE: usize = 1260;
+const MIN_IPV6_MTU: usize = 1280;
 
 #[derive(Clone, Copy)]
 pub struct Translator<'a> {
     pub config: &'a TranslatorConfig,
     pub mappings: &'a dyn Mappings,
+    /// The MTU of the node's route to an address.
+    pub mtu_to: &'a dyn Fn(IpAddr) -> Option<u32>,
 }
 
 /// What a packet cannot tell about itself.
@@ -70,8 +73,9 @@ impl Translator<'_> {
         }
         // The kernel forwards the packet twice, once on each side of us, and we must count as one hop.
         crossed.ttl = crossed.ttl.saturating_add(1);
-        let packets = if may_fragment {
-            crossed.to_fragments(self.config.lowest_ipv6_mtu.into())
+        let packets = if may_fragment && crossed.header_length() + crossed.payload_length > MIN_IPV6_MTU {
+            let own_link = (self.mtu_to)(crossed.destination).unwrap_or(u32::MAX);
+            crossed.to_fragments((own_link.min(self.config.lowest_ipv6_mtu.into()) as usize).max(MIN_IPV6_MTU))
         } else {
             vec![crossed.to_bytes()]
         };

@@ -22,6 +22,8 @@ const IDENTIFICATION: u16 = 0x7777;
 struct Lab {
     config: TranslatorConfig,
     mappings: Vec<Mapping>,
+    /// The MTUs of the node's own links, for IPv4 and for IPv6.
+    links: [Option<u32>; 2],
     engine: Engine,
 }
 
@@ -38,16 +40,20 @@ impl Lab {
         let config = TranslatorConfig::from(&serde_json::from_value::<crate::api::TranslatorSpec>(spec).unwrap());
         let mappings =
             vec![mapping("192.0.2.1/32", "2001:db8:200::1/128"), mapping("192.0.2.2/32", "2001:db8:200::2/128")];
-        Self { config, mappings, engine: Engine::default() }
+        Self { config, mappings, links: [None; 2], engine: Engine::default() }
     }
 
     fn translator(&self) -> Translator<'_> {
-        Translator { config: &self.config, mappings: &self.mappings }
+        Translator { config: &self.config, mappings: &self.mappings, mtu_to: &|_| None }
     }
 
     fn send(&mut self, packet: &[u8]) -> Vec<Vec<u8>> {
         self.engine.handle(
-            Translator { config: &self.config, mappings: &self.mappings },
+            Translator {
+                config: &self.config,
+                mappings: &self.mappings,
+                mtu_to: &|address| self.links[usize::from(address.is_ipv6())],
+            },
             packet,
             IDENTIFICATION,
             Instant::now(),

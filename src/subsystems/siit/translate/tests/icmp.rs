@@ -109,6 +109,18 @@ fn mtus_allow_for_the_headers() {
 }
 
 #[test]
+fn mtus_are_lowered_to_the_nodes_own_links() {
+    let mut lab = Lab::new();
+    for (links, for_ipv6, for_ipv4) in
+        [([1500, 1500], 1420, 1380), ([1300, 1500], 1320, 1300), ([1500, 1350], 1350, 1330)]
+    {
+        lab.links = links.map(Some);
+        assert_eq!(lab.one(&towards_ipv6([3, 4], 1400)), at_server([2, 0], for_ipv6));
+        assert_eq!(lab.one(&towards_ipv4([2, 0], 1400)), at_client([3, 4], for_ipv4));
+    }
+}
+
+#[test]
 fn echoes_cross_on_their_own_and_inside_errors() {
     let mut lab = Lab::new();
     for (ipv4_kind, ipv6_kind) in [(8, 128), (0, 129)] {

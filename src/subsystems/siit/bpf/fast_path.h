@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only
+//
+// Translating a packet as it arrives, in XDP or on tc ingress. What cannot be finished goes on unchanged: from XDP to tc,
+// and from there by the routes to the TUN.
+
+#define SLOT_BITS 10
+// Times are in units of 2^20 ns, about a millisecond.
+#define NEIGHBOR_PERIOD_BITS 12
+#define DETOUR_TIME 10
+// UDP with room for an IP packet inside.
+#define SHORTEST_TUNNEL (8 + 20 + 8)
+
+// A device that the Translator names, or a member of one. Mirrored in ../ports.rs.
+struct port {
+	__u32 routed_as; // Its own index, or its bond's.
+	__u8 mac[ETH_ALEN];
+	__u16 longest_xdp_frame; // That it can send.
+	__u8 translates;
+	__u8 answers_arp;
+	__u8 has_xdp;
+	__u8 hears_unfinished_checksums;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, 256);
+	__type(key, __u32);
+	__type(value, struct port);
+} ports SEC(".maps");
+
+// Found by a hash, so that a collision only sends a packet the usual way.
+struct slot {
+	__u32 detour_began; // For a pair of addresses.
+	__u32 neighbor_period[2]; // In which a next hop was last left to the kernel, by tc and by XDP.
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1 << SLOT_BITS);
+	__type(key, __u32);
+	__type(value, struct slot);
+} slots SEC(".maps");
+
+static __always_inline struct slot *slot_for(__u32 hash)
+{
+	__u32 key = hash * 0x9e3779b1 >> (32 - SLOT_BITS);
+	return bpf_map_lookup_elem(&slots, &key);
+}
+
+static __always_inline bool is_same_mac(const void *first, const void *second)
+{
+	const __u16 *a = first, *b = second;
+	return !((a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]));
+}
+
+// The TUN has no neighbours, so the lookup ends there or one step before.
+static __always_inline bool leads_to_tun(long outcome, const struct bpf_fib_lookup *route, const struct config *config)
+{
+	return (outcome == BPF_FIB_LKUP_RET_SUCCESS || outcome == BPF_FIB_LKUP_RET_NO_NEIGH) && route->ifindex == config->tun;
+}
+
+// The kernel checks on a neighbour only when it sends it something itself, so it gets one packet every four seconds.
+static __always_inline bool is_neighbor_due(enum hook hook, const struct bpf_fib_lookup *route, __u32 now)
+{
+	__u32 period = (now >> NEIGHBOR_PERIOD_BITS) + 1;
+	__u32 address = route->family == AF_INET ? route->ipv4_dst : route->ipv6_dst[1] ^ route->ipv6_dst[2] ^ route->ipv6_dst[3];
+	// Neighbours that share a slot in one period do not in the next.
+	struct slot *slot = slot_for((bpf_ntohl(address) ^ route->ifindex << 24) * (2 * period + 1));
+	if (!slot || slot->neighbor_period[hook - TC] == period)
+		return false;
+	slot->neighbor_period[hook - TC] = period;
+	return true;
+}
+
+// XDP cannot see that a veth's peer has left a checksum unfinished, and would lose that fact. tc keeps it.
+static __always_inline bool may_be_unfinished(const struct frame *frame, const struct packet *packet)
+{
+	if (packet->protocol != IPPROTO_UDP)
+		return packet->protocol != IPPROTO_TCP && packet->protocol != IPPROTO_ICMP && packet->protocol != IPPROTO_ICMPV6;
+	if (packet->payload_length < SHORTEST_TUNNEL)
+		return false;
+	struct scratch *copy = copy_payload(frame, packet->header_length, packet->payload_length);
+	__u16 addresses = sum_addresses(&packet->header, frame->is_ipv6);
+	__u64 pseudo_header = sum_pseudo_header(addresses, IPPROTO_UDP, packet->payload_length);
+	return !copy || fold(pseudo_header + sum_copy(copy, packet->payload_length)) != 0xffff;
+}
+
+// Decides all that the kernel would. After true, `route` says where the translated packet goes.
+static __always_inline bool forward(const struct frame *frame, const struct port *port, struct packet *packet,
+				    struct translation *new, struct bpf_fib_lookup *route)
+{
+	const struct config *config = current_config();
+	if (!config || !read_packet(frame, packet) || (frame->is_ipv6 ? packet->header.ipv6.hop_limit : packet->header.ipv4.ttl) <= 1)
+		return false;
+	if (!leads_to_tun(find_route(frame, &packet->header, frame->is_ipv6, packet, port->routed_as, 0, route), route, config))
+		return false;
+
+	// Conntrack must see all of a datagram's fragments or none. What follows a packet to the TUN must not overtake it.
+	__u32 now = bpf_ktime_get_coarse_ns() >> 20;
+	struct slot *flow = slot_for(sum_addresses(&packet->header, frame->is_ipv6));
+	if (!flow)
+		return false;
+	bool must_fragment = !frame->is_ipv6 && !(packet->header.ipv4.fragment & bpf_htons(DONT_FRAGMENT)) &&
+			     sizeof(struct ipv6_header) + packet->largest_payload > config->lowest_ipv6_mtu;
+	if (packet->offset_and_more || must_fragment || (frame->gso_size && packet->protocol != IPPROTO_TCP)) {
+		flow->detour_began = now;
+		return false;
+	}
+	if (now - flow->detour_began <= DETOUR_TIME)
+		return false;
+
+	if (frame->hook == XDP && port->hears_unfinished_checksums && may_be_unfinished(frame, packet))
+		return false;
+	if (!translate(frame, config, packet, new))
+		return false;
+	if (frame->hook == XDP && port->hears_unfinished_checksums && new->looks_unfinished)
+		return false;
+	__u32 size = new->header_length + packet->largest_payload;
+	if (size > 0xffff || find_route(frame, &new->header, new->direction != TO_IPV4, packet, config->tun, size, route) ||
+	    route->ifindex == config->tun)
+		return false;
+	if (frame->hook == XDP) {
+		const struct port *egress = bpf_map_lookup_elem(&ports, &route->ifindex);
+		if (!egress || ETH_HLEN + size > egress->longest_xdp_frame)
+			return false;
+	}
+	return !is_neighbor_due(frame->hook, route, now);
+}
+
+// The kernel gives the two addresses in the other order.
+static __always_inline void make_ethernet(const struct bpf_fib_lookup *route, const struct translation *new, __u16 words[7])
+{
+	const __u16 *to = (const __u16 *)route->dmac, *from = (const __u16 *)route->smac;
+	words[0] = to[0], words[1] = to[1], words[2] = to[2];
+	words[3] = from[0], words[4] = from[1], words[5] = from[2];
+	words[6] = bpf_htons(new->direction == TO_IPV4 ? ETH_P_IP : ETH_P_IPV6);
+}
+
+static __always_inline int arrive_on_tc(struct __sk_buff *skb, const struct port *port, const bool is_ipv6)
+{
+	const struct frame frame = { skb, TC, is_ipv6, ETH_HLEN, skb->len - ETH_HLEN, skb->gso_size };
+	struct packet packet = {};
+	struct translation new = {};
+	struct bpf_fib_lookup route;
+	__u16 ethernet[7];
+	if (!forward(&frame, port, &packet, &new, &route))
+		return TC_ACT_UNSPEC;
+	make_ethernet(&route, &new, ethernet);
+	bool is_whole = rewrite_skb(&frame, &packet, &new) && !bpf_skb_store_bytes(skb, 0, ethernet, ETH_HLEN, 0);
+	count(TC, is_whole ? new.direction : NO_MEMORY);
+	return is_whole ? bpf_redirect(route.ifindex, 0) : TC_ACT_SHOT;
+}
+
+static __always_inline int arrive_in_xdp(struct xdp_md *xdp, const struct port *port, const bool is_ipv6)
+{
+	const struct frame frame = { xdp, XDP, is_ipv6, ETH_HLEN, bpf_xdp_get_buff_len(xdp) - ETH_HLEN, 0 };
+	struct packet packet = {};
+	struct translation new = {};
+	struct bpf_fib_lookup route;
+	__u16 ethernet[7];
+	if (!forward(&frame, port, &packet, &new, &route) || bpf_xdp_adjust_head(xdp, packet.header_length - new.header_length))
+		return XDP_PASS;
+	make_ethernet(&route, &new, ethernet);
+	bool is_whole = store_headers(&frame, &new) && !bpf_xdp_store_bytes(xdp, 0, ethernet, ETH_HLEN);
+	count(XDP, is_whole ? new.direction : NO_MEMORY);
+	return is_whole ? bpf_redirect(route.ifindex, 0) : XDP_DROP;
+}
