@@ -44,6 +44,14 @@ impl Host {
         self.enter(|| [46, 47].map(|hook| bpf(8, &[index, program.as_raw_fd() as u32, hook])));
     }
 
+    /// An XDP program that passes every packet.
+    pub fn attach_xdp(&self, device: &str) {
+        let object = self.folder.path().join("pass.o");
+        let source = r#"__attribute__((section("xdp"))) int pass(void *frame) { return 2; }"#;
+        self.feed(&format!("clang-14 -target bpf -O2 -x c -c - -o {}", object.display()), source).exits(0);
+        self.ip(&format!("link set {device} xdpdrv object {} section xdp", object.display()));
+    }
+
     /// A classic filter on both hooks that passes every packet, ahead of all others.
     pub fn attach_tc(&self, device: &str) {
         let filter = |hook: &str| format!("filter add dev {device} {hook} prio 1 u32 match u32 0 0 flowid 1\n");

@@ -1,6 +1,6 @@
 //! The network that most translator tests use.
 
-use super::{Host, object, wire};
+use super::{Agent, Host, eventually, object, udp, wire};
 
 /// `client` (IPv4) – `v4` – `relay` – `v6` – `server` (IPv6). The server is 192.0.2.1 to the client,
 /// and the client, 203.0.113.2, is 2001:db8:64::cb00:7102 to the server.
@@ -36,5 +36,20 @@ impl Relay {
     pub fn manifest(fields: &str) -> String {
         object("Translator", "border", &format!("prefix: '2001:db8:64::/96', icmpSource: 192.0.2.254, {fields}"))
             + &object("ExplicitAddressMapping", "web", "ipv4: 192.0.2.1, ipv6: '2001:db8:200::1'")
+    }
+
+    /// Sends datagrams until a hundred more have crossed each way on this hook.
+    #[track_caller]
+    pub fn until_taken_by(&self, hook: &str, agent: &Agent<'_>, length: usize) {
+        let taken =
+            || ["toIPv6", "toIPv4"].map(|way| agent.status()["translator"][hook.to_lowercase()][way].as_u64().unwrap());
+        let before = taken();
+        eventually(&format!("{hook} takes packets"), || {
+            (0..60).for_each(|_| _ = udp(&self.client, &self.server, Relay::SERVER, length));
+            let now = taken();
+            (now[0] > before[0] + 100 && now[1] > before[1] + 100)
+                .then_some(())
+                .ok_or_else(|| agent.status().to_string())
+        });
     }
 }

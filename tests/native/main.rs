@@ -37,8 +37,10 @@ mod revert;
 mod routes;
 mod shared_metric;
 mod siit;
+mod siit_fast_path;
 mod siit_operation;
 mod siit_paths;
+mod siit_sizes;
 mod two_uplinks;
 
 #[test]
