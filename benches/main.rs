@@ -11,6 +11,7 @@ mod input;
 mod links;
 mod mappings;
 mod multipath;
+mod packet_rate;
 mod paths;
 mod routes;
 mod scale;
@@ -23,6 +24,9 @@ use std::time::{Duration, Instant};
 const PARTS: &[(&str, fn())] = &[
     ("translator", translator::natively),
     ("jool", || in_guest("6.1", "jool", translator::beside_jool)),
+    ("bulk", translator::bulk_tcp),
+    ("packets", packet_rate::natively),
+    ("packets-jool", || in_guest("6.1", "packets-jool", packet_rate::beside_jool)),
     ("routes", routes::cold_apply),
     ("encapsulated", || in_guest("6.12", "encapsulated", routes::encapsulated)),
     ("repair", routes::repair),

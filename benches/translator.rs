@@ -124,6 +124,23 @@ pub fn natively() {
     figure("agent's memory with 180,000 mappings", memory(large_agent.daemon.pid(), "VmRSS"), "MiB");
 }
 
+pub fn bulk_tcp() {
+    let (plain, [tun, tc, without_df]) = (Line::new(false, false), [(); 3].map(|()| Line::new(false, true)));
+    without_df.client.set("ipv4/ip_no_pmtu_disc", 1);
+    let fast_path = Relay::manifest("fastPath: {devices: [eth0, eth1], mode: TC}");
+    let _agents = [
+        tun.relay.agent(&Relay::manifest("")),
+        tc.relay.agent(&fast_path),
+        without_df.relay.agent(&Relay::manifest("")),
+    ];
+    let lines =
+        [("plain IPv4", &plain), ("no fast path", &tun), ("tc", &tc), ("no fast path, without DF", &without_df)];
+    let rounds = race(lines, "--affinity 1,1");
+    at_least("TCP, tc over plain IPv4", ratios(&rounds, 2, 0)[0], "", 0.9);
+    // Through the agent it has a thirtieth.
+    at_least("TCP without DF over TCP with it", ratios(&rounds, 3, 1)[0], "", 5.0 / 30.0);
+}
+
 pub fn beside_jool() {
     let (fibula, jool) = (Line::new(false, true), Line::new(false, true));
     let _agent = fibula.relay.agent(&Relay::manifest(""));
