@@ -36,6 +36,12 @@ struct ipv6_key {
 	struct ipv6_address address;
 };
 
+// Room for the lookups below.
+struct keys {
+	struct ipv4_key ipv4;
+	struct ipv6_key ipv6;
+};
+
 // A hash map, because unlike an array it replaces its value atomically.
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
@@ -82,13 +88,13 @@ HOST_INDEX(ipv6_hosts, 16);
 
 static __always_inline const struct config *current_config(void)
 {
-	__u32 only = 0;
+	__u64 only = 0;
 	return bpf_map_lookup_elem(&settings, &only);
 }
 
 static __always_inline const struct mapping *find_host(void *index, const void *address)
 {
-	__u32 only = 0;
+	__u64 only = 0;
 	void *hosts = bpf_map_lookup_elem(index, &only);
 	return hosts ? bpf_map_lookup_elem(hosts, address) : 0;
 }
@@ -127,10 +133,10 @@ static __always_inline bool is_legal_ipv6(__u64 high, __u64 low)
 	return !((high == 0 && low <= 1) || high >> 56 == 0xff || high >> 54 == 0xfe80 >> 6);
 }
 
-static __always_inline const struct mapping *mapping_for_ipv4(__be32 address)
+static __always_inline const struct mapping *mapping_for_ipv4(struct keys *keys, __be32 address)
 {
-	struct ipv4_key key = { 32, address };
-	return find_host(&ipv4_hosts, &key.address) ?: bpf_map_lookup_elem(&by_ipv4, &key);
+	keys->ipv4.length = 32, keys->ipv4.address = address;
+	return find_host(&ipv4_hosts, &keys->ipv4.address) ?: bpf_map_lookup_elem(&by_ipv4, &keys->ipv4);
 }
 
 // How far above the end of the IPv6 address a mapping's suffix stands.
@@ -175,12 +181,13 @@ static __always_inline bool extract(const struct config *config, __u64 high, __u
 	return !config->only_global || is_global(*result);
 }
 
-static __noinline enum method to_ipv6(const struct config *config, __be32 wire, struct ipv6_address *result)
+static __noinline enum method to_ipv6(const struct config *config, struct keys *keys, __be32 wire,
+				      struct ipv6_address *result)
 {
 	__u32 address = bpf_ntohl(wire);
 	if (!is_legal_ipv4(address))
 		return UNTRANSLATABLE;
-	const struct mapping *mapping = mapping_for_ipv4(wire);
+	const struct mapping *mapping = mapping_for_ipv4(keys, wire);
 	if (!mapping)
 		return embed(config, address, result) ? BY_PREFIX : UNTRANSLATABLE;
 
@@ -196,13 +203,14 @@ static __noinline enum method to_ipv6(const struct config *config, __be32 wire, 
 	return is_legal_ipv6(high, low) ? BY_MAPPING : UNTRANSLATABLE;
 }
 
-static __noinline enum method to_ipv4(const struct config *config, const struct ipv6_address *address, __be32 *wire)
+static __noinline enum method to_ipv4(const struct config *config, struct keys *keys, const struct ipv6_address *address,
+				      __be32 *wire)
 {
 	__u64 high = half(address, 0), low = half(address, 1);
 	if (!is_legal_ipv6(high, low))
 		return UNTRANSLATABLE;
-	struct ipv6_key key = { 128, *address };
-	const struct mapping *mapping = find_host(&ipv6_hosts, &key.address) ?: bpf_map_lookup_elem(&by_ipv6, &key);
+	keys->ipv6.length = 128, keys->ipv6.address = *address;
+	const struct mapping *mapping = find_host(&ipv6_hosts, address) ?: bpf_map_lookup_elem(&by_ipv6, &keys->ipv6);
 
 	__u32 result = 0;
 	if (mapping) {

@@ -42,10 +42,9 @@ struct {
 	__type(value, struct slot);
 } slots SEC(".maps");
 
-static __always_inline struct slot *slot_for(__u32 hash)
+static __always_inline struct slot *slot_for(const struct frame *frame, __u32 hash)
 {
-	__u32 key = hash * 0x9e3779b1 >> (32 - SLOT_BITS);
-	return bpf_map_lookup_elem(&slots, &key);
+	return look_up(&slots, frame->work, hash * 0x9e3779b1 >> (32 - SLOT_BITS));
 }
 
 static __always_inline bool is_same_mac(const void *first, const void *second)
@@ -61,15 +60,15 @@ static __always_inline bool leads_to_tun(long outcome, const struct bpf_fib_look
 }
 
 // The kernel checks on a neighbour only when it sends it something itself, so it gets one packet every four seconds.
-static __always_inline bool is_neighbor_due(enum hook hook, const struct bpf_fib_lookup *route, __u32 now)
+static __always_inline bool is_neighbor_due(const struct frame *frame, const struct bpf_fib_lookup *route, __u32 now)
 {
 	__u32 period = (now >> NEIGHBOR_PERIOD_BITS) + 1;
 	__u32 address = route->family == AF_INET ? route->ipv4_dst : route->ipv6_dst[1] ^ route->ipv6_dst[2] ^ route->ipv6_dst[3];
 	// Neighbours that share a slot in one period do not in the next.
-	struct slot *slot = slot_for((bpf_ntohl(address) ^ route->ifindex << 24) * (2 * period + 1));
-	if (!slot || slot->neighbor_period[hook - TC] == period)
+	struct slot *slot = slot_for(frame, (bpf_ntohl(address) ^ route->ifindex << 24) * (2 * period + 1));
+	if (!slot || slot->neighbor_period[frame->hook - TC] == period)
 		return false;
-	slot->neighbor_period[hook - TC] = period;
+	slot->neighbor_period[frame->hook - TC] = period;
 	return true;
 }
 
@@ -80,10 +79,11 @@ static __always_inline bool may_be_unfinished(const struct frame *frame, const s
 		return packet->protocol != IPPROTO_TCP && packet->protocol != IPPROTO_ICMP && packet->protocol != IPPROTO_ICMPV6;
 	if (packet->payload_length < SHORTEST_TUNNEL)
 		return false;
-	struct scratch *copy = copy_payload(frame, packet->header_length, packet->payload_length);
+	if (!copy_payload(frame, packet->header_length, packet->payload_length))
+		return true;
 	__u16 addresses = sum_addresses(&packet->header, frame->is_ipv6);
 	__u64 pseudo_header = sum_pseudo_header(addresses, IPPROTO_UDP, packet->payload_length);
-	return !copy || fold(pseudo_header + sum_copy(copy, packet->payload_length)) != 0xffff;
+	return fold(pseudo_header + sum_copy(&frame->work->copy, packet->payload_length)) != 0xffff;
 }
 
 // Decides all that the kernel would. After true, `route` says where the translated packet goes.
@@ -93,12 +93,14 @@ static __always_inline bool forward(const struct frame *frame, const struct port
 	const struct config *config = current_config();
 	if (!config || !read_packet(frame, packet) || (frame->is_ipv6 ? packet->header.ipv6.hop_limit : packet->header.ipv4.ttl) <= 1)
 		return false;
-	if (!leads_to_tun(find_route(frame, &packet->header, frame->is_ipv6, packet, port->routed_as, 0, route), route, config))
+	__u32 size = packet->header_length + packet->largest_payload;
+	if (size > 0xffff - sizeof(struct ipv6_header) ||
+	    !leads_to_tun(find_route(frame, &packet->header, frame->is_ipv6, packet, port->routed_as, size, route), route, config))
 		return false;
 
 	// Conntrack must see all of a datagram's fragments or none. What follows a packet to the TUN must not overtake it.
 	__u32 now = bpf_ktime_get_coarse_ns() >> 20;
-	struct slot *flow = slot_for(sum_addresses(&packet->header, frame->is_ipv6));
+	struct slot *flow = slot_for(frame, sum_addresses(&packet->header, frame->is_ipv6));
 	if (!flow)
 		return false;
 	bool must_fragment = !frame->is_ipv6 && !(packet->header.ipv4.fragment & bpf_htons(DONT_FRAGMENT)) &&
@@ -116,8 +118,8 @@ static __always_inline bool forward(const struct frame *frame, const struct port
 		return false;
 	if (frame->hook == XDP && port->hears_unfinished_checksums && new->looks_unfinished)
 		return false;
-	__u32 size = new->header_length + packet->largest_payload;
-	if (size > 0xffff || find_route(frame, &new->header, new->direction != TO_IPV4, packet, config->tun, size, route) ||
+	size = new->header_length + packet->largest_payload;
+	if (find_route(frame, &new->header, new->direction != TO_IPV4, packet, config->tun, size, route) ||
 	    route->ifindex == config->tun)
 		return false;
 	if (frame->hook == XDP) {
@@ -125,7 +127,7 @@ static __always_inline bool forward(const struct frame *frame, const struct port
 		if (!egress || ETH_HLEN + size > egress->longest_xdp_frame)
 			return false;
 	}
-	return !is_neighbor_due(frame->hook, route, now);
+	return !is_neighbor_due(frame, route, now);
 }
 
 // The kernel gives the two addresses in the other order.
@@ -137,32 +139,34 @@ static __always_inline void make_ethernet(const struct bpf_fib_lookup *route, co
 	words[6] = bpf_htons(new->direction == TO_IPV4 ? ETH_P_IP : ETH_P_IPV6);
 }
 
-static __always_inline int arrive_on_tc(struct __sk_buff *skb, const struct port *port, const bool is_ipv6)
+static __always_inline int arrive_on_tc(struct __sk_buff *skb, struct workspace *work, const struct port *port,
+					const bool is_ipv6)
 {
-	const struct frame frame = { skb, TC, is_ipv6, ETH_HLEN, skb->len - ETH_HLEN, skb->gso_size };
-	struct packet packet = {};
-	struct translation new = {};
-	struct bpf_fib_lookup route;
-	__u16 ethernet[7];
-	if (!forward(&frame, port, &packet, &new, &route))
+	const struct frame *frame = &(struct frame){ skb, work, TC, is_ipv6, ETH_HLEN, skb->len - ETH_HLEN, skb->gso_size };
+	struct packet *packet = &work->packet;
+	struct translation *new = &work->translation;
+	struct bpf_fib_lookup *route = &work->route;
+	__u16 *ethernet = work->ethernet;
+	if (!forward(frame, port, packet, new, route))
 		return TC_ACT_UNSPEC;
-	make_ethernet(&route, &new, ethernet);
-	bool is_whole = rewrite_skb(&frame, &packet, &new) && !bpf_skb_store_bytes(skb, 0, ethernet, ETH_HLEN, 0);
-	count(TC, is_whole ? new.direction : NO_MEMORY);
-	return is_whole ? bpf_redirect(route.ifindex, 0) : TC_ACT_SHOT;
+	make_ethernet(route, new, ethernet);
+	bool is_whole = rewrite_skb(frame, packet, new) && !bpf_skb_store_bytes(skb, 0, ethernet, ETH_HLEN, 0);
+	count(work, TC, is_whole ? new->direction : NO_MEMORY);
+	return is_whole ? bpf_redirect(route->ifindex, 0) : TC_ACT_SHOT;
 }
 
-static __always_inline int arrive_in_xdp(struct xdp_md *xdp, const struct port *port, const bool is_ipv6)
+static __always_inline int arrive_in_xdp(struct xdp_md *xdp, struct workspace *work, const struct port *port,
+					const bool is_ipv6)
 {
-	const struct frame frame = { xdp, XDP, is_ipv6, ETH_HLEN, bpf_xdp_get_buff_len(xdp) - ETH_HLEN, 0 };
-	struct packet packet = {};
-	struct translation new = {};
-	struct bpf_fib_lookup route;
-	__u16 ethernet[7];
-	if (!forward(&frame, port, &packet, &new, &route) || bpf_xdp_adjust_head(xdp, packet.header_length - new.header_length))
+	const struct frame *frame = &(struct frame){ xdp, work, XDP, is_ipv6, ETH_HLEN, bpf_xdp_get_buff_len(xdp) - ETH_HLEN, 0 };
+	struct packet *packet = &work->packet;
+	struct translation *new = &work->translation;
+	struct bpf_fib_lookup *route = &work->route;
+	__u16 *ethernet = work->ethernet;
+	if (!forward(frame, port, packet, new, route) || bpf_xdp_adjust_head(xdp, packet->header_length - new->header_length))
 		return XDP_PASS;
-	make_ethernet(&route, &new, ethernet);
-	bool is_whole = store_headers(&frame, &new) && !bpf_xdp_store_bytes(xdp, 0, ethernet, ETH_HLEN);
-	count(XDP, is_whole ? new.direction : NO_MEMORY);
-	return is_whole ? bpf_redirect(route.ifindex, 0) : XDP_DROP;
+	make_ethernet(route, new, ethernet);
+	bool is_whole = store_headers(frame, new) && !bpf_xdp_store_bytes(xdp, 0, ethernet, ETH_HLEN);
+	count(work, XDP, is_whole ? new->direction : NO_MEMORY);
+	return is_whole ? bpf_redirect(route->ifindex, 0) : XDP_DROP;
 }

@@ -7,102 +7,23 @@
 #define MORE_FRAGMENTS 0x2000
 #define FRAGMENT_OFFSET 0x1fff
 #define MINIMUM_IPV6_MTU 1280
-// The longest payload that can be summed or fragmented here.
-#define MAX_COPIED 9216
-#define OFFSET_MASK 0x3fff
 #define SUMMED_AT_ONCE 512
 
 // Keeps the compiler from reasoning about a number, so that the verifier sees its bounds being checked.
 #define OPAQUE(number) asm volatile("" : "+r"(number))
 
-struct ipv4_header {
-	__u8 version_and_length;
-	__u8 tos;
-	__be16 total_length;
-	__be16 id;
-	__be16 fragment;
-	__u8 ttl;
-	__u8 protocol;
-	__u16 checksum;
-	__be32 source, destination;
-};
+// Older verifiers learn a range only from this form of the check.
+static __always_inline bool is_within(__u64 *number, const __u64 least, const __u64 most)
+{
+	__u64 excess = *number - least;
+	OPAQUE(excess);
+	if (excess > most - least)
+		return false;
+	OPAQUE(excess);
+	*number = excess + least;
+	return true;
+}
 
-struct ipv6_header {
-	__be32 version_class_flow;
-	__be16 payload_length;
-	__u8 next_header;
-	__u8 hop_limit;
-	struct ipv6_address source, destination;
-};
-
-struct fragment_header {
-	__u8 next_header;
-	__u8 reserved;
-	__be16 offset_and_more;
-	__be32 id;
-};
-
-union ip_header {
-	struct ipv4_header ipv4;
-	struct {
-		struct ipv6_header ipv6;
-		struct fragment_header fragment;
-	};
-};
-
-// The start of TCP, UDP or an ICMP echo.
-union transport_header {
-	struct {
-		__be16 source_port, destination_port;
-		__be16 udp_length;
-		__u16 udp_checksum;
-		__u8 unused[4];
-		__u8 tcp_length;
-		__u8 more_unused[3];
-		__u16 tcp_checksum;
-		__u16 urgent;
-	};
-	struct {
-		__u8 echo_type, echo_code;
-		__u16 echo_checksum;
-	};
-};
-
-// Mirrored in ../counters.rs.
-enum hook { TUN, TC, XDP, HOOKS };
-
-// Each of its fields but the last two is a constant where it is made, and so folds away.
-struct frame {
-	void *context;
-	enum hook hook;
-	bool is_ipv6;
-	__u32 start; // Of the IP header.
-	__u32 length; // From there on.
-	__u32 gso_size;
-};
-
-struct packet {
-	union ip_header header;
-	union transport_header transport; // Zeros in a later fragment.
-	__u32 header_length, payload_length;
-	__u32 largest_payload; // Differs from the payload's length only under GSO.
-	__u32 offset_and_more; // As IPv6 writes them. Zero in a whole packet.
-	__u32 protocol;
-};
-
-struct scratch {
-	volatile __u32 offset;
-	__u8 bytes[OFFSET_MASK + 1 + MAX_COPIED];
-};
-
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
-	__type(key, __u32);
-	__type(value, struct scratch);
-} scratch SEC(".maps");
-
-// Without CAP_PERFMON, Linux 7.3 does not count what a helper fills in as written, so each buffer must start as zeros.
 static __always_inline long load(const struct frame *frame, __u32 offset, void *to, __u64 length)
 {
 	offset += frame->start;
@@ -118,18 +39,21 @@ static __always_inline __u16 fold(__u64 sum)
 	return sum + (sum >> 16);
 }
 
-static __always_inline __u64 sum_words(const void *start, const int count)
+static __always_inline __u64 sum_four_words(const void *start)
 {
-	__u64 sum = 0;
-#pragma unroll
-	for (int at = 0; at < count; at++)
-		sum += ((const __u32 *)start)[at];
-	return sum;
+	const __u32 *words = start;
+	return (__u64)words[0] + words[1] + words[2] + words[3];
+}
+
+static __always_inline __u16 sum_ipv4_header(const struct ipv4_header *ipv4)
+{
+	return fold(sum_four_words(ipv4) + ipv4->destination);
 }
 
 static __always_inline __u16 sum_addresses(const union ip_header *header, bool is_ipv6)
 {
-	return fold(is_ipv6 ? sum_words(&header->ipv6.source, 8) : sum_words(&header->ipv4.source, 2));
+	return fold(is_ipv6 ? sum_four_words(&header->ipv6.source) + sum_four_words(&header->ipv6.destination) :
+			      (__u64)header->ipv4.source + header->ipv4.destination);
 }
 
 static __always_inline __u16 sum_pseudo_header(__u16 addresses, __u32 protocol, __u32 length)
@@ -138,20 +62,18 @@ static __always_inline __u16 sum_pseudo_header(__u16 addresses, __u32 protocol, 
 }
 
 // Zeros follow the copy, so that it can be summed in whole words.
-static __always_inline struct scratch *copy_payload(const struct frame *frame, __u32 offset, __u64 length)
+static __always_inline bool copy_payload(const struct frame *frame, __u32 offset, __u64 length)
 {
-	__u32 only = 0;
-	struct scratch *copy = bpf_map_lookup_elem(&scratch, &only);
-	OPAQUE(length);
-	if (!copy || length < 1 || length > MAX_COPIED || load(frame, offset, copy->bytes, length))
-		return 0;
+	struct copy *copy = &frame->work->copy;
+	if (!is_within(&length, 1, MAX_COPIED) || load(frame, offset, copy->bytes, length))
+		return false;
 	copy->offset = length;
 	__u8 *end = copy->bytes + (copy->offset & OFFSET_MASK);
 	end[0] = end[1] = end[2] = 0;
-	return copy;
+	return true;
 }
 
-static __noinline __u16 sum_copy(struct scratch *copy, __u64 length)
+static __noinline __u16 sum_copy(struct copy *copy, __u64 length)
 {
 	__u32 sum = 0;
 	length = (length + 3) & ~3;
@@ -183,7 +105,7 @@ static __always_inline bool read_ipv4(const struct frame *frame, struct packet *
 	packet->offset_and_more = (flags & FRAGMENT_OFFSET) << 3 | (flags & MORE_FRAGMENTS) >> 13;
 	packet->protocol = ipv4->protocol;
 	// Before the TUN, the kernel has checked this.
-	return frame->hook == TUN || fold(sum_words(ipv4, 5)) == 0xffff;
+	return frame->hook == TUN || sum_ipv4_header(ipv4) == 0xffff;
 }
 
 static __always_inline bool read_ipv6(const struct frame *frame, struct packet *packet)
@@ -253,6 +175,7 @@ static __always_inline bool read_transport(const struct frame *frame, struct pac
 // False for what only the agent can translate, or name the fault of.
 static __always_inline bool read_packet(const struct frame *frame, struct packet *packet)
 {
+	__builtin_memset(packet, 0, sizeof *packet);
 	if (!(frame->is_ipv6 ? read_ipv6(frame, packet) : read_ipv4(frame, packet)))
 		return false;
 	__u32 length = packet->header_length + packet->payload_length;
@@ -268,10 +191,10 @@ static __always_inline bool read_packet(const struct frame *frame, struct packet
 // Whether the kernel has left some checksum to the card. This helper changes nothing in such a packet.
 static __always_inline bool has_unfinished_checksum(const struct frame *frame)
 {
-	__u16 before = 0, after = 0;
-	load(frame, 2, &before, 2);
+	struct workspace *work = frame->work;
+	load(frame, 2, &work->before, 2);
 	bpf_l4_csum_replace(frame->context, frame->start + 2, 0, 1, 0);
-	load(frame, 2, &after, 2);
-	bpf_skb_store_bytes(frame->context, frame->start + 2, &before, 2, 0);
-	return before == after;
+	load(frame, 2, &work->after, 2);
+	bpf_skb_store_bytes(frame->context, frame->start + 2, &work->before, 2, 0);
+	return work->before == work->after;
 }

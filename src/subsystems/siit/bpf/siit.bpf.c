@@ -23,6 +23,7 @@
 
 // Each needs those above it.
 #include "address.h"
+#include "workspace.h"
 #include "packet.h"
 #include "translate.h"
 #include "tun.h"
@@ -32,50 +33,55 @@
 SEC("classifier")
 int fibula_siit(struct __sk_buff *skb)
 {
+	struct workspace *work = own_workspace();
+	if (!work)
+		return TO_AGENT;
 	// We give back a hop on each pass, so the TTL would never end a loop through us.
 	if (skb->ingress_ifindex == skb->ifindex) {
-		count(TUN, LOOPED);
+		count(work, TUN, LOOPED);
 		return TC_ACT_SHOT;
 	}
 	const struct config *config = current_config();
 	if (config && skb->protocol == bpf_htons(ETH_P_IP))
-		return leave_tun(skb, config, false);
+		return leave_tun(skb, work, config, false);
 	if (config && skb->protocol == bpf_htons(ETH_P_IPV6))
-		return leave_tun(skb, config, true);
+		return leave_tun(skb, work, config, true);
 	return TO_AGENT;
 }
 
 SEC("classifier")
 int fibula_siit_tc(struct __sk_buff *skb)
 {
-	__u32 device = skb->ifindex;
-	const struct port *port = bpf_map_lookup_elem(&ports, &device);
+	struct workspace *work = own_workspace();
+	const struct port *port = work ? look_up(&ports, work, skb->ifindex) : 0;
 	// A tagged frame comes round again on its VLAN's device.
 	if (!port || skb->vlan_present || skb->pkt_type > PACKET_BROADCAST)
 		return TC_ACT_UNSPEC;
 	if (skb->protocol == bpf_htons(ETH_P_ARP) && port->answers_arp)
-		return answer_arp(skb, port);
+		return answer_arp(skb, work, port);
 	if (!port->translates || skb->pkt_type != PACKET_HOST)
 		return TC_ACT_UNSPEC;
 	if (skb->protocol == bpf_htons(ETH_P_IP))
-		return arrive_on_tc(skb, port, false);
+		return arrive_on_tc(skb, work, port, false);
 	if (skb->protocol == bpf_htons(ETH_P_IPV6))
-		return arrive_on_tc(skb, port, true);
+		return arrive_on_tc(skb, work, port, true);
 	return TC_ACT_UNSPEC;
 }
 
 SEC("xdp.frags")
 int fibula_siit_xdp(struct xdp_md *xdp)
 {
-	__u32 device = xdp->ingress_ifindex;
-	const struct port *port = bpf_map_lookup_elem(&ports, &device);
-	__u16 ethernet[7] = {};
-	if (!port || !port->has_xdp || bpf_xdp_load_bytes(xdp, 0, ethernet, ETH_HLEN) || !is_same_mac(ethernet, port->mac))
+	struct workspace *work = own_workspace();
+	const struct port *port = work ? look_up(&ports, work, xdp->ingress_ifindex) : 0;
+	if (!port || !port->has_xdp)
+		return XDP_PASS;
+	__u16 *ethernet = work->ethernet;
+	if (bpf_xdp_load_bytes(xdp, 0, ethernet, ETH_HLEN) || !is_same_mac(ethernet, port->mac))
 		return XDP_PASS;
 	if (ethernet[6] == bpf_htons(ETH_P_IP))
-		return arrive_in_xdp(xdp, port, false);
+		return arrive_in_xdp(xdp, work, port, false);
 	if (ethernet[6] == bpf_htons(ETH_P_IPV6))
-		return arrive_in_xdp(xdp, port, true);
+		return arrive_in_xdp(xdp, work, port, true);
 	return XDP_PASS;
 }
 

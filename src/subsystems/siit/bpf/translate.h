@@ -5,9 +5,6 @@
 // An IPv6 host may send 1280 bytes whatever the path's MTU, so IPv4 must be able to fragment that.
 #define LARGEST_FRAGMENTABLE 1260
 
-// Mirrored in ../counters.rs.
-enum outcome { TO_IPV6, TO_IPV4, HAIRPINNED, LOOPED, NO_MEMORY, OUTCOMES };
-
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
 	__uint(max_entries, HOOKS * OUTCOMES);
@@ -15,25 +12,12 @@ struct {
 	__type(value, __u64);
 } counters SEC(".maps");
 
-static __always_inline void count(enum hook hook, enum outcome outcome)
+static __always_inline void count(struct workspace *work, enum hook hook, enum outcome outcome)
 {
-	__u32 counter = hook * OUTCOMES + outcome;
-	__u64 *packets = bpf_map_lookup_elem(&counters, &counter);
+	__u64 *packets = look_up(&counters, work, hook * OUTCOMES + outcome);
 	if (packets)
 		*packets += 1;
 }
-
-struct translation {
-	union ip_header header;
-	__u32 header_length;
-	enum outcome direction;
-	// Two words of the transport header go here. The second is the checksum, and only an echo's first is new.
-	__u32 checksum_offset; // Zero if there is none to change.
-	__u16 echo_type_and_code, checksum;
-	__u16 difference; // That the new addresses make to the sum.
-	bool looks_unfinished; // The checksum is just the pseudo-header's sum, as when it is left to the card.
-	bool may_fragment;
-};
 
 static __always_inline __u8 next_ttl(const struct frame *frame, __u8 ttl)
 {
@@ -58,8 +42,8 @@ static __always_inline bool header_from_ipv4(const struct frame *frame, const st
 					     const struct packet *packet, struct translation *new)
 {
 	const struct ipv4_header *ipv4 = &packet->header.ipv4;
-	if (!to_ipv6(config, ipv4->source, &new->header.ipv6.source) ||
-	    !to_ipv6(config, ipv4->destination, &new->header.ipv6.destination))
+	if (!to_ipv6(config, &frame->work->keys, ipv4->source, &new->header.ipv6.source) ||
+	    !to_ipv6(config, &frame->work->keys, ipv4->destination, &new->header.ipv6.destination))
 		return false;
 	make_ipv6_header(packet, ipv4->tos, next_ttl(frame, ipv4->ttl), bpf_ntohs(ipv4->id), new);
 	new->direction = TO_IPV6;
@@ -71,23 +55,24 @@ static __always_inline bool header_from_ipv6(const struct frame *frame, const st
 					     const struct packet *packet, struct translation *new)
 {
 	const struct ipv6_header *ipv6 = &packet->header.ipv6;
-	__be32 source = 0, destination = 0;
-	if (!to_ipv4(config, &ipv6->source, &source))
+	struct workspace *work = frame->work;
+	if (!to_ipv4(config, &work->keys, &ipv6->source, &work->ipv4_source))
 		return false;
-	enum method method = to_ipv4(config, &ipv6->destination, &destination);
+	enum method method = to_ipv4(config, &work->keys, &ipv6->destination, &work->ipv4_destination);
 	if (method == UNTRANSLATABLE)
 		return false;
+	__be32 source = work->ipv4_source, destination = work->ipv4_destination;
 	__u8 traffic_class = bpf_ntohl(ipv6->version_class_flow) >> 20, ttl = next_ttl(frame, ipv6->hop_limit);
 	__u16 id = bpf_ntohl(packet->header.fragment.id);
 
 	// RFC 7757, section 4.2: the packet would come straight back, so make both translations at once.
 	// The source takes its IPv4 form under the prefix, so that the answer comes through us too.
-	if (method == BY_PREFIX && config->hairpinning && mapping_for_ipv4(destination)) {
+	if (method == BY_PREFIX && config->hairpinning && mapping_for_ipv4(&work->keys, destination)) {
 		make_ipv6_header(packet, traffic_class, ttl, id, new);
 		new->direction = HAIRPINNED;
 		new->may_fragment = packet->offset_and_more;
 		return embed(config, bpf_ntohl(source), &new->header.ipv6.source) &&
-		       to_ipv6(config, destination, &new->header.ipv6.destination);
+		       to_ipv6(config, &frame->work->keys, destination, &new->header.ipv6.destination);
 	}
 
 	struct ipv4_header *ipv4 = &new->header.ipv4;
@@ -107,7 +92,7 @@ static __always_inline bool header_from_ipv6(const struct frame *frame, const st
 		.source = source,
 		.destination = destination,
 	};
-	ipv4->checksum = ~fold(sum_words(ipv4, 5));
+	ipv4->checksum = ~sum_ipv4_header(ipv4);
 	new->header_length = sizeof *ipv4;
 	new->direction = TO_IPV4;
 	return true;
@@ -123,11 +108,10 @@ static __always_inline bool make_udp_checksum(const struct frame *frame, const s
 	// A tunnel's inner checksum would change after we had summed it.
 	if (frame->hook != XDP && has_unfinished_checksum(frame))
 		return false;
-	struct scratch *copy = copy_payload(frame, packet->header_length, packet->payload_length);
-	if (!copy)
+	if (!copy_payload(frame, packet->header_length, packet->payload_length))
 		return false;
 	__u16 pseudo_header = sum_pseudo_header(addresses, IPPROTO_UDP, packet->payload_length);
-	new->checksum = (__u16)~fold((__u64)pseudo_header + sum_copy(copy, packet->payload_length)) ?: 0xffff;
+	new->checksum = (__u16)~fold((__u64)pseudo_header + sum_copy(&frame->work->copy, packet->payload_length)) ?: 0xffff;
 	new->checksum_offset = 6;
 	return true;
 }
@@ -179,6 +163,7 @@ static __always_inline bool make_checksum(const struct frame *frame, const struc
 static __always_inline bool translate(const struct frame *frame, const struct config *config,
 				      const struct packet *packet, struct translation *new)
 {
+	__builtin_memset(new, 0, sizeof *new);
 	if (!(frame->is_ipv6 ? header_from_ipv6(frame, config, packet, new) : header_from_ipv4(frame, config, packet, new)) ||
 	    !make_checksum(frame, config, packet, new))
 		return false;
@@ -197,8 +182,7 @@ static __always_inline long store(const struct frame *frame, __u32 offset, const
 static __always_inline bool store_headers(const struct frame *frame, const struct translation *new)
 {
 	__u64 length = new->header_length, checksum = length + new->checksum_offset;
-	OPAQUE(length);
-	if (length < sizeof new->header.ipv4 || length > sizeof new->header || store(frame, 0, &new->header, length))
+	if (!is_within(&length, sizeof new->header.ipv4, sizeof new->header) || store(frame, 0, &new->header, length))
 		return false;
 	if (!new->checksum_offset)
 		return true;
@@ -234,7 +218,8 @@ static __always_inline bool rewrite_skb(const struct frame *frame, const struct 
 static __always_inline long find_route(const struct frame *frame, const union ip_header *header, bool is_ipv6,
 				       const struct packet *packet, __u32 device, __u32 size, struct bpf_fib_lookup *route)
 {
-	*route = (struct bpf_fib_lookup){ .tot_len = size, .ifindex = device };
+	__builtin_memset(route, 0, sizeof *route);
+	route->tot_len = size, route->ifindex = device;
 	if (is_ipv6) {
 		route->family = AF_INET6;
 		route->l4_protocol = header->ipv6.next_header;
