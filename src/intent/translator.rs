@@ -29,8 +29,7 @@ pub(super) fn describe(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
     ] {
         draft.sysctl(setting);
     }
-    draft.intent.needs_agent =
-        Some("only an agent translates ICMP errors and fragments, which path MTU discovery depends on");
+    draft.intent.needs_agent = Some("only an agent translates ICMP errors, which path MTU discovery depends on");
 
     let prefix = (spec.role.unwrap_or_default() == Role::BorderRelay).then_some(IpNet::V6(config.prefix));
     let steered = || prefix.into_iter().chain(spec.capture.iter().map(|prefix| prefix.0));

@@ -5,11 +5,14 @@ use std::sync::Arc;
 
 use super::Draft;
 use crate::api::{DeviceName, FastPathMode, FastPathStatus, MacAddress, Reason, TranslatorSpec};
-use crate::kernel::model::{Key, TranslatorPort, Value, XdpSettings, XdpSupport};
+use crate::kernel::model::{Key, TRANSLATOR_DEVICE, TranslatorPort, Value, XdpSettings, XdpSupport};
 
 pub(super) fn describe(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
     let fast = spec.fast_path.as_ref().map_or(&[][..], |fast_path| &fast_path.devices);
     let wanted_mode = spec.fast_path.as_ref().and_then(|fast_path| fast_path.mode).unwrap_or_default();
+    if !fast.is_empty() {
+        warn_of_stateful_firewall(draft);
+    }
     for name in BTreeSet::from_iter(fast.iter().chain(&spec.proxy_arp).copied()) {
         let (translates, answers_arp) = (fast.contains(&name), spec.proxy_arp.contains(&name));
         let (mode, reason) = match ethernet_address(name, draft) {
@@ -39,6 +42,15 @@ pub(super) fn describe(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
                 nodes: None,
             });
         }
+    }
+}
+
+fn warn_of_stateful_firewall(draft: &mut Draft<'_>) {
+    for chain in &draft.host.firewall().closed_to_translator {
+        draft.intent.advisories.push(format!(
+            "conntrack misses most of a connection on the fast path, so the firewall's chain `{chain}` may drop the rest: \
+             accept `iifname {TRANSLATOR_DEVICE}` and `oifname {TRANSLATOR_DEVICE}` first in it"
+        ));
     }
 }
 

@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::sync::Arc;
 
-use super::model::{Change, ClosedChain, Family, Firewall, Hazard, Key, NetfilterHook, NetfilterRule, Reading, Value};
+use super::model::{
+    Change, ClosedChain, Family, Firewall, Hazard, Key, NetfilterHook, NetfilterRule, Reading, TRANSLATOR_DEVICE, Value,
+};
 use super::netlink::nftables::{self, Chain, FoundRule, Place, Table};
 use super::netlink::{Request, Socket};
 use super::{DEFAULT_PROTOCOL, Error};
@@ -122,10 +124,10 @@ impl Netfilter {
             has_ipv6_source_nat: chains.iter().any(is_ipv6_source_nat)
                 || legacy_tables[1].lines().any(|name| name == "nat"),
             has_legacy_filter: legacy_tables.iter().flat_map(|names| names.lines()).any(|name| name == "filter"),
-            closed_chains: Vec::new(),
+            ..Firewall::default()
         };
         for in_table in chains.chunk_by(|first, second| first.table == second.table) {
-            firewall.closed_chains.extend(self.closed_chains(in_table)?);
+            self.read_closed_chains(in_table, &mut firewall)?;
         }
         for chain in chains.iter().filter(is_destination_nat) {
             self.read_destination_nat(chain, &mut firewall)?;
@@ -148,7 +150,7 @@ impl Netfilter {
     }
 
     /// Of the base chains of one table.
-    fn closed_chains(&mut self, chains: &[Chain]) -> Result<Vec<ClosedChain>, Error> {
+    fn read_closed_chains(&mut self, chains: &[Chain], firewall: &mut Firewall) -> Result<(), Error> {
         let hook_of = |chain: &Chain| {
             [NetfilterHook::Prerouting, NetfilterHook::Input, NetfilterHook::Forward]
                 .into_iter()
@@ -156,20 +158,27 @@ impl Netfilter {
         };
         let filters: Vec<(&Chain, NetfilterHook)> =
             chains.iter().filter(|chain| !chain.is_nat).filter_map(|chain| Some((chain, hook_of(chain)?))).collect();
-        let Some((Chain { table, .. }, _)) = filters.first() else { return Ok(Vec::new()) };
-        let mut knows_fibula = false;
+        let Some((Chain { table, .. }, _)) = filters.first() else { return Ok(()) };
+        let (mut knows_fibula, mut knows_translator, translator) = (false, false, TRANSLATOR_DEVICE);
         let risky = self.list(&nftables::dump_rules(table, None), |payload| {
             knows_fibula |= names_fibula(payload);
+            knows_translator |= payload.windows(translator.as_bytes().len()).any(|part| part == translator.as_bytes());
             nftables::decode_rule(payload).filter(|rule| rule.hazard.is_some())
         })?;
-        let closed = filters.into_iter().filter(|_| !knows_fibula).filter_map(|(chain, hook)| {
+        let closed = filters.into_iter().filter_map(|(chain, hook)| {
             let hazard =
                 if hook == NetfilterHook::Prerouting { Hazard::ChecksReversePath } else { Hazard::DropsTheRest };
             let is_closed = (hazard == Hazard::DropsTheRest && chain.drops_by_policy)
                 || risky.iter().any(|rule| rule.chain == chain.name && rule.hazard == Some(hazard));
             is_closed.then(|| closed_chain(chain, hook, hazard))
         });
-        Ok(closed.collect())
+        for chain in closed {
+            if chain.hook == NetfilterHook::Forward && !knows_translator {
+                firewall.closed_to_translator.push(chain.name.clone());
+            }
+            firewall.closed_chains.extend((!knows_fibula).then_some(chain));
+        }
+        Ok(())
     }
 
     /// Our tables, and the rules in them. `index` is that of the one device which any of them sends to.

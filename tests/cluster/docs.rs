@@ -36,6 +36,9 @@ fn every_command_and_example_works() {
                 let runners = runners.map(|name| read(&format!("tests/native/{name}.rs"))).concat();
                 assert_contains(&runners, &format!("doc_block({words:?})"));
             }
+            "yaml fast-path" | "text fast-path" | "nft fast-path" => {
+                assert_contains(&read("tests/native/siit_fast_path.rs"), &format!("doc_block({words:?})"))
+            }
             "sh backup" | "sh restore" => {
                 assert_contains(&read("tests/cluster/stale.rs"), &format!("doc_block({words:?})"))
             }

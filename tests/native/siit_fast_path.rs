@@ -35,6 +35,7 @@ fn packets_cross_as_one_hop_and_the_rest_goes_the_usual_way() {
         let before = net.relay.snapshot();
         let agent = net.relay.agent(&manifest(mode));
         net.until_taken_by(mode, &agent, 100);
+        net.until_taken_by(mode, &agent, 1452);
         assert_eq!(tcp(&net.client, &net.server, Relay::SERVER), Relay::CLIENT);
         assert_contains(&net.client.ping(Relay::SERVER), "ttl=61");
         assert_contains(&net.server.ping(Relay::CLIENT), "ttl=61");
@@ -67,6 +68,33 @@ fn it_takes_only_what_the_routes_would_steer_into_the_translator() {
         net.relay.ip("route add 192.0.2.1 dev eth2 table 7; rule add iif eth0 ipproto tcp table 7");
         assert_eq!(tcp(&net.client, &native, Relay::SERVER), "203.0.113.2");
         net.until_taken_by(mode, &agent, 100);
+    }
+}
+
+#[test]
+fn a_stateful_firewall_is_warned_of_until_it_has_the_manuals_rules() {
+    let net = network();
+    net.relay.start_firewall();
+    let agent = net.relay.agent(&manifest("TC").replace(", eth1]", "]"));
+    let is_warned_of = |status: &serde_json::Value| status.to_string().contains("conntrack misses most");
+    agent.until_status("it warns", is_warned_of);
+    let table =
+        net.relay.run("nft list tables").lines().find(|line| !line.contains("fibula")).unwrap().replace("table ", "");
+    for rule in doc_block("nft fast-path").lines() {
+        net.relay.nft(&format!("insert rule {table} forward {rule}"));
+    }
+    agent.until_status("it is content", |status| !is_warned_of(status));
+    tcp(&net.client, &net.server, Relay::SERVER);
+}
+
+#[test]
+fn a_routes_locked_mtu_holds() {
+    for mode in MODES {
+        let net = network();
+        net.relay.ip("route add 2001:db8:200::1 via 2001:db8:1::2 mtu lock 1300");
+        let agent = net.relay.agent(&manifest(mode));
+        net.until_taken_by(mode, &agent, 100);
+        assert_contains(&net.client.try_run("ping -c 1 -M do -s 1300 192.0.2.1").exits(1), "mtu = 1280");
     }
 }
 

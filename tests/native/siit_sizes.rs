@@ -114,6 +114,8 @@ fn tcp_in_a_udp_tunnel_crosses_with_every_offload() {
         assert_contains(&net.server.run("nstat -asz Udp6InCsumErrors").replace(' ', ""), "Errors00.0");
         let translator = &agent.status()["translator"];
         assert!(!stays_in_kernel || translator["slowPath"]["toIPv6"] == 0, "{translator}");
+        net.client.run("ethtool -K eth0 tx off");
+        udp(&net.client, &net.server, "198.51.100.130", 1300);
     }
 }
 

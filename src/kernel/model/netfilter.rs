@@ -20,6 +20,8 @@ pub struct Firewall {
     pub has_legacy_filter: bool,
     /// Those of tables that nowhere name Fibula.
     pub closed_chains: Vec<ClosedChain>,
+    /// The names of closed forward chains, in tables that nowhere name the translator's device.
+    pub closed_to_translator: Vec<String>,
 }
 
 /// A base chain that may keep our packets from flowing.

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fmt;
 
 use super::{Delta, is_met};
-use crate::api::{Object, ObjectId, Problem, Reason};
+use crate::api::{Kind, Object, ObjectId, Problem, Reason};
 use crate::kernel::model::Key;
 
 #[derive(Default)]
@@ -53,6 +53,16 @@ impl Delta {
                     (Reason::Conflict, "is in the way, and Fibula did not make it: remove it, or use another metric")
                 }
                 true => (Reason::Conflict, "is in the way, and Fibula did not make it: remove it"),
+                false
+                    if self
+                        .claimants(key)
+                        .all(|owner| owner.is_static_mapping() || owner.id.kind == Kind::Translator) =>
+                {
+                    (
+                        Reason::Shadowed,
+                        "has a lower metric and takes the traffic: remove it, or translate smaller prefixes",
+                    )
+                }
                 false => {
                     (Reason::Shadowed, "has a lower metric and takes the traffic: remove it, or lower spec.metric")
                 }

@@ -60,9 +60,7 @@ impl Subsystem for Siit {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let warning = |error| {
-            format!("cannot read {TRANSLATOR_DEVICE}, so ICMP errors and fragments are not translated: {error}")
-        };
+        let warning = |error| format!("cannot read {TRANSLATOR_DEVICE}, so ICMP errors are not translated: {error}");
         self.slow_path_error.iter().map(warning).collect()
     }
 
