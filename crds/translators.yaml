@@ -70,8 +70,8 @@ spec:
                 type: array
               fastPath:
                 description: >-
-                  Translates packets as they arrive on some devices, several times as fast. The
-                  node's firewall does not see them.
+                  Translates packets as they arrive on some devices, which is faster. The node's
+                  firewall does not see them.
                 properties:
                   devices:
                     description: >-

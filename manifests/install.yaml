@@ -770,8 +770,8 @@ spec:
                 maxItems: 1024
                 type: array
               fastPath:
-                description: Translates packets as they arrive on some devices, several
-                  times as fast. The node's firewall does not see them.
+                description: Translates packets as they arrive on some devices, which
+                  is faster. The node's firewall does not see them.
                 properties:
                   devices:
                     description: Ethernet devices, of both families. Name a bond,

@@ -61,7 +61,7 @@ pub struct TranslatorSpec {
     /// The most ICMP errors that the translator itself sends in a second. The default is 100, and 0 sends none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub icmp_errors_per_second: Option<u16>,
-    /// Translates packets as they arrive on some devices, several times as fast. The node's firewall does not see them.
+    /// Translates packets as they arrive on some devices, which is faster. The node's firewall does not see them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fast_path: Option<FastPath>,
     /// Devices on which to answer ARP for the mappings' IPv4 sides, as those inside a local subnet need.
