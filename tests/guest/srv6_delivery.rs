@@ -35,7 +35,8 @@ fn errors_about_what_a_sid_unwraps_go_by_its_table() {
                route add 192.0.2.0/24 via inet6 2001:db8:23::2 table 100; rule add iif eth1 lookup 100");
     net.r3.apply(&sids("{sid: '2001:db8:f:3::d', behavior: End.DT4, table: 100}"));
     net.r1.apply(&route(&format!("destinations: [198.51.100.0/24], {THROUGH_R2}")));
-    tcp(&net.a, &net.b, B4);
+    // Only one end of that link is narrow, so it would lose full-size packets from the other in silence.
+    Connection::open(&net.a, &net.b, B4, 0).exchange_one_way();
     assert_contains(&net.a.run(&format!("ip route get {B4}")), "mtu 1300");
 }
 
