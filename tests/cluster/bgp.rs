@@ -91,7 +91,7 @@ fn a_cordon_drains_a_node_but_keeps_the_way_to_it() {
     switch.until_routes_lack("203.0.113.0/24");
     assert_contains(&switch.our_routes(), "192.0.2.9");
     kubectl.until("fibulanode/relay", "says why", |report| {
-        report["status"]["bgp"]["drain"] == "Drained, because the node is cordoned"
+        report["status"]["bgp"]["drain"] == "Drained, because the node is cordoned. It still announces 192.0.2.9/32, by which the node itself is reached."
     });
     agent.until_ready();
     kubectl.run("uncordon relay");
