@@ -88,7 +88,14 @@ impl Monitor {
 
 fn until_message(socket: &Socket, message_type: u16) -> Instant {
     socket.set_non_blocking(false).unwrap();
-    while socket.recv_from_full().unwrap().0[4..6] != message_type.to_ne_bytes() {}
+    loop {
+        match socket.recv_from_full() {
+            Ok((message, _)) if message[4..6] == message_type.to_ne_bytes() => break,
+            Ok(_) => {}
+            // A burst overflowed the queue. Linux says so first, but keeps the messages that did fit.
+            Err(error) => assert_eq!(error.raw_os_error(), Some(libc::ENOBUFS), "{error}"),
+        }
+    }
     socket.set_non_blocking(true).unwrap();
     Instant::now()
 }
