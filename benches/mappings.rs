@@ -48,6 +48,27 @@ fn gobgp_reflector() -> String {
     )
 }
 
+struct Reflector {
+    daemon: Daemon,
+    crowd: Crowd,
+    _network: (Host, Host, Fabric),
+}
+
+impl Reflector {
+    /// Runs `command` with its CONFIG filled in, and waits until 30 relays that expect `mappings` are up.
+    fn with_relays(config: &str, command: &str, mappings: u32) -> Self {
+        let fabric = Fabric::new();
+        let (middle, outside) = (fabric.host("reflector", 1), fabric.host("crowd", 200));
+        let crowd = Crowd::new(&outside, &middle);
+        let path = middle.folder.path().join("config");
+        std::fs::write(&path, config).unwrap();
+        let daemon = middle.start(&command.replace("CONFIG", path.to_str().unwrap()));
+        crowd.add_relays(30, mappings);
+        until("the relays are up", || crowd.counts.established.load(Relaxed) == 30);
+        Self { daemon, crowd, _network: (outside, middle, fabric) }
+    }
+}
+
 pub fn reflector() {
     for (name, config, command) in [
         ("Fibula", our_reflector(&[]), format!("{FIBULA} agent -f CONFIG")),
@@ -58,15 +79,7 @@ pub fn reflector() {
             "gobgpd -l error --pprof-disable --api-hosts 127.0.0.1:50051 -f CONFIG".to_owned(),
         ),
     ] {
-        let fabric = Fabric::new();
-        let (middle, outside) = (fabric.host("reflector", 1), fabric.host("crowd", 200));
-        let crowd = Crowd::new(&outside, &middle);
-        let path = middle.folder.path().join("config");
-        std::fs::write(&path, config).unwrap();
-        let daemon = middle.start(&command.replace("CONFIG", path.to_str().unwrap()));
-        crowd.add_relays(30, 10_000);
-        until("the relays are up", || crowd.counts.established.load(Relaxed) == 30);
-
+        let Reflector { daemon, crowd, .. } = &Reflector::with_relays(&config, &command, 10_000);
         crowd.add_servers(10_000, 1_000);
         let seconds = within(30, || crowd.counts.complete.load(Relaxed) == 30);
         // A session that was starved takes a hold time to show it.
@@ -84,14 +97,7 @@ pub fn reflector() {
 
 pub fn two_tiers() {
     let measure = |config: &str, command: &str| {
-        let fabric = Fabric::new();
-        let (middle, outside) = (fabric.host("reflector", 1), fabric.host("crowd", 200));
-        let crowd = Crowd::new(&outside, &middle);
-        let path = middle.folder.path().join("config");
-        std::fs::write(&path, config).unwrap();
-        let daemon = middle.start(&command.replace("CONFIG", path.to_str().unwrap()));
-        crowd.add_relays(30, 180_000);
-        until("the relays are up", || crowd.counts.established.load(Relaxed) == 30);
+        let Reflector { daemon, crowd, .. } = &Reflector::with_relays(config, command, 180_000);
         crowd.add_reflectors(18, 10_000);
         let seconds = within(120, || crowd.counts.complete.load(Relaxed) == 30).unwrap_or(f64::INFINITY);
         [seconds, memory(daemon.pid(), "VmHWM"), crowd.counts.lost.load(Relaxed) as f64]

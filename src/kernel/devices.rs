@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use super::model::{Device, Host, LinkKind, is_reserved};
 use super::netlink::address::Address;
-use super::netlink::{self, link};
+use super::netlink::{self, link, xdp};
 use super::{Error, Event, Kernel};
 use crate::api::{DeviceName, Problem, Reason};
 
@@ -17,6 +17,7 @@ pub struct Devices {
     names: HashMap<u32, DeviceName>,
     by_alternative_name: HashMap<Box<[u8]>, DeviceName>,
     pub addresses: Vec<Address>,
+    pub xdp_links: Vec<xdp::FoundLink>,
     revision: u64,
 }
 
@@ -71,6 +72,7 @@ impl Kernel {
                 link::decode(payload, group).ok_or_else(|| Error::new(libc::EBADMSG, "a link cannot be read"))?;
             devices.names.insert(device.index, device.name);
             devices.by_name.insert(device.name, device);
+            devices.xdp_links.extend(xdp::decode_link(payload));
             let alternatives = link::decode_alternative_names(payload);
             devices.by_alternative_name.extend(alternatives.map(|name| (name.into(), device.name)));
             Ok(())

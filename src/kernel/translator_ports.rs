@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::model::{Key, Reading, TranslatorPort, Value, XdpSettings, XdpSupport};
 use super::netlink::link;
 use super::netlink::tc::{self, Found};
-use super::netlink::xdp::{self, FoundLink};
+use super::netlink::xdp;
 use super::write::Refusal;
 use super::{Error, Kernel};
 use crate::api::DeviceName;
@@ -18,11 +18,12 @@ const FILTER_NAME: &str = "fibula_siit_tc:";
 /// It fits into one buffer in every driver.
 const SHORT_FRAME: u16 = 1600;
 
-/// Ours on one device, by ID.
+/// The programs on one device, by ID.
 #[derive(Clone, Copy, Default)]
 struct Attached {
     tc: Option<u32>,
     xdp: Option<u32>,
+    foreign_xdp: Option<u32>,
 }
 
 impl Kernel {
@@ -36,24 +37,18 @@ impl Kernel {
             |id: u32| filter.iter().flat_map(|(_, ids)| ids.split(',')).any(|listed| listed == id.to_string());
         let xdp = self.socket.get(&link::get(device), xdp::decode_link)?.program;
         let [_, current] = self.program.port_program_ids();
-        Ok(Attached { xdp: xdp.filter(|id| is_listed(*id) || Some(*id) == current), tc: filter.map(|(id, _)| id) })
-    }
-
-    fn xdp_links(&mut self) -> Result<Vec<FoundLink>, Error> {
-        self.socket.dump(&link::dump(), |links: &mut Vec<_>, payload| {
-            links.extend(xdp::decode_link(payload));
-            Ok(())
-        })
+        let ours = xdp.filter(|id| is_listed(*id) || Some(*id) == current);
+        Ok(Attached { tc: filter.map(|(id, _)| id), xdp: ours, foreign_xdp: xdp.filter(|_| ours.is_none()) })
     }
 
     pub(super) fn read_translator_ports(&mut self) -> Result<Reading, Error> {
-        let with_xdp = self.xdp_links()?.into_iter().filter(|link| link.program.is_some()).map(|link| link.index);
         let with_hooks = self.hook_qdiscs()?.into_iter().map(|(index, _)| index);
+        let with_xdp = self.devices.xdp_links.iter().filter(|link| link.program.is_some()).map(|link| link.index);
         let mut reading = Reading::default();
         for index in BTreeSet::from_iter(with_xdp.chain(with_hooks)) {
             let Some(device) = self.devices.name(index) else { continue };
-            let Attached { tc, xdp } = match self.attached_to(device) {
-                Ok(Attached { tc: None, xdp: None }) | Err(Error { errno: libc::ENODEV, .. }) => continue,
+            let Attached { tc, xdp, .. } = match self.attached_to(device) {
+                Ok(Attached { tc: None, xdp: None, .. }) | Err(Error { errno: libc::ENODEV, .. }) => continue,
                 attached => attached?,
             };
             self.program.adopt_port_programs([tc, xdp]);
@@ -112,12 +107,12 @@ impl Kernel {
     /// An error is why the device has none.
     pub(super) fn read_xdp_support(&mut self, name: DeviceName) -> Result<XdpSupport, String> {
         let device = *self.devices.get(name).ok_or("there is no such device")?;
-        let links = self.xdp_links().map_err(|error| error.to_string())?;
+        let attached = self.attached_to(name).map_err(|error| error.to_string())?;
+        let links = &self.devices.xdp_links;
         let own = links.iter().find(|link| link.index == device.index).ok_or("there is no such device")?;
         let members = Vec::from_iter(links.iter().filter(|link| own.kind == b"bond" && link.master == Some(own.index)));
-        let with_members = || members.iter().copied().chain([own]);
-        let ours = self.attached_to(name).map_err(|error| error.to_string())?.xdp;
-        if let Some(id) = with_members().filter_map(|link| link.program).find(|id| Some(*id) != ours) {
+        let mut on_members = members.iter().filter_map(|link| link.program);
+        if let Some(id) = attached.foreign_xdp.or(on_members.find(|id| Some(*id) != attached.xdp)) {
             return Err(format!("another program holds its XDP hook (ID {id})"));
         }
         if links.iter().any(|link| link.kind == b"vlan" && link.lower == Some(own.index)) {
@@ -129,7 +124,10 @@ impl Kernel {
         let settings = |longest_frame: u16| XdpSettings {
             members: BTreeSet::from_iter(members.iter().map(|link| link.index)).into_iter().collect(),
             longest_frame,
-            hears_unfinished_checksums: with_members().any(|link| link.kind == b"veth" || link.kind == b"tun"),
+            hears_unfinished_checksums: members
+                .iter()
+                .chain([&own])
+                .any(|link| link.kind == b"veth" || link.kind == b"tun"),
         };
         match xdp::features(device.index) {
             Ok(features) if !features.redirects => Err("its driver cannot redirect in XDP".to_owned()),

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use ipnet::Ipv4Net;
+use ipnet::{IpNet, Ipv4Net};
 
 /// An address, with its link if it is link-local and so means nothing without one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -25,6 +25,11 @@ impl std::fmt::Display for ScopedAddress {
             scope => write!(formatter, "{}%{scope}", self.address),
         }
     }
+}
+
+/// Every prefix that holds this address or prefix, from the longest.
+pub fn covering_prefixes(inner: impl Into<IpNet>) -> impl Iterator<Item = IpNet> {
+    std::iter::successors(Some(inner.into()), IpNet::supernet)
 }
 
 const fn net(octets: [u8; 3], length: u8) -> Ipv4Net {

@@ -6,7 +6,9 @@ mod datagram;
 pub mod icmp;
 mod prefix_map;
 
-pub use address::{ScopedAddress, have_same_scope, is_legal_ipv4, is_legal_ipv6, is_link_local, is_non_global};
+pub use address::{
+    ScopedAddress, covering_prefixes, have_same_scope, is_legal_ipv4, is_legal_ipv6, is_link_local, is_non_global,
+};
 #[cfg(test)]
 pub use datagram::Fragment;
 pub use datagram::{Datagram, Malformed};

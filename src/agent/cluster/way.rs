@@ -9,7 +9,7 @@ use super::rollback::Suspicion;
 use crate::api::{DeviceName, Reason};
 use crate::kernel::Kernel;
 use crate::kernel::model::{Change, Host, Key, MAIN_TABLE, Packet, RouteKey, Value};
-use crate::net::is_link_local;
+use crate::net::{covering_prefixes, is_link_local};
 use crate::subsystems::Context;
 
 #[derive(Default, PartialEq)]
@@ -110,9 +110,7 @@ impl Way {
     }
 
     fn has_route_in(&self, table: u32, cx: &Context<'_>) -> bool {
-        let covering =
-            |(address, _): &(IpAddr, RouteKey)| std::iter::successors(Some(IpNet::from(*address)), IpNet::supernet);
-        self.routes.iter().flat_map(covering).any(|destination| {
+        self.routes.iter().flat_map(|(address, _)| covering_prefixes(*address)).any(|destination| {
             cx.delta.claims_obstructed_by(&Key::Route(RouteKey { table, destination, metric: 0 })).next().is_some()
         })
     }

@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use super::Steered;
 use crate::api::{Match, ObjectId};
 use crate::kernel::model::Family;
+use crate::net::covering_prefixes;
 
 /// 0.0.0.0/1 with 128.0.0.0/1, and 2000::/3, are how people write a default route that beats another.
 const MAX_DEFAULT_LENGTH: u8 = 3;
@@ -108,8 +109,7 @@ impl Contents {
 
     /// The longest destination that holds all of `prefix`.
     fn route_for(&self, prefix: IpNet) -> Option<(IpNet, bool)> {
-        let mut supernets = std::iter::successors(Some(prefix), IpNet::supernet);
-        supernets.find_map(|supernet| Some((supernet, self.destinations.get(&supernet)?.1)))
+        covering_prefixes(prefix).find_map(|supernet| Some((supernet, self.destinations.get(&supernet)?.1)))
     }
 
     /// Whether a connected subnet is routed as usual although a destination holds it. A default route must not take

@@ -22,7 +22,7 @@ use self::pool::{Handle, Pool};
 use super::{Delta, SelectedObjects};
 use crate::api::{DeviceName, Object, Problem};
 use crate::kernel::model::{Family, LearnedTarget, Place, Resolution, RouteKey};
-use crate::net::{PrefixMap, PrefixSet, ScopedAddress};
+use crate::net::{PrefixMap, PrefixSet, ScopedAddress, covering_prefixes};
 
 /// The gateways of one route, in order.
 pub type NextHops = SmallVec<[ScopedAddress; 2]>;
@@ -115,7 +115,7 @@ impl LearnedRoutes {
             gateway.uses = before.saturating_add_signed(step);
             if before == 0 || gateway.uses == 0 {
                 self.has_new_uses = true;
-                self.reconsider(covering(*address));
+                self.reconsider(covering_prefixes(address.address.to_canonical()));
             }
         }
     }
@@ -212,7 +212,7 @@ impl LearnedRoutes {
             if gateway.reach.is_some_and(|new| old.is_none_or(|old| old.mtu != new.mtu)) {
                 improved.insert(address);
             }
-            self.reconsider(covering(address));
+            self.reconsider(covering_prefixes(address.address.to_canonical()));
         }
         let sets = self.next_hops.iter().filter(|(_, set)| set.iter().any(|address| improved.contains(address)));
         let sets: HashSet<Handle> = sets.map(|(handle, _)| handle).collect();
@@ -287,9 +287,4 @@ impl LearnedRoutes {
     pub fn problem(&self) -> Option<Problem> {
         self.refusal.clone()
     }
-}
-
-/// Every prefix that holds a gateway.
-fn covering(gateway: ScopedAddress) -> impl Iterator<Item = IpNet> {
-    std::iter::successors(Some(IpNet::from(gateway.address.to_canonical())), IpNet::supernet)
 }

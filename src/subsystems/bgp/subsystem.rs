@@ -126,13 +126,14 @@ impl Subsystem for Bgp {
             return;
         };
         let Ok(Spec::BGPSpeaker(spec)) = &speaker.spec else { return };
-        let (wanted, caught_up) = (spec.announce.clone().unwrap_or_default(), self.restart.caught_up);
+        let (unset, caught_up) = (Announce::default(), self.restart.caught_up);
+        let wanted = spec.announce.as_ref().unwrap_or(&unset);
         let has_lost = |speaker: &mut Speaker, _| speaker.has_lost_its_mappings(|| announce::has_static_mappings(cx));
         let lacks_mappings = match wanted.translator == Some(true) && running.with_speaker(has_lost) {
             true => Some("no peer that it imports mappings from has sent them: see `fibula show peers`"),
             false => (!caught_up.can_select.mappings).then_some("it is still learning its mappings"),
         };
-        let routes = self.announced.update(&wanted, lacks_mappings, cx);
+        let routes = self.announced.update(wanted, lacks_mappings, cx);
         // Until then the translator may be waiting to replace an earlier run's program.
         let is_settled = wanted.translator != Some(true) || (caught_up.has_all.mappings && !cx.delta.has_work());
         let revision = cx.routes.cost_revision();

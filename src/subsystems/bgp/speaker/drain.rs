@@ -1,7 +1,6 @@
 //! Moving traffic away before it could be lost (RFC 8326): off the whole node, or off one session.
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -9,7 +8,7 @@ use ipnet::IpNet;
 
 use super::Speaker;
 use super::path::Path;
-use crate::net::ScopedAddress;
+use crate::net::{ScopedAddress, covering_prefixes};
 use crate::subsystems::bgp::wire::Notification;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -29,10 +28,9 @@ impl Speaker {
 
     /// What a drain leaves announced, because the node itself is reached by it.
     pub fn spared_prefixes(&self) -> BTreeSet<IpNet> {
-        let covering = |own: &IpAddr| std::iter::successors(Some(IpNet::from(*own)), IpNet::supernet);
         let is_own =
             |prefix: &IpNet| self.rib.best(*prefix).is_some_and(|path| path.sender.is_none() && !path.is_mapping);
-        self.config.own_addresses.iter().flat_map(covering).filter(is_own).collect()
+        self.config.own_addresses.iter().copied().flat_map(covering_prefixes).filter(is_own).collect()
     }
 
     pub fn set_drain(&mut self, is_wanted: bool, now: Instant) {

@@ -143,10 +143,11 @@ pub(super) fn metrics(sections: &Sections, running: Option<&Running>, metrics: &
     metrics.gauge("bgp_sessions", "BGP sessions that are up", peers().map(|peer| u64::from(peer.established)).sum());
     let down = peers().filter(|peer| peer.is_down()).count();
     metrics.gauge("bgp_peers_down", "Peers with an address and no session", down as u64);
-    let routes = peers().flat_map(|peer| {
-        [("received", peer.received), ("sent", peer.sent), ("ignored", peer.ignored)]
-            .map(|(state, count)| ([state.to_owned()], count.into()))
-    });
+    let counts = || {
+        let of = |peer: &PeerStatus| [("received", peer.received), ("sent", peer.sent), ("ignored", peer.ignored)];
+        peers().flat_map(move |peer| of(peer).map(|(state, count)| (peer, state.to_owned(), u64::from(count))))
+    };
+    let routes = counts().map(|(_, state, count)| ([state], count));
     metrics.gauges("bgp_routes", "Routes and mappings, summed over all sessions", ["state"], routes);
     // A range is one peer here, however many members it has.
     let each = |value: fn(&PeerStatus) -> u64| peers().map(move |peer| ([peer.name.clone()], value(peer)));
@@ -158,10 +159,7 @@ pub(super) fn metrics(sections: &Sections, running: Option<&Running>, metrics: &
     );
     let lacks_bfd = each(|peer| peer.bfd.as_ref().is_some_and(|state| state != "Up").into());
     metrics.gauges("bgp_peer_bfd_down", "1 if a session is up and its BFD is not", ["peer"], lacks_bfd);
-    let routes = peers().flat_map(|peer| {
-        [("received", peer.received), ("sent", peer.sent), ("ignored", peer.ignored)]
-            .map(|(state, count)| ([peer.name.clone(), state.to_owned()], count.into()))
-    });
+    let routes = counts().map(|(peer, state, count)| ([peer.name.clone(), state], count));
     metrics.gauges("bgp_peer_routes", "Routes and mappings of a peer or a range", ["peer", "state"], routes);
     let ends = running.into_iter().flat_map(|running| {
         running.with_speaker(|speaker, _| {
