@@ -188,6 +188,7 @@ fn check_hook(hook: Hook) -> Tally {
         for old in maps.mappings().unwrap() {
             maps.remove(old.ipv4).unwrap();
         }
+        maps.mapped_bits.clear();
         for new in &mappings {
             maps.put(*new, None).unwrap();
         }

@@ -8,6 +8,7 @@ use ipnet::{Ipv4Net, Ipv6Net};
 
 use super::Mappings;
 use super::host_index::HostIndex;
+use super::mapped_bits::MappedBits;
 use crate::kernel::model::{Mapping, TranslatorConfig};
 use crate::support::stable_hash;
 
@@ -20,6 +21,7 @@ pub struct Maps {
     by_ipv6: LpmTrie<MapData, [u8; 16], RawMapping>,
     ipv4_hosts: HostIndex<4>,
     ipv6_hosts: HostIndex<16>,
+    pub(super) mapped_bits: MappedBits,
     counters: PerCpuArray<MapData, u64>,
     digest: u64,
 }
@@ -65,6 +67,7 @@ impl Maps {
             by_ipv6: take("by_ipv6")?.try_into()?,
             ipv4_hosts: HostIndex::new(take("ipv4_hosts")?)?,
             ipv6_hosts: HostIndex::new(take("ipv6_hosts")?)?,
+            mapped_bits: MappedBits::new(take("mapped_bits")?)?,
             counters: take("counters")?.try_into()?,
             digest: 0,
         })
@@ -121,6 +124,7 @@ impl Maps {
     /// The way back comes first and goes last, so that no request gets through that cannot be answered.
     /// `old` is what its IPv4 side has now.
     pub fn put(&mut self, mapping: Mapping, old: Option<Mapping>) -> Result<(), MapError> {
+        self.mapped_bits.add(mapping)?;
         self.ipv6_hosts.insert(&mut self.by_ipv6, &ipv6_key(mapping.ipv6), encode_mapping(mapping))?;
         self.ipv4_hosts.insert(&mut self.by_ipv4, &ipv4_key(mapping.ipv4), encode_mapping(mapping))?;
         self.digest = self.digest.wrapping_sub(old.map_or(0, mapping_hash)).wrapping_add(mapping_hash(mapping));

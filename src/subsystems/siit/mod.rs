@@ -11,6 +11,7 @@ mod datapath;
 mod differential;
 mod host_index;
 mod learned;
+mod mapped_bits;
 mod maps;
 mod masquerade;
 mod ports;

@@ -3,6 +3,7 @@
 use aya::maps::{Map, MapData, MapError};
 use aya::programs::{Program, ProgramError, ProgramFd, ProgramInfo};
 use aya::{Ebpf, EbpfLoader};
+use nix::time::{ClockId, clock_getres};
 
 use super::maps::Maps;
 use super::ports::Ports;
@@ -103,7 +104,9 @@ impl Programs {
     /// On the TUN, packets have `link_header` bytes before their IP header.
     pub fn new(capacity: u32, link_header: u32) -> Result<(Self, Maps), DatapathError> {
         let mut loader = EbpfLoader::new();
-        loader.btf(None).override_global("LINK_HEADER", &link_header, true);
+        // The coarse clock ticks once in each jiffy.
+        let jiffy = clock_getres(ClockId::CLOCK_MONOTONIC_COARSE).map_err(load_error)?.tv_nsec() as u32;
+        loader.btf(None).override_global("LINK_HEADER", &link_header, true).override_global("JIFFY", &jiffy, true);
         let entries = trie_entries(capacity);
         let mut ebpf = loader
             .map_max_entries("by_ipv4", entries)

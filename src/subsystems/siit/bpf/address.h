@@ -86,16 +86,30 @@ struct {
 HOST_INDEX(ipv4_hosts, 4);
 HOST_INDEX(ipv6_hosts, 16);
 
-static __always_inline const struct config *current_config(void)
+// The values that each bit has in any mapping. ../mapped_bits.rs fills it.
+struct mapped_bits {
+	struct ipv6_address ipv6_ones, ipv6_zeros;
+	__be32 ipv4_ones, ipv4_zeros;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct mapped_bits);
+} mapped_bits SEC(".maps");
+
+#define STRAY_BITS(address, ones, zeros) (((address) & ~(ones)) | ~((address) | (zeros)))
+
+static __always_inline void *only_value(void *map)
 {
 	__u64 only = 0;
-	return bpf_map_lookup_elem(&settings, &only);
+	return bpf_map_lookup_elem(map, &only);
 }
 
 static __always_inline const struct mapping *find_host(void *index, const void *address)
 {
-	__u64 only = 0;
-	void *hosts = bpf_map_lookup_elem(index, &only);
+	void *hosts = only_value(index);
 	return hosts ? bpf_map_lookup_elem(hosts, address) : 0;
 }
 
@@ -135,8 +149,26 @@ static __always_inline bool is_legal_ipv6(__u64 high, __u64 low)
 
 static __always_inline const struct mapping *mapping_for_ipv4(struct keys *keys, __be32 address)
 {
+	const struct mapped_bits *bits = only_value(&mapped_bits);
+	if (!bits || STRAY_BITS(address, bits->ipv4_ones, bits->ipv4_zeros))
+		return 0;
 	keys->ipv4.length = 32, keys->ipv4.address = address;
 	return find_host(&ipv4_hosts, &keys->ipv4.address) ?: bpf_map_lookup_elem(&by_ipv4, &keys->ipv4);
+}
+
+static __always_inline const struct mapping *mapping_for_ipv6(struct keys *keys, const struct ipv6_address *address)
+{
+	const struct mapped_bits *bits = only_value(&mapped_bits);
+	if (!bits)
+		return 0;
+	__u32 stray = 0;
+#pragma unroll
+	for (int word = 0; word < 4; word++)
+		stray |= STRAY_BITS(address->words[word], bits->ipv6_ones.words[word], bits->ipv6_zeros.words[word]);
+	if (stray)
+		return 0;
+	keys->ipv6.length = 128, keys->ipv6.address = *address;
+	return find_host(&ipv6_hosts, address) ?: bpf_map_lookup_elem(&by_ipv6, &keys->ipv6);
 }
 
 // How far above the end of the IPv6 address a mapping's suffix stands.
@@ -209,8 +241,7 @@ static __noinline enum method to_ipv4(const struct config *config, struct keys *
 	__u64 high = half(address, 0), low = half(address, 1);
 	if (!is_legal_ipv6(high, low))
 		return UNTRANSLATABLE;
-	keys->ipv6.length = 128, keys->ipv6.address = *address;
-	const struct mapping *mapping = find_host(&ipv6_hosts, address) ?: bpf_map_lookup_elem(&by_ipv6, &keys->ipv6);
+	const struct mapping *mapping = mapping_for_ipv6(keys, address);
 
 	__u32 result = 0;
 	if (mapping) {

@@ -12,7 +12,7 @@ static __always_inline __be32 address_of(const struct arp_party *party)
 
 static __always_inline int answer_arp(struct __sk_buff *skb, struct workspace *work, const struct port *port)
 {
-	const struct config *config = current_config();
+	const struct config *config = only_value(&settings);
 	struct arp_frame *request = &work->request, *reply = &work->reply;
 	if (!config || bpf_skb_load_bytes(skb, 0, request, sizeof *request) || request->hardware != bpf_htons(1) ||
 	    request->protocol != bpf_htons(ETH_P_IP) || request->lengths != bpf_htons(ETH_ALEN << 8 | 4) ||
@@ -35,8 +35,8 @@ static __always_inline int answer_arp(struct __sk_buff *skb, struct workspace *w
 	reply->target = request->sender;
 #pragma unroll
 	for (int word = 0; word < 3; word++) {
-		reply->to[word] = request->sender.mac[word];
-		reply->from[word] = reply->sender.mac[word] = own[word];
+		reply->ethernet.to[word] = request->sender.mac[word];
+		reply->ethernet.from[word] = reply->sender.mac[word] = own[word];
 	}
 	return bpf_skb_store_bytes(skb, 0, reply, sizeof *reply, 0) ? TC_ACT_SHOT : bpf_redirect(skb->ifindex, 0);
 }

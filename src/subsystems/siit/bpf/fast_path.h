@@ -9,6 +9,11 @@
 #define DETOUR_TIME 10
 // UDP with room for an IP packet inside.
 #define SHORTEST_TUNNEL (8 + 20 + 8)
+// Since Linux 6.3.
+#define SKIP_NEIGHBOR (1U << 2)
+
+// In nanoseconds. Reading the count of jiffies costs no call.
+const volatile __u32 JIFFY = 0;
 
 // A device that the Translator names, or a member of one. Mirrored in ../ports.rs.
 struct port {
@@ -90,16 +95,21 @@ static __always_inline bool may_be_unfinished(const struct frame *frame, const s
 static __always_inline bool forward(const struct frame *frame, const struct port *port, struct packet *packet,
 				    struct translation *new, struct bpf_fib_lookup *route)
 {
-	const struct config *config = current_config();
+	const struct config *config = only_value(&settings);
 	if (!config || !read_packet(frame, packet) || (frame->is_ipv6 ? packet->header.ipv6.hop_limit : packet->header.ipv4.ttl) <= 1)
 		return false;
 	__u32 size = packet->header_length + packet->largest_payload;
-	if (size > 0xffff - sizeof(struct ipv6_header) ||
-	    !leads_to_tun(find_route(frame, &packet->header, frame->is_ipv6, packet, port->routed_as, size, route), route, config))
+	if (size > 0xffff - sizeof(struct ipv6_header))
+		return false;
+	__u32 flags = frame->work->must_find_neighbors ? 0 : SKIP_NEIGHBOR;
+	long outcome = find_route(frame, &packet->header, frame->is_ipv6, packet, port->routed_as, size, flags);
+	if (outcome == -EINVAL)
+		frame->work->must_find_neighbors = true;
+	if (!leads_to_tun(outcome, route, config))
 		return false;
 
 	// Conntrack must see all of a datagram's fragments or none. What follows a packet to the TUN must not overtake it.
-	__u32 now = bpf_ktime_get_coarse_ns() >> 20;
+	__u32 now = bpf_jiffies64() * JIFFY >> 20;
 	struct slot *flow = slot_for(frame, sum_addresses(&packet->header, frame->is_ipv6));
 	if (!flow)
 		return false;
@@ -119,8 +129,7 @@ static __always_inline bool forward(const struct frame *frame, const struct port
 	if (frame->hook == XDP && port->hears_unfinished_checksums && new->looks_unfinished)
 		return false;
 	size = new->header_length + packet->largest_payload;
-	if (find_route(frame, &new->header, new->direction != TO_IPV4, packet, config->tun, size, route) ||
-	    route->ifindex == config->tun)
+	if (find_route(frame, &new->header, new->direction != TO_IPV4, packet, config->tun, size, 0) || route->ifindex == config->tun)
 		return false;
 	if (frame->hook == XDP) {
 		const struct port *egress = bpf_map_lookup_elem(&ports, &route->ifindex);
@@ -130,13 +139,14 @@ static __always_inline bool forward(const struct frame *frame, const struct port
 	return !is_neighbor_due(frame, route, now);
 }
 
-// The kernel gives the two addresses in the other order.
-static __always_inline void make_ethernet(const struct bpf_fib_lookup *route, const struct translation *new, __u16 words[7])
+static __always_inline void make_ethernet(const struct bpf_fib_lookup *route, struct translation *new)
 {
 	const __u16 *to = (const __u16 *)route->dmac, *from = (const __u16 *)route->smac;
-	words[0] = to[0], words[1] = to[1], words[2] = to[2];
-	words[3] = from[0], words[4] = from[1], words[5] = from[2];
-	words[6] = bpf_htons(new->direction == TO_IPV4 ? ETH_P_IP : ETH_P_IPV6);
+	new->ethernet = (struct ethernet_header){
+		{ to[0], to[1], to[2] },
+		{ from[0], from[1], from[2] },
+		bpf_htons(new->direction == TO_IPV4 ? ETH_P_IP : ETH_P_IPV6),
+	};
 }
 
 static __always_inline int arrive_on_tc(struct __sk_buff *skb, struct workspace *work, const struct port *port,
@@ -146,27 +156,26 @@ static __always_inline int arrive_on_tc(struct __sk_buff *skb, struct workspace 
 	struct packet *packet = &work->packet;
 	struct translation *new = &work->translation;
 	struct bpf_fib_lookup *route = &work->route;
-	__u16 *ethernet = work->ethernet;
-	if (!forward(frame, port, packet, new, route))
+	if (!load_headers(frame, packet) || !forward(frame, port, packet, new, route))
 		return TC_ACT_UNSPEC;
-	make_ethernet(route, new, ethernet);
-	bool is_whole = rewrite_skb(frame, packet, new) && !bpf_skb_store_bytes(skb, 0, ethernet, ETH_HLEN, 0);
+	make_ethernet(route, new);
+	bool is_whole = rewrite_skb(frame, packet, new) && !bpf_skb_store_bytes(skb, 0, &new->ethernet, ETH_HLEN, 0);
 	count(work, TC, is_whole ? new->direction : NO_MEMORY);
 	return is_whole ? bpf_redirect(route->ifindex, 0) : TC_ACT_SHOT;
 }
 
-static __always_inline int arrive_in_xdp(struct xdp_md *xdp, struct workspace *work, const struct port *port,
-					const bool is_ipv6)
+// Its headers have been loaded.
+static __always_inline int arrive_in_xdp(struct frame *frame, const struct port *port, const bool is_ipv6)
 {
-	const struct frame *frame = &(struct frame){ xdp, work, XDP, is_ipv6, ETH_HLEN, bpf_xdp_get_buff_len(xdp) - ETH_HLEN, 0 };
-	struct packet *packet = &work->packet;
-	struct translation *new = &work->translation;
-	struct bpf_fib_lookup *route = &work->route;
-	__u16 *ethernet = work->ethernet;
-	if (!forward(frame, port, packet, new, route) || bpf_xdp_adjust_head(xdp, packet->header_length - new->header_length))
+	struct packet *packet = &frame->work->packet;
+	struct translation *new = &frame->work->translation;
+	struct bpf_fib_lookup *route = &frame->work->route;
+	frame->is_ipv6 = is_ipv6;
+	if (!forward(frame, port, packet, new, route) ||
+	    bpf_xdp_adjust_head(frame->context, packet->header_length - new->header_length))
 		return XDP_PASS;
-	make_ethernet(route, new, ethernet);
-	bool is_whole = store_headers(frame, new) && !bpf_xdp_store_bytes(xdp, 0, ethernet, ETH_HLEN);
-	count(work, XDP, is_whole ? new->direction : NO_MEMORY);
+	make_ethernet(route, new);
+	bool is_whole = store_headers(frame, packet, new);
+	count(frame->work, XDP, is_whole ? new->direction : NO_MEMORY);
 	return is_whole ? bpf_redirect(route->ifindex, 0) : XDP_DROP;
 }

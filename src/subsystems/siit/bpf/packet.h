@@ -96,8 +96,7 @@ static __always_inline bool is_first_piece(const struct packet *packet)
 static __always_inline bool read_ipv4(const struct frame *frame, struct packet *packet)
 {
 	struct ipv4_header *ipv4 = &packet->header.ipv4;
-	if (load(frame, 0, ipv4, sizeof *ipv4) || ipv4->version_and_length != 0x45 ||
-	    bpf_ntohs(ipv4->total_length) < sizeof *ipv4)
+	if (ipv4->version_and_length != 0x45 || bpf_ntohs(ipv4->total_length) < sizeof *ipv4)
 		return false;
 	__u16 flags = bpf_ntohs(ipv4->fragment);
 	packet->header_length = sizeof *ipv4;
@@ -112,14 +111,15 @@ static __always_inline bool read_ipv6(const struct frame *frame, struct packet *
 {
 	struct ipv6_header *ipv6 = &packet->header.ipv6;
 	struct fragment_header *fragment = &packet->header.fragment;
-	if (load(frame, 0, ipv6, sizeof *ipv6) || bpf_ntohl(ipv6->version_class_flow) >> 28 != 6)
+	if (bpf_ntohl(ipv6->version_class_flow) >> 28 != 6)
 		return false;
 	packet->header_length = sizeof *ipv6;
 	packet->payload_length = bpf_ntohs(ipv6->payload_length);
+	packet->offset_and_more = 0;
 	packet->protocol = ipv6->next_header;
 	if (ipv6->next_header != IPPROTO_FRAGMENT)
 		return true;
-	if (packet->payload_length < sizeof *fragment || load(frame, sizeof *ipv6, fragment, sizeof *fragment))
+	if (packet->payload_length < sizeof *fragment)
 		return false;
 	packet->header_length += sizeof *fragment;
 	packet->payload_length -= sizeof *fragment;
@@ -128,30 +128,38 @@ static __always_inline bool read_ipv6(const struct frame *frame, struct packet *
 	return packet->offset_and_more && packet->protocol != IPPROTO_AH;
 }
 
-static __always_inline bool load_transport(const struct frame *frame, struct packet *packet, const __u32 length)
+static __always_inline bool has_transport(const struct packet *packet, const __u32 length)
 {
-	return !is_first_piece(packet) ||
-	       (packet->payload_length >= length && !load(frame, packet->header_length, &packet->transport, length));
+	return !is_first_piece(packet) || packet->payload_length >= length;
+}
+
+// The length is read again, because without CAP_PERFMON one instruction may not add different known numbers to a pointer.
+static __always_inline union transport_header *behind_header(__u32 *words, const volatile __u32 *header_length)
+{
+	return (void *)words + (*header_length & 0x3c);
 }
 
 static __always_inline bool read_transport(const struct frame *frame, struct packet *packet)
 {
 	__u32 header_length = 8;
+	packet->transport = *behind_header(packet->words, &packet->header_length);
+	if (!is_first_piece(packet))
+		__builtin_memset(&packet->transport, 0, sizeof packet->transport);
 	switch (packet->protocol) {
 	case IPPROTO_TCP:
-		if (!load_transport(frame, packet, 20))
+		if (!has_transport(packet, 20))
 			return false;
 		header_length = (packet->transport.tcp_length >> 4) * 4;
 		break;
 	case IPPROTO_UDP:
-		if (!load_transport(frame, packet, 8))
+		if (!has_transport(packet, 8))
 			return false;
 		break;
 	case IPPROTO_ICMP:
 	case IPPROTO_ICMPV6:
 		// A fragment does not say how long its echo is, and ICMPv6's checksum covers that.
 		if (frame->is_ipv6 != (packet->protocol == IPPROTO_ICMPV6) || frame->gso_size || packet->offset_and_more ||
-		    !load_transport(frame, packet, 8))
+		    !has_transport(packet, 8))
 			return false;
 		if (frame->is_ipv6 ? (packet->transport.echo_type & ~1) != 128 : (packet->transport.echo_type & ~8) != 0)
 			return false;
@@ -172,10 +180,18 @@ static __always_inline bool read_transport(const struct frame *frame, struct pac
 	return true;
 }
 
+// Comes before `read_packet`. What lies beyond a short packet is left from an earlier one, and counts for nothing.
+static __always_inline bool load_headers(const struct frame *frame, struct packet *packet)
+{
+	const __u64 most = sizeof packet->header + sizeof packet->transport, link = frame->hook == XDP ? ETH_HLEN : 0;
+	__u64 length = frame->length < most ? frame->length : most;
+	return is_within(&length, sizeof packet->header.ipv4, most) &&
+	       !load(frame, -link, (void *)&packet->header - link, link + length);
+}
+
 // False for what only the agent can translate, or name the fault of.
 static __always_inline bool read_packet(const struct frame *frame, struct packet *packet)
 {
-	__builtin_memset(packet, 0, sizeof *packet);
 	if (!(frame->is_ipv6 ? read_ipv6(frame, packet) : read_ipv4(frame, packet)))
 		return false;
 	__u32 length = packet->header_length + packet->payload_length;

@@ -8,6 +8,7 @@
 // `make bpf` compiles this into siit.bpf.o, which is committed.
 
 #include <linux/bpf.h>
+#include <linux/errno.h>
 #include <linux/if_ether.h>
 #include <linux/if_packet.h>
 #include <linux/in.h>
@@ -33,7 +34,7 @@
 SEC("classifier")
 int fibula_siit(struct __sk_buff *skb)
 {
-	struct workspace *work = own_workspace();
+	struct workspace *work = only_value(&workspaces);
 	if (!work)
 		return TO_AGENT;
 	// We give back a hop on each pass, so the TTL would never end a loop through us.
@@ -41,7 +42,7 @@ int fibula_siit(struct __sk_buff *skb)
 		count(work, TUN, LOOPED);
 		return TC_ACT_SHOT;
 	}
-	const struct config *config = current_config();
+	const struct config *config = only_value(&settings);
 	if (config && skb->protocol == bpf_htons(ETH_P_IP))
 		return leave_tun(skb, work, config, false);
 	if (config && skb->protocol == bpf_htons(ETH_P_IPV6))
@@ -52,7 +53,7 @@ int fibula_siit(struct __sk_buff *skb)
 SEC("classifier")
 int fibula_siit_tc(struct __sk_buff *skb)
 {
-	struct workspace *work = own_workspace();
+	struct workspace *work = only_value(&workspaces);
 	const struct port *port = work ? look_up(&ports, work, skb->ifindex) : 0;
 	// A tagged frame comes round again on its VLAN's device.
 	if (!port || skb->vlan_present || skb->pkt_type > PACKET_BROADCAST)
@@ -71,17 +72,18 @@ int fibula_siit_tc(struct __sk_buff *skb)
 SEC("xdp.frags")
 int fibula_siit_xdp(struct xdp_md *xdp)
 {
-	struct workspace *work = own_workspace();
+	struct workspace *work = only_value(&workspaces);
 	const struct port *port = work ? look_up(&ports, work, xdp->ingress_ifindex) : 0;
 	if (!port || !port->has_xdp)
 		return XDP_PASS;
-	__u16 *ethernet = work->ethernet;
-	if (bpf_xdp_load_bytes(xdp, 0, ethernet, ETH_HLEN) || !is_same_mac(ethernet, port->mac))
+	struct frame frame = { xdp, work, XDP, false, ETH_HLEN, bpf_xdp_get_buff_len(xdp) - ETH_HLEN, 0 };
+	const struct ethernet_header *ethernet = &work->packet.ethernet;
+	if (!load_headers(&frame, &work->packet) || !is_same_mac(ethernet->to, port->mac))
 		return XDP_PASS;
-	if (ethernet[6] == bpf_htons(ETH_P_IP))
-		return arrive_in_xdp(xdp, work, port, false);
-	if (ethernet[6] == bpf_htons(ETH_P_IPV6))
-		return arrive_in_xdp(xdp, work, port, true);
+	if (ethernet->type == bpf_htons(ETH_P_IP))
+		return arrive_in_xdp(&frame, port, false);
+	if (ethernet->type == bpf_htons(ETH_P_IPV6))
+		return arrive_in_xdp(&frame, port, true);
 	return XDP_PASS;
 }
 

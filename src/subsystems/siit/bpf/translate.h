@@ -35,7 +35,8 @@ static __always_inline void make_ipv6_header(const struct packet *packet, __u8 t
 	new->header.ipv6.payload_length = bpf_htons(packet->payload_length + new->header_length - sizeof new->header.ipv6);
 	new->header.ipv6.next_header = packet->offset_and_more ? IPPROTO_FRAGMENT : protocol;
 	new->header.ipv6.hop_limit = hop_limit;
-	new->header.fragment = (struct fragment_header){ protocol, 0, bpf_htons(packet->offset_and_more), bpf_htonl(id) };
+	new->fragment = (struct fragment_header){ protocol, 0, bpf_htons(packet->offset_and_more), bpf_htonl(id) };
+	new->header.fragment = new->fragment;
 }
 
 static __always_inline bool header_from_ipv4(const struct frame *frame, const struct config *config,
@@ -163,7 +164,8 @@ static __always_inline bool make_checksum(const struct frame *frame, const struc
 static __always_inline bool translate(const struct frame *frame, const struct config *config,
 				      const struct packet *packet, struct translation *new)
 {
-	__builtin_memset(new, 0, sizeof *new);
+	new->checksum_offset = 0;
+	new->looks_unfinished = new->may_fragment = false;
 	if (!(frame->is_ipv6 ? header_from_ipv6(frame, config, packet, new) : header_from_ipv4(frame, config, packet, new)) ||
 	    !make_checksum(frame, config, packet, new))
 		return false;
@@ -178,26 +180,34 @@ static __always_inline long store(const struct frame *frame, __u32 offset, const
 				    bpf_skb_store_bytes(frame->context, offset, from, length, BPF_F_RECOMPUTE_CSUM);
 }
 
-// The frame has room for them already.
-static __always_inline bool store_headers(const struct frame *frame, const struct translation *new)
+// The frame has room for them already. In XDP, the Ethernet header goes with them.
+static __always_inline bool store_headers(const struct frame *frame, const struct packet *packet, struct translation *new)
 {
-	__u64 length = new->header_length, checksum = length + new->checksum_offset;
-	if (!is_within(&length, sizeof new->header.ipv4, sizeof new->header) || store(frame, 0, &new->header, length))
-		return false;
-	if (!new->checksum_offset)
-		return true;
-	if (new->checksum_offset == 2)
-		return !store(frame, checksum - 2, &new->echo_type_and_code, 4);
+	const __u64 link = frame->hook == XDP ? ETH_HLEN : 0;
+	__u64 length = new->header_length;
 	// A tunnel's own checksum is finished although the packet's is not, and the helper would get that wrong.
-	if (frame->hook == XDP || !(frame->gso_size || new->looks_unfinished))
-		return !store(frame, checksum, &new->checksum, 2);
-	return !bpf_l4_csum_replace(frame->context, frame->start + checksum, 0, new->difference,
+	bool needs_helper = frame->hook != XDP && (frame->gso_size || new->looks_unfinished);
+	if (new->checksum_offset && !needs_helper) {
+		union transport_header *transport = behind_header(new->words, &new->header_length);
+		*transport = packet->transport;
+		if (new->checksum_offset == 2)
+			transport->source_port = new->echo_type_and_code, transport->echo_checksum = new->checksum;
+		else if (new->checksum_offset == 6)
+			transport->udp_checksum = new->checksum;
+		else
+			transport->tcp_checksum = new->checksum;
+		length += new->checksum_offset + 2;
+	}
+	if (!is_within(&length, sizeof new->header.ipv4, sizeof new->words) ||
+	    store(frame, -link, (void *)&new->header - link, link + length))
+		return false;
+	return !new->checksum_offset || !needs_helper ||
+	       !bpf_l4_csum_replace(frame->context, frame->start + length + new->checksum_offset, 0, new->difference,
 				    BPF_F_PSEUDO_HDR | (new->checksum_offset == 6 ? BPF_F_MARK_MANGLED_0 : 0));
 }
 
 // After false the packet is damaged.
-static __always_inline bool rewrite_skb(const struct frame *frame, const struct packet *packet,
-					const struct translation *new)
+static __always_inline bool rewrite_skb(const struct frame *frame, const struct packet *packet, struct translation *new)
 {
 	struct __sk_buff *skb = frame->context;
 	const int room = sizeof(struct fragment_header);
@@ -211,13 +221,15 @@ static __always_inline bool rewrite_skb(const struct frame *frame, const struct 
 		    (packet->offset_and_more && bpf_skb_adjust_room(skb, room, BPF_ADJ_ROOM_NET, flags)))
 			return false;
 	}
-	return store_headers(frame, new);
+	return store_headers(frame, packet, new);
 }
 
-// Asks where the kernel would send a packet that arrived on this device, and whether `size` bytes would fit.
+// Asks where the kernel would send a packet that arrived on this device, and whether `size` bytes would fit. The
+// answer is the workspace's `route`.
 static __always_inline long find_route(const struct frame *frame, const union ip_header *header, bool is_ipv6,
-				       const struct packet *packet, __u32 device, __u32 size, struct bpf_fib_lookup *route)
+				       const struct packet *packet, __u32 device, __u32 size, __u32 flags)
 {
+	struct bpf_fib_lookup *route = &frame->work->route;
 	__builtin_memset(route, 0, sizeof *route);
 	route->tot_len = size, route->ifindex = device;
 	if (is_ipv6) {
@@ -235,5 +247,5 @@ static __always_inline long find_route(const struct frame *frame, const union ip
 	}
 	if (packet->protocol == IPPROTO_TCP || packet->protocol == IPPROTO_UDP)
 		route->sport = packet->transport.source_port, route->dport = packet->transport.destination_port;
-	return bpf_fib_lookup(frame->context, route, sizeof *route, 0);
+	return bpf_fib_lookup(frame->context, route, sizeof *route, flags);
 }

@@ -37,7 +37,7 @@ static __always_inline bool is_tcp_in_udp(const struct frame *frame, const struc
 }
 
 // bpf_skb_change_proto would take the inner TCP for the one that changes its family, and the batch could not be cut.
-static __always_inline int rewrite_tunnel(const struct frame *frame, const struct translation *new)
+static __always_inline int rewrite_tunnel(const struct frame *frame, const struct packet *packet, struct translation *new)
 {
 	struct __sk_buff *skb = frame->context;
 	__u8 *moved = frame->work->moved;
@@ -53,7 +53,7 @@ static __always_inline int rewrite_tunnel(const struct frame *frame, const struc
 			return TO_AGENT;
 		is_whole = !store(frame, sizeof(struct ipv4_header), moved, 20);
 	}
-	return hand_back(frame, is_whole && store_headers(frame, new), new->direction);
+	return hand_back(frame, is_whole && store_headers(frame, packet, new), new->direction);
 }
 
 // A batch of TCP needs no fragments: it can be cut into shorter segments. Making room shortens them, and giving the room
@@ -105,6 +105,7 @@ static __always_inline int send_fragments(const struct frame *frame, const struc
 			return hand_back(frame, false, NO_MEMORY);
 	}
 	new->header.ipv6.next_header = IPPROTO_FRAGMENT;
+	new->header.fragment = new->fragment;
 	copy->offset = 0;
 #pragma unroll
 	for (int sent = 0; sent < MAX_FRAGMENTS; sent++) {
@@ -124,7 +125,7 @@ static __always_inline __u32 fragmenting_mtu(const struct frame *frame, const st
 	struct bpf_fib_lookup *route = &frame->work->route;
 	__u32 mtu = config->lowest_ipv6_mtu;
 	if (mtu > MINIMUM_IPV6_MTU &&
-	    find_route(frame, &new->header, true, packet, config->tun, mtu, route) == BPF_FIB_LKUP_RET_FRAG_NEEDED)
+	    find_route(frame, &new->header, true, packet, config->tun, mtu, 0) == BPF_FIB_LKUP_RET_FRAG_NEEDED)
 		mtu = route->mtu_result;
 	return mtu > MINIMUM_IPV6_MTU ? mtu : MINIMUM_IPV6_MTU;
 }
@@ -135,7 +136,7 @@ static __always_inline int leave_tun(struct __sk_buff *skb, struct workspace *wo
 	const struct frame *frame = &(struct frame){ skb, work, TUN, is_ipv6, LINK_HEADER, skb->len - LINK_HEADER, skb->gso_size };
 	struct packet *packet = &work->packet;
 	struct translation *new = &work->translation;
-	if (!read_packet(frame, packet) || !translate(frame, config, packet, new))
+	if (!load_headers(frame, packet) || !read_packet(frame, packet) || !translate(frame, config, packet, new))
 		return TO_AGENT;
 
 	bool is_tunnel = is_tcp_in_udp(frame, packet);
@@ -150,5 +151,6 @@ static __always_inline int leave_tun(struct __sk_buff *skb, struct workspace *wo
 		if (!shorten_segments(skb, size - mtu))
 			return hand_back(frame, false, NO_MEMORY);
 	}
-	return is_tunnel ? rewrite_tunnel(frame, new) : hand_back(frame, rewrite_skb(frame, packet, new), new->direction);
+	return is_tunnel ? rewrite_tunnel(frame, packet, new) :
+			   hand_back(frame, rewrite_skb(frame, packet, new), new->direction);
 }

@@ -57,10 +57,25 @@ union transport_header {
 		__u8 echo_type, echo_code;
 		__u16 echo_checksum;
 	};
+	__u32 words[5];
 };
 
+struct ethernet_header {
+	__u16 to[3], from[3];
+	__be16 type;
+};
+
+// A packet's first bytes in their own order, so that one call of a helper reads or writes them all.
+#define LEADING_HEADERS                  \
+	__u16 padding;                   \
+	struct ethernet_header ethernet; \
+	union {                          \
+		union ip_header header;  \
+		__u32 words[20];         \
+	}
+
 struct packet {
-	union ip_header header;
+	LEADING_HEADERS;
 	union transport_header transport; // Zeros in a later fragment.
 	__u32 header_length, payload_length;
 	__u32 largest_payload; // Differs from the payload's length only under GSO.
@@ -74,8 +89,7 @@ struct arp_party {
 };
 
 struct arp_frame {
-	__u16 to[3], from[3];
-	__be16 type;
+	struct ethernet_header ethernet;
 	__be16 hardware, protocol, lengths, operation;
 	struct arp_party sender, target;
 };
@@ -84,7 +98,8 @@ struct arp_frame {
 enum outcome { TO_IPV6, TO_IPV4, HAIRPINNED, LOOPED, NO_MEMORY, OUTCOMES };
 
 struct translation {
-	union ip_header header;
+	LEADING_HEADERS;
+	struct fragment_header fragment; // Also for a whole packet, in case it must be cut.
 	__u32 header_length;
 	enum outcome direction;
 	// Two words of the transport header go here. The second is the checksum, and only an echo's first is new.
@@ -109,8 +124,8 @@ struct workspace {
 	struct keys keys;
 	__u32 index; // Into some other map.
 	__be32 ipv4_source, ipv4_destination;
-	__u16 ethernet[ETH_HLEN / 2];
 	__u16 before, after;
+	bool must_find_neighbors; // This kernel cannot skip that step of a route lookup.
 	__u8 moved[20];
 	struct arp_frame request, reply;
 	struct copy copy __attribute__((aligned(8)));
@@ -122,12 +137,6 @@ struct {
 	__type(key, __u32);
 	__type(value, struct workspace);
 } workspaces SEC(".maps");
-
-static __always_inline struct workspace *own_workspace(void)
-{
-	__u64 only = 0;
-	return bpf_map_lookup_elem(&workspaces, &only);
-}
 
 static __always_inline void *look_up(void *map, struct workspace *work, __u32 index)
 {
