@@ -26,7 +26,10 @@ const PARTS: &[(&str, fn())] = &[
     ("jool", || in_guest("6.1", "jool", translator::beside_jool)),
     ("bulk", translator::bulk_tcp),
     ("packets", packet_rate::natively),
-    ("packets-jool", || in_guest("6.1", "packets-jool", packet_rate::beside_jool)),
+    ("packets-jool", || {
+        packet_rate::bouncer(1);
+        in_guest("6.1", "packets-jool", packet_rate::beside_jool)
+    }),
     ("routes", routes::cold_apply),
     ("encapsulated", || in_guest("6.12", "encapsulated", routes::encapsulated)),
     ("repair", routes::repair),

@@ -1,13 +1,16 @@
 //! Small packets through a relay whose neighbours bounce them in XDP, so that the relay is nearly all that is measured.
 
+use std::env::consts::ARCH;
 use std::net::{Ipv4Addr, UdpSocket};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use nix::sched::{CpuSet, sched_setaffinity};
+use nix::sys::socket::{setsockopt, sockopt};
 use nix::unistd::Pid;
 
 use crate::lab::*;
-use crate::{at_least, figure, median};
+use crate::{IN_GUEST, at_least, figure, median};
 
 const ROUNDS: usize = 9;
 const IN_FLIGHT: u32 = 96;
@@ -23,6 +26,16 @@ struct Rig {
     spread: u32,
 }
 
+/// The object file of the program at both ends. A guest would take minutes to compile it, so its host has done that.
+pub fn bouncer(spread: u32) -> String {
+    let (source, object) = (repository("benches/bounce.bpf.c"), cache(&format!("bounce-{spread}.o")));
+    if std::env::var_os(IN_GUEST).is_none() {
+        let flags = format!("-target bpf -O2 -Wall -Werror -I/usr/include/{ARCH}-linux-gnu -DSPREAD={spread} -c");
+        run(Command::new("clang-14").args(flags.split(' ')).args([&source, "-o", &object]), "").exits(0);
+    }
+    object
+}
+
 impl Rig {
     fn new(spread: u32) -> Self {
         let [client, relay, server] = ["client", "relay", "server"].map(Host::new);
@@ -31,11 +44,7 @@ impl Rig {
         client.ip("route add default via 203.0.113.1");
         relay.ip("route add 198.18.0.0/15 via 198.51.100.2; route add 2001:db8:200::/48 via 2001:db8:1::2");
         relay.forward();
-        let (source, object) = (repository("benches/bounce.bpf.c"), cache(&format!("bounce-{spread}.o")));
-        let headers = format!("/usr/include/{}-linux-gnu", std::env::consts::ARCH);
-        client.run(&format!(
-            "clang-14 -target bpf -O2 -Wall -Werror -I{headers} -DSPREAD={spread} -c {source} -o {object}"
-        ));
+        let object = bouncer(spread);
         for (end, device) in [(&client, "eth0"), (&server, "eth1")] {
             let queues = std::thread::available_parallelism().unwrap().get().min(2);
             for (host, device) in [(end, "eth0"), (&relay, device)] {
@@ -67,20 +76,25 @@ impl Rig {
         agent
     }
 
-    /// Returns how many packets the relay passed. Those that it loses do not count.
+    /// Returns how many packets the relay passed. It must lose none.
     fn load(&self, core: usize, trips: u32) -> u32 {
         self.client.enter(|| {
             let mut only = CpuSet::new();
             only.set(core).and_then(|()| sched_setaffinity(Pid::from_raw(0), &only)).unwrap();
             let socket = UdpSocket::bind("0.0.0.0:0").unwrap();
             socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+            // All may come back before the first is read.
+            setsockopt(&socket, sockopt::RcvBufForce, &(8 << 20)).unwrap();
             let payload = [&(trips - 1).to_be_bytes()[..], &[0; 60]].concat();
             for number in 0..IN_FLIGHT {
                 socket
                     .send_to(&payload, (Ipv4Addr::from(FIRST_SERVER + number * 97 % self.spread * STRIDE), 9))
                     .unwrap();
             }
-            2 * trips * (0..IN_FLIGHT).take_while(|_| socket.recv(&mut [0; 64]).is_ok()).count() as u32
+            for _ in 0..IN_FLIGHT {
+                socket.recv(&mut [0; 64]).expect("a packet was lost");
+            }
+            2 * trips * IN_FLIGHT
         })
     }
 
