@@ -8,8 +8,8 @@ use ipnet::IpNet;
 
 use crate::api::{DeviceName, MacAddress};
 use crate::kernel::model::{
-    Device, Feature, FilterKey, Firewall, ForeignRule, Host, Ipv4Forwarding, Link, LinkKind, LocalAddress, MAIN_TABLE,
-    Path, Reach, Route, Sysctl, XdpSettings, XdpSupport,
+    Device, Family, Feature, FilterKey, Firewall, ForeignRule, Host, Ipv4Forwarding, Link, LinkKind, LocalAddress,
+    MAIN_TABLE, NarrowRoute, Path, Reach, Route, Sysctl, XdpSettings, XdpSupport,
 };
 use crate::support::stable_hash;
 
@@ -38,6 +38,7 @@ pub enum Question {
     FiltersReversePaths(DeviceName),
     IsLocal(IpAddr),
     XdpSupport(DeviceName),
+    NarrowestRoute(Family),
 }
 
 fn digest(answer: &impl Hash) -> u64 {
@@ -69,6 +70,7 @@ impl Question {
             Self::FiltersReversePaths(device) => digest(&host.filters_reverse_paths(device)),
             Self::IsLocal(address) => digest(&host.is_local(address)),
             Self::XdpSupport(device) => digest(&host.xdp_support(device)),
+            Self::NarrowestRoute(family) => digest(&host.narrowest_route(family)),
         }
     }
 }
@@ -174,6 +176,10 @@ impl Host for Recorder<'_> {
 
     fn xdp_support(&mut self, device: DeviceName) -> XdpSupport {
         self.note(Question::XdpSupport(device), |host| host.xdp_support(device))
+    }
+
+    fn narrowest_route(&mut self, family: Family) -> Option<NarrowRoute> {
+        self.note(Question::NarrowestRoute(family), |host| host.narrowest_route(family))
     }
 }
 
@@ -282,6 +288,10 @@ impl Host for IdealHost {
 
     fn is_local(&mut self, _: IpAddr) -> bool {
         false
+    }
+
+    fn narrowest_route(&mut self, _: Family) -> Option<NarrowRoute> {
+        None
     }
 
     fn xdp_support(&mut self, _: DeviceName) -> XdpSupport {

@@ -5,24 +5,24 @@ use std::sync::Arc;
 
 use super::Draft;
 use crate::api::{DeviceName, FastPathMode, FastPathStatus, MacAddress, Reason, TranslatorSpec};
-use crate::kernel::model::{Key, TRANSLATOR_DEVICE, TranslatorPort, Value, XdpSettings, XdpSupport};
+use crate::kernel::model::{
+    Family, FastPathLimits, Key, TRANSLATOR_DEVICE, TranslatorPort, Value, XdpSettings, XdpSupport,
+};
 
 pub(super) fn describe(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
     let fast = spec.fast_path.as_ref().map_or(&[][..], |fast_path| &fast_path.devices);
     let wanted_mode = spec.fast_path.as_ref().and_then(|fast_path| fast_path.mode).unwrap_or_default();
-    if !fast.is_empty() {
-        warn_of_stateful_firewall(draft);
-    }
+    let (limits, remarks) = if fast.is_empty() { Default::default() } else { fit_the_node(draft) };
     for name in BTreeSet::from_iter(fast.iter().chain(&spec.proxy_arp).copied()) {
         let (translates, answers_arp) = (fast.contains(&name), spec.proxy_arp.contains(&name));
         let (mode, reason) = match ethernet_address(name, draft) {
             Ok(mac) => {
                 let (xdp, reason) = if translates { choose_xdp(name, wanted_mode, draft) } else { Default::default() };
                 let mode = if xdp.is_some() { "XDP" } else { "TC" };
-                let port = TranslatorPort { mac, translates, answers_arp, xdp };
+                let port = TranslatorPort { mac, translates, answers_arp, xdp, limits };
                 draft.claim(Key::TranslatorPort(name), Value::TranslatorPort(Some(Arc::new(port))));
                 draft.warn_if_not_first(TranslatorPort::filter(name));
-                (mode, reason)
+                (mode, reason + &remarks)
             }
             // Packets find the usual way without a fast path, but nobody sends any without an answer to ARP.
             Err((reason, why)) if answers_arp => {
@@ -43,6 +43,25 @@ pub(super) fn describe(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
             });
         }
     }
+}
+
+/// Also says what the limits mean, in sentences that follow a device's reason.
+fn fit_the_node(draft: &mut Draft<'_>) -> (FastPathLimits, String) {
+    warn_of_stateful_firewall(draft);
+    let waits_for_answers = draft.host.firewall().has_destination_nat;
+    let narrowest = Family::BOTH.map(|family| draft.host.narrowest_route(family));
+    let mut remarks = String::new();
+    if waits_for_answers {
+        remarks += ". The node has NAT, so each flow goes the usual way until it is answered through this node";
+    }
+    for route in narrowest.iter().flatten() {
+        let (family, destination) = (route.key.family(), route.key.destination);
+        remarks += &format!(
+            ". {family} packets over {} bytes go the usual way, because a route to {destination} has that MTU and no lock",
+            route.mtu
+        );
+    }
+    (FastPathLimits { route_mtus: narrowest.map(|route| Some(route?.mtu)), waits_for_answers }, remarks)
 }
 
 fn warn_of_stateful_firewall(draft: &mut Draft<'_>) {

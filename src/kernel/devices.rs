@@ -81,6 +81,12 @@ impl Kernel {
             addresses.extend(netlink::address::decode(payload));
             Ok(())
         })?;
+        let has_new_mtu = |old: &Device| devices.with_index(old.index).is_some_and(|new| new.link.mtu != old.link.mtu);
+        // A route goes with its device, and with no event.
+        if self.narrowest_routes.iter().flatten().any(Option::is_some) || self.devices.by_name.values().any(has_new_mtu)
+        {
+            self.forget_narrowest_routes();
+        }
         self.devices = Devices { revision: self.devices.revision + 1, ..devices };
         Ok(())
     }

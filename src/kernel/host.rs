@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use super::capabilities::{CAP_NET_ADMIN, has_capability};
 use super::model::{
     Device, Encap, Family, Feature, FilterKey, Firewall, ForeignRule, Host, Ipv4Forwarding, LinkKind, LocalAddress,
-    MAIN_TABLE, Packet, Path, Reach, Route, RouteKind, Sysctl, XdpSupport,
+    MAIN_TABLE, NarrowRoute, Packet, Path, Reach, Route, RouteKind, Sysctl, XdpSupport,
 };
 use super::netlink::route;
 use super::{Kernel, bpf, sysctl};
@@ -103,6 +103,10 @@ impl Host for Kernel {
 
     fn xdp_support(&mut self, device: DeviceName) -> XdpSupport {
         self.read_xdp_support(device).unwrap_or_else(XdpSupport::Absent)
+    }
+
+    fn narrowest_route(&mut self, family: Family) -> Option<NarrowRoute> {
+        self.read_narrowest_route(family)
     }
 
     fn route_avoiding(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route> {

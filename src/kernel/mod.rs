@@ -23,6 +23,7 @@ mod path_mtu;
 mod program;
 mod reach;
 mod read;
+mod route_mtu;
 mod routes;
 mod rules;
 mod settings;
@@ -72,6 +73,8 @@ pub struct Kernel {
     reroute_programs: ReroutePrograms,
     /// By the device's index, with the MTU that it had. That is what most refusals are about.
     xdp_refusals: BTreeMap<u32, (u32, Error)>,
+    /// For each family, once it has been read.
+    narrowest_routes: [Option<Option<model::NarrowRoute>>; 2],
 }
 
 impl Kernel {
@@ -91,6 +94,7 @@ impl Kernel {
             program,
             reroute_programs: ReroutePrograms::default(),
             xdp_refusals: BTreeMap::new(),
+            narrowest_routes: [None; 2],
         };
         kernel.read_devices()?;
         Ok(kernel)

@@ -9,6 +9,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use super::model::{Class, Device, Key};
 use super::netlink::route::{self, FoundRoute};
 use super::netlink::{Message, Socket, address, link, neighbor, nexthop, rule};
+use super::route_mtu::narrow_route;
 use super::{Error, Kernel};
 
 const RTNLGRP_IPV4_NETCONF: u32 = 24;
@@ -55,6 +56,8 @@ pub enum Event {
     },
     /// Another program's nexthop object changed. The routes that use it may have moved with no event of their own.
     ForeignNextHop,
+    /// Another route may now be the one with the lowest MTU.
+    RouteMtu,
     /// Something in this class changed.
     Changed {
         class: Class,
@@ -104,7 +107,11 @@ impl Watcher {
     pub fn drain(&mut self, kernel: &Kernel) -> Result<Vec<Event>, Error> {
         let mut events = Vec::new();
         for _ in 0..EVENTS_PER_DRAIN {
-            match self.socket.receive(|message| events.extend(decode(message, kernel))) {
+            let add = |message: Message<'_>| {
+                events.extend(changes_route_mtu(&message, kernel).then_some(Event::RouteMtu));
+                events.extend(decode(message, kernel));
+            };
+            match self.socket.receive(add) {
                 Ok(true) => {}
                 Ok(false) => break,
                 Err(error) if matches!(error.errno, libc::ENOBUFS | libc::EMSGSIZE) => events.push(Event::Overrun),
@@ -113,6 +120,15 @@ impl Watcher {
         }
         Ok(events)
     }
+}
+
+fn changes_route_mtu(message: &Message<'_>, kernel: &Kernel) -> bool {
+    let upsets = |route: FoundRoute<'_>| {
+        kernel.upsets_narrowest_route(&route.key, narrow_route(&route, &kernel.devices).map(|narrow| narrow.mtu.into()))
+    };
+    [libc::RTM_NEWROUTE, libc::RTM_DELROUTE].contains(&message.kind)
+        && kernel.narrowest_routes != [None; 2]
+        && FoundRoute::decode(message.payload).is_some_and(upsets)
 }
 
 fn decode(message: Message<'_>, kernel: &Kernel) -> Option<Event> {

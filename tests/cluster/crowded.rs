@@ -12,9 +12,8 @@ fn pods_and_services_are_mapped_on_a_crowded_node() {
     let mapping = |name: &str, ipv4: &str, ipv6: &str| {
         object("ExplicitAddressMapping", name, &format!("ipv4: {ipv4}, ipv6: '{ipv6}'"))
     };
-    cluster.kubectl().apply(
-        &(Relay::manifest("") + &mapping("pod", "192.0.2.2", POD) + &mapping("service", "192.0.2.3", CLUSTER_IP)),
-    );
+    let mappings = mapping("pod", "192.0.2.2", POD) + &mapping("service", "192.0.2.3", CLUSTER_IP);
+    cluster.kubectl().apply(&(Relay::manifest("") + &mappings));
     let agent = net.relay.cluster_agent("");
     agent.until_object("service", "Ready");
     crowd.with_passing_pod(|| {
@@ -23,5 +22,15 @@ fn pods_and_services_are_mapped_on_a_crowded_node() {
         tcp_to_port(&net.client, &crowd.pod, "192.0.2.3", OPEN_PORT);
     });
     assert_firewalled(&net.client, &crowd.pod, "192.0.2.2");
+
+    net.act_like_cards();
+    net.relay.insert_forward_rules(&doc_block("nft fast-path"));
+    let _controller = cluster.controller();
+    cluster.kubectl().apply(&Relay::manifest("fastPath: {devices: [eth0, eth1, cni0]}"));
+    let modes = "get translator border -o jsonpath={.status.fastPath[*].mode}";
+    until_contains("TC XDP XDP", || cluster.kubectl().run(modes));
+    net.until_taken_by("XDP", &agent, 100);
+    assert_eq!(tcp_to_port(&crowd.pod, &net.client, Relay::CLIENT, OPEN_PORT), "192.0.2.2");
+    tcp_to_port(&net.client, &crowd.pod, "192.0.2.3", OPEN_PORT);
     crowd.assert_unharmed();
 }

@@ -39,6 +39,7 @@ fn every_command_and_example_works() {
             "yaml fast-path" | "text fast-path" | "nft fast-path" => {
                 assert_contains(&read("tests/native/siit_fast_path.rs"), &format!("doc_block({words:?})"))
             }
+            "nft asymmetric" => assert_contains(&read("tests/native/neighbours.rs"), &format!("doc_block({words:?})")),
             "sh backup" | "sh restore" => {
                 assert_contains(&read("tests/cluster/stale.rs"), &format!("doc_block({words:?})"))
             }

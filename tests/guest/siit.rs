@@ -24,8 +24,7 @@ fn the_fast_path_works_on_a_bond_and_on_a_vlan_with_the_charts_capabilities() {
     net.relay.ip(
         "link set eth0 master bond0; address add 198.51.100.1/24 dev bond0; route add 203.0.113.0/24 via 198.51.100.2",
     );
-    net.v4.run("ethtool -K eth1 tx off gro on");
-    net.v6.run("ethtool -K eth0 tx off gro on");
+    net.act_like_cards();
     let (file, manifest) = (net.relay.folder.path().join("objects.yaml"), |fields: &str| {
         Relay::manifest(&format!("fastPath: {{{fields}}}"))
     });
@@ -54,4 +53,24 @@ fn the_fast_path_works_on_a_bond_and_on_a_vlan_with_the_charts_capabilities() {
     udp(&net.client, &net.server, Relay::SERVER, 1400);
     tcp(&net.client, &net.server, Relay::SERVER);
     assert_eq!(agent.status()["translator"]["slowPath"]["toIPv6"], 0);
+}
+
+#[test]
+fn the_fast_path_leaves_a_route_that_wraps_its_packets_to_the_kernel() {
+    let net = Relay::new();
+    net.act_like_cards();
+    let agent = net.relay.agent(&Relay::manifest("fastPath: {devices: [eth0, eth1], mode: XDP}"));
+    let capture = Capture::start(&net.v6, "eth0 -Q in");
+    net.v6.run("modprobe -a mpls_router mpls_iptunnel");
+    net.v6.run("sysctl -w net.mpls.platform_labels=200 net.mpls.conf.eth0.input=1 net.ipv6.conf.eth0.seg6_enabled=1");
+    net.v6.ip("-family mpls route add 100 via inet6 2001:db8:200::1");
+    net.v6.ip("route add 2001:db8:200:5::1 encap seg6local action End.DT6 table main dev eth1");
+    for (wrapping, seen) in [("mpls 100", "MPLS (label 100"), ("seg6 mode encap segs 2001:db8:200:5::1", "RT6")] {
+        net.relay.ip(&format!("route replace 2001:db8:200::1 encap {wrapping} via 2001:db8:1::2"));
+        (0..20).for_each(|_| _ = udp(&net.client, &net.server, Relay::SERVER, 100));
+        capture.until(seen);
+    }
+    let counts = &agent.status()["translator"];
+    assert_eq!([&counts["xdp"]["toIPv6"], &counts["tc"]["toIPv6"]], [0, 0]);
+    assert!(counts["xdp"]["toIPv4"].as_u64() > Some(20), "{counts}");
 }

@@ -32,6 +32,15 @@ impl Host {
         self.nft(&doc_block("nft"));
     }
 
+    /// Puts these first in the forward chain of that firewall.
+    pub fn insert_forward_rules(&self, rules: &str) {
+        let firewall = doc_block("nft");
+        let table = firewall.lines().find_map(|line| line.strip_prefix("table ")?.strip_suffix(" {")).unwrap();
+        for rule in rules.lines() {
+            self.nft(&format!("insert rule {table} forward {rule}"));
+        }
+    }
+
     /// On both hooks, as Cilium does. It stays for as long as the device.
     pub fn attach_tcx(&self, device: &str, verdict: Verdict) {
         let index = self.enter(|| nix::net::if_::if_nametoindex(device).unwrap());

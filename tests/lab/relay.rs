@@ -1,6 +1,7 @@
 //! The network that most translator tests use.
 
-use super::{Agent, Host, eventually, object, udp, wire};
+use super::traffic::udp_echoes;
+use super::{Agent, Host, eventually, object, wire};
 
 /// `client` (IPv4) – `v4` – `relay` – `v6` – `server` (IPv6). The server is 192.0.2.1 to the client,
 /// and the client, 203.0.113.2, is 2001:db8:64::cb00:7102 to the server.
@@ -32,6 +33,13 @@ impl Relay {
         Self { client, v4, relay, v6, server }
     }
 
+    /// The far ends of the relay's links then finish checksums, and take XDP frames.
+    pub fn act_like_cards(&self) {
+        for (host, device) in [(&self.v4, "eth1"), (&self.v6, "eth0")] {
+            host.run(&format!("ethtool -K {device} tx off gro on"));
+        }
+    }
+
     /// The Translator, with any further fields, and the server's mapping.
     pub fn manifest(fields: &str) -> String {
         object("Translator", "border", &format!("prefix: '2001:db8:64::/96', icmpSource: 192.0.2.254, {fields}"))
@@ -45,7 +53,7 @@ impl Relay {
             || ["toIPv6", "toIPv4"].map(|way| agent.status()["translator"][hook.to_lowercase()][way].as_u64().unwrap());
         let before = taken();
         eventually(&format!("{hook} takes packets"), || {
-            (0..60).for_each(|_| _ = udp(&self.client, &self.server, Relay::SERVER, length));
+            (0..20).for_each(|_| _ = udp_echoes(&self.client, &self.server, Relay::SERVER, length, 3));
             let now = taken();
             (now[0] > before[0] + 100 && now[1] > before[1] + 100)
                 .then_some(())

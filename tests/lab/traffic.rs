@@ -126,6 +126,12 @@ fn udp_socket(host: &Host, for_ipv4: bool) -> UdpSocket {
 /// because path MTU discovery costs a packet at each narrow link.
 #[track_caller]
 pub fn udp(client: &Host, server: &Host, address: &str, length: usize) -> String {
+    udp_echoes(client, server, address, length, 1)
+}
+
+/// The same, several times in one flow.
+#[track_caller]
+pub fn udp_echoes(client: &Host, server: &Host, address: &str, length: usize, times: usize) -> String {
     let (near, far) = (udp_socket(client, parse(address).is_ipv4()), udp_socket(server, false));
     let (sent, mut buffer) = (pattern(length), vec![0; 1 << 16]);
     let mut echo = || -> std::io::Result<String> {
@@ -136,7 +142,11 @@ pub fn udp(client: &Host, server: &Host, address: &str, length: usize) -> String
         assert!(buffer[..length] == sent, "a datagram of {} bytes was damaged", sent.len());
         Ok(peer.ip().to_canonical().to_string())
     };
-    eventually(&format!("{length} bytes of UDP come back from {address}"), || echo().map_err(|error| error.to_string()))
+    let (what, mut source) = (format!("{length} bytes of UDP come back from {address}"), String::new());
+    for _ in 0..times {
+        source = eventually(&what, || echo().map_err(|error| error.to_string()));
+    }
+    source
 }
 
 /// A steady stream of datagrams, to show that nothing is lost while something else happens.

@@ -22,6 +22,13 @@ fn asymmetric_relays_work_where_invalid_packets_are_dropped() {
     }
     assert_eq!(tcp(&net.client, &net.server, Relay::SERVER), Relay::CLIENT);
     net.client.ping(Relay::SERVER);
+
+    for Agent { host, .. } in &agents {
+        host.start_firewall();
+        host.insert_forward_rules(&doc_block("nft asymmetric"));
+    }
+    tcp_to_port(&net.client, &net.server, Relay::SERVER, OPEN_PORT);
+    assert_firewalled(&net.client, &net.server, Relay::SERVER);
 }
 
 #[test]

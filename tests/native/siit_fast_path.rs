@@ -6,12 +6,9 @@ use crate::lab::*;
 
 const MODES: [&str; 2] = ["TC", "XDP"];
 
-/// The ends of the relay's links behave as cards do: they finish checksums, and take XDP frames.
 fn network() -> Relay {
     let net = Relay::new();
-    for (host, device) in [(&net.v4, "eth1"), (&net.v6, "eth0")] {
-        host.run(&format!("ethtool -K {device} tx off gro on"));
-    }
+    net.act_like_cards();
     net
 }
 
@@ -78,23 +75,63 @@ fn a_stateful_firewall_is_warned_of_until_it_has_the_manuals_rules() {
     let agent = net.relay.agent(&manifest("TC").replace(", eth1]", "]"));
     let is_warned_of = |status: &serde_json::Value| status.to_string().contains("conntrack misses most");
     agent.until_status("it warns", is_warned_of);
-    let table =
-        net.relay.run("nft list tables").lines().find(|line| !line.contains("fibula")).unwrap().replace("table ", "");
-    for rule in doc_block("nft fast-path").lines() {
-        net.relay.nft(&format!("insert rule {table} forward {rule}"));
-    }
+    net.relay.insert_forward_rules(&doc_block("nft fast-path"));
     agent.until_status("it is content", |status| !is_warned_of(status));
     tcp(&net.client, &net.server, Relay::SERVER);
 }
 
 #[test]
-fn a_routes_locked_mtu_holds() {
+fn a_routes_own_mtu_holds_whether_or_not_it_is_locked() {
     for mode in MODES {
         let net = network();
-        net.relay.ip("route add 2001:db8:200::1 via 2001:db8:1::2 mtu lock 1300");
         let agent = net.relay.agent(&manifest(mode));
+        let assert_mtu = |mtu: usize| {
+            net.client.ip("route flush cache");
+            net.until_taken_by(mode, &agent, 100);
+            let too_big = net.client.try_run("ping -c 1 -M do -s 1400 192.0.2.1").exits(1);
+            assert_contains(&too_big, &format!("mtu = {}", mtu - 20));
+        };
+        let until_unlimited =
+            || agent.until_status("it has no limit", |status| !status.to_string().contains("no lock"));
+        net.relay.ip("route add 2001:db8:200::1 via 2001:db8:1::2 mtu 1320");
+        until_mode(&agent, "eth0", mode, "IPv6 packets over 1320 bytes go the usual way");
+        assert_mtu(1320);
+        net.relay.ip("route replace 2001:db8:200::1 via 2001:db8:1::2 mtu lock 1300");
+        until_unlimited();
+        assert_mtu(1300);
+
+        net.relay.ip("route del 2001:db8:200::1");
+        let narrow = "destinations: ['2001:db8:200::1/128'], nextHops: [{via: '2001:db8:1::2'}], mtu: 1340";
+        agent.edit(&(manifest(mode) + &object("StaticRoute", "narrow", narrow)));
+        until_mode(&agent, "eth0", mode, "over 1340 bytes");
+        assert_mtu(1340);
+        agent.edit(&manifest(mode));
+        until_unlimited();
+
+        net.relay.ip("route add 203.0.113.2 via 198.51.100.2 mtu 1330");
+        until_mode(&agent, "eth1", mode, "IPv4 packets over 1330 bytes");
         net.until_taken_by(mode, &agent, 100);
-        assert_contains(&net.client.try_run("ping -c 1 -M do -s 1300 192.0.2.1").exits(1), "mtu = 1280");
+        assert_contains(
+            &net.server.try_run(&format!("ping -c 1 -M do -s 1400 {}", Relay::CLIENT)).exits(1),
+            "mtu=1350",
+        );
+    }
+}
+
+#[test]
+fn a_server_is_reached_both_by_its_own_mapping_and_by_one_that_needs_nat() {
+    for mode in MODES {
+        let net = network();
+        net.relay.nft(
+            "table ip6 services { chain in { type nat hook prerouting priority dstnat;
+             ip6 daddr 2001:db8:200:ffff::80 dnat to 2001:db8:200::1; }; }",
+        );
+        let service = object("ExplicitAddressMapping", "service", "ipv4: 192.0.2.80, ipv6: '2001:db8:200:ffff::80'");
+        let agent = net.relay.agent(&(manifest(mode) + &service));
+        until_mode(&agent, "eth0", mode, "The node has NAT");
+        net.until_taken_by(mode, &agent, 100);
+        assert_eq!(tcp(&net.client, &net.server, "192.0.2.80"), Relay::CLIENT);
+        tcp(&net.server, &net.server, "2001:db8:64::192.0.2.80");
     }
 }
 

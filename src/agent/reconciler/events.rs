@@ -17,6 +17,7 @@ impl Reconciler {
         self.kernel.forget_direct_routes(None);
         self.kernel.forget_firewall();
         self.kernel.forget_foreign_rules();
+        self.kernel.forget_narrowest_routes();
         self.stale = Stale::everything();
     }
 
@@ -75,6 +76,10 @@ impl Reconciler {
         match event {
             Event::Overrun => self.invalidate_all(),
             Event::ForeignNextHop => self.stale.answers = true,
+            Event::RouteMtu => {
+                self.kernel.forget_narrowest_routes();
+                self.stale.answers = true;
+            }
             Event::Device { index, flushes_routes } => {
                 self.stale.devices = true;
                 self.changed_devices.extend(flushes_routes.then_some(index));
@@ -142,6 +147,7 @@ impl Reconciler {
     pub fn relevant_metrics(&self) -> [u32; 2] {
         Family::BOTH.map(|family| {
             if self.objects.answers().follow_routes(family)
+                || self.objects.answers().has_asked(Question::NarrowestRoute(family))
                 || self.routes.has_gateways(family)
                 || (family == Family::Ipv6 && self.route_changes.is_watched)
             {

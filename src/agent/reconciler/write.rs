@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use super::{Observer, Reconciler};
 use crate::api::{Problem, Reason};
-use crate::kernel::Error;
 use crate::kernel::model::{Change, Class, Key, LearnedTarget, Place, Sysctl, Value};
+use crate::kernel::{Error, Event};
 use crate::plan::Retained;
 
 /// A write can change an answer that an intent depends on, which can call for another write.
@@ -145,6 +145,10 @@ impl Reconciler {
             return;
         }
         self.notice_route(&change.key);
+        let mtu = if let Some(Value::Route(route)) = &change.after { route.mtu } else { None };
+        if self.kernel.upsets_narrowest_route(&change.key, mtu) {
+            self.notice(Event::RouteMtu, now);
+        }
         match change.key {
             Key::Link(device) | Key::NoArp(device) | Key::Address(device, _) => {
                 self.stale.answers = true;

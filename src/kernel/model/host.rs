@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::{Device, Feature, FilterKey, Firewall, ForeignRule, LinkKind, Reach, Route, Sysctl, XdpSupport};
+use super::{
+    Device, Family, Feature, FilterKey, Firewall, ForeignRule, LinkKind, NarrowRoute, Reach, Route, Sysctl, XdpSupport,
+};
 use crate::api::DeviceName;
 
 pub trait Host {
@@ -50,6 +52,8 @@ pub trait Host {
     fn takes_labels(&mut self, device: DeviceName) -> bool;
     fn filters_reverse_paths(&mut self, device: DeviceName) -> bool;
     fn xdp_support(&mut self, device: DeviceName) -> XdpSupport;
+    /// The route with the lowest MTU that the fast path would not be told of.
+    fn narrowest_route(&mut self, family: Family) -> Option<NarrowRoute>;
 }
 
 #[derive(Clone, Copy, Debug, Hash)]

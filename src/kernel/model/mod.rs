@@ -36,7 +36,7 @@ pub use route::{
 pub use rule::{ForeignRule, MAIN_RULE_PRIORITY, Mark, Rule, VRF_RULE_PRIORITY};
 pub use sysctl::Sysctl;
 pub use translator::{Mapping, TRANSLATOR_DEVICE, TRANSLATOR_FILTER, TranslatorConfig};
-pub use translator_port::{TranslatorPort, XdpSettings, XdpSupport};
+pub use translator_port::{FastPathLimits, NarrowRoute, TranslatorPort, XdpSettings, XdpSupport};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Family {

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{FilterKey, Hook};
+use super::{FilterKey, Hook, RouteKey};
 use crate::api::{DeviceName, MacAddress};
 
 /// It always has the tc program, which takes what XDP has passed on.
@@ -14,6 +14,22 @@ pub struct TranslatorPort {
     pub translates: bool,
     pub answers_arp: bool,
     pub xdp: Option<XdpSettings>,
+    pub limits: FastPathLimits,
+}
+
+/// What the rest of the node needs the fast path to leave alone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FastPathLimits {
+    /// Translated packets that are longer, for IPv4 and for IPv6.
+    pub route_mtus: [Option<u16>; 2],
+    /// Flows that have not been answered yet, because they may need the node's NAT.
+    pub waits_for_answers: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NarrowRoute {
+    pub mtu: u16,
+    pub key: RouteKey,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -52,8 +68,11 @@ impl fmt::Display for TranslatorPort {
             (sends_frames, " xdp-egress"),
             (self.translates, " tc"),
             (self.answers_arp, " proxy-arp"),
+            (self.limits.waits_for_answers, " beside-nat"),
         ];
         write!(formatter, "lladdr {}", self.mac)?;
-        flags.into_iter().filter(|(is_set, _)| *is_set).try_for_each(|(_, name)| formatter.write_str(name))
+        flags.into_iter().filter(|(is_set, _)| *is_set).try_for_each(|(_, name)| formatter.write_str(name))?;
+        let mut mtus = ["ipv4", "ipv6"].into_iter().zip(self.limits.route_mtus);
+        mtus.try_for_each(|(family, mtu)| mtu.map_or(Ok(()), |mtu| write!(formatter, " {family}-mtu {mtu}")))
     }
 }

@@ -174,7 +174,13 @@ fn check_hook(hook: Hook) -> Tally {
     let (mut programs, mut maps) = Programs::new(100, 14).unwrap();
     programs.load(hook).unwrap();
     let xdp = Some(XdpSettings { members: Vec::new(), longest_frame: u16::MAX, hears_unfinished_checksums: false });
-    let port = TranslatorPort { mac: MacAddress([0; 6]), translates: true, answers_arp: false, xdp };
+    let port = TranslatorPort {
+        mac: MacAddress([0; 6]),
+        translates: true,
+        answers_arp: false,
+        xdp,
+        limits: Default::default(),
+    };
     for index in [1, out] {
         programs.ports.as_mut().unwrap().set(index, Some(&port), &|_| true).unwrap();
     }

@@ -4,9 +4,9 @@ use aya::maps::{HashMap, Map, MapData, MapError};
 
 use super::maps::pack;
 use crate::api::MacAddress;
-use crate::kernel::model::{TranslatorPort, XdpSettings};
+use crate::kernel::model::{FastPathLimits, TranslatorPort, XdpSettings};
 
-type RawPort = [u8; 16];
+type RawPort = [u8; 24];
 
 pub(super) struct Ports(HashMap<MapData, u32, RawPort>);
 
@@ -19,6 +19,8 @@ fn encode(index: u32, port: &TranslatorPort) -> RawPort {
         &port.mac.0,
         &xdp.map_or(0, |xdp| xdp.longest_frame).to_ne_bytes(),
         &flags.map(u8::from),
+        port.limits.route_mtus.map(|mtu| mtu.unwrap_or(u16::MAX).to_ne_bytes()).as_flattened(),
+        &[port.limits.waits_for_answers.into()],
     ])
 }
 
@@ -33,8 +35,9 @@ impl Ports {
     }
 
     pub fn get(&self, index: u32) -> Option<TranslatorPort> {
-        let [_, _, _, _, mac @ .., low, high, translates, answers_arp, has_xdp, hears_unfinished] =
-            self.0.get(&index, 0).ok()?;
+        let [device @ .., a, b, c, d, waits_for_answers, _, _, _] = self.0.get(&index, 0).ok()?;
+        let [_, _, _, _, mac @ .., low, high, translates, answers_arp, has_xdp, hears_unfinished] = device;
+        let route_mtus = [[a, b], [c, d]].map(|bytes| Some(u16::from_ne_bytes(bytes)).filter(|mtu| *mtu < u16::MAX));
         let members = self.entries().filter(|(member, bond)| *bond == index && *member != index);
         let mut members = Vec::from_iter(members.map(|(member, _)| member));
         members.sort_unstable();
@@ -48,6 +51,7 @@ impl Ports {
             translates: translates != 0,
             answers_arp: answers_arp != 0,
             xdp: (has_xdp != 0).then_some(xdp),
+            limits: FastPathLimits { route_mtus, waits_for_answers: waits_for_answers != 0 },
         })
     }
 

@@ -18,6 +18,7 @@ const RTA_VIA: u16 = 18;
 const RTA_NEWDST: u16 = 19;
 const RTA_ENCAP_TYPE: u16 = 21;
 const RTA_TTL_PROPAGATE: u16 = 26;
+const RTAX_LOCK: u16 = 1;
 const RTAX_MTU: u16 = 2;
 
 /// A route from the kernel, decoded no further than its key until someone asks.
@@ -76,6 +77,12 @@ impl<'a> FoundRoute<'a> {
             propagate_ttl: attributes.u8(RTA_TTL_PROPAGATE).map(|enabled| enabled != 0),
             group: attributes.u32(RTA_NH_ID),
         }
+    }
+
+    pub fn unlocked_mtu(&self) -> Option<u16> {
+        let metrics = Attributes::after(HEADER, self.payload).nested(RTA_METRICS);
+        let is_locked = metrics.u32(RTAX_LOCK).is_some_and(|locks| locks & 1 << RTAX_MTU != 0);
+        metrics.u32(RTAX_MTU).filter(|_| !is_locked)?.try_into().ok()
     }
 
     /// The kernel skips it, as `ignore_routes_with_linkdown` asks.

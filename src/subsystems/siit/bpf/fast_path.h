@@ -24,6 +24,8 @@ struct port {
 	__u8 answers_arp;
 	__u8 has_xdp;
 	__u8 hears_unfinished_checksums;
+	__u16 ipv4_route_mtu, ipv6_route_mtu; // The lowest that a route lookup would not tell of.
+	__u8 waits_for_answers;
 };
 
 struct {
@@ -46,6 +48,20 @@ struct {
 	__type(key, __u32);
 	__type(value, struct slot);
 } slots SEC(".maps");
+
+// Each has a flow's hash, with the directions in which it has been seen in the two lowest bits.
+struct flows {
+	__u32 slots[1 << 16];
+};
+
+enum seen { ARRIVING = 1, LEAVING = 2, BOTH_WAYS };
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct flows);
+} flows SEC(".maps");
 
 static __always_inline struct slot *slot_for(const struct frame *frame, __u32 hash)
 {
@@ -91,6 +107,37 @@ static __always_inline bool may_be_unfinished(const struct frame *frame, const s
 	return fold(pseudo_header + sum_copy(&frame->work->copy, packet->payload_length)) != 0xffff;
 }
 
+static __always_inline __u64 hash_end(const struct ipv6_address *address, __u16 port)
+{
+	const __u64 odd = 0x9e3779b97f4a7c15;
+	__u64 hash = ((half(address, 0) * odd + half(address, 1)) * odd + port) * odd;
+	return (hash ^ hash >> 32) * odd;
+}
+
+// Says whether the flow has been seen in the other direction too.
+static __noinline bool note_flow(const struct packet *packet, const struct ipv6_header *ipv6, enum seen direction)
+{
+	__u16 port_mask = packet->protocol == IPPROTO_TCP || packet->protocol == IPPROTO_UDP ? 0xffff : 0;
+	__u64 hash = hash_end(&ipv6->source, packet->transport.source_port & port_mask) +
+		     hash_end(&ipv6->destination, packet->transport.destination_port & port_mask);
+	struct flows *all = only_value(&flows);
+	if (!all)
+		return false;
+	__u32 *slot = &all->slots[hash >> 48], old = *slot, own = hash & ~BOTH_WAYS;
+	__u32 new = ((old & ~BOTH_WAYS) == own ? old : own) | direction;
+	if (new != old)
+		*slot = new;
+	return (new & BOTH_WAYS) == BOTH_WAYS;
+}
+
+// Where this node's NAT turns a flow elsewhere, as to a Service's pod, its answers arrive with other addresses than it
+// left with. So only a flow that is answered with its own addresses can do without NAT.
+static __always_inline bool may_need_nat(const struct frame *frame, const struct packet *packet, const struct translation *new)
+{
+	bool is_answered = !frame->is_ipv6 || note_flow(packet, &packet->header.ipv6, ARRIVING);
+	return !((new->direction == TO_IPV4 || note_flow(packet, &new->header.ipv6, LEAVING)) && is_answered);
+}
+
 // Decides all that the kernel would. After true, `route` says where the translated packet goes.
 static __always_inline bool forward(const struct frame *frame, const struct port *port, struct packet *packet,
 				    struct translation *new, struct bpf_fib_lookup *route)
@@ -115,7 +162,9 @@ static __always_inline bool forward(const struct frame *frame, const struct port
 		return false;
 	bool must_fragment = !frame->is_ipv6 && !(packet->header.ipv4.fragment & bpf_htons(DONT_FRAGMENT)) &&
 			     sizeof(struct ipv6_header) + packet->largest_payload > config->lowest_ipv6_mtu;
-	if (packet->offset_and_more || must_fragment || (frame->gso_size && packet->protocol != IPPROTO_TCP)) {
+	bool may_be_too_big = frame->is_ipv6 ? sizeof(struct ipv4_header) + packet->largest_payload > port->ipv4_route_mtu :
+					       sizeof(struct ipv6_header) + packet->largest_payload > port->ipv6_route_mtu;
+	if (packet->offset_and_more || must_fragment || may_be_too_big || (frame->gso_size && packet->protocol != IPPROTO_TCP)) {
 		flow->detour_began = now;
 		return false;
 	}
@@ -129,6 +178,8 @@ static __always_inline bool forward(const struct frame *frame, const struct port
 	if (frame->hook == XDP && port->hears_unfinished_checksums && new->looks_unfinished)
 		return false;
 	size = new->header_length + packet->largest_payload;
+	if ((new->direction == HAIRPINNED && size > port->ipv6_route_mtu) || (port->waits_for_answers && may_need_nat(frame, packet, new)))
+		return false;
 	if (find_route(frame, &new->header, new->direction != TO_IPV4, packet, config->tun, size, 0) || route->ifindex == config->tun)
 		return false;
 	if (frame->hook == XDP) {

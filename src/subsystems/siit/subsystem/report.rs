@@ -45,7 +45,7 @@ pub(super) fn firewall_bypass(lookup: &Lookup, cx: &Context<'_>) -> Option<Strin
     };
     Some(format!(
         "the fast path on {device} takes it unless it needs the kernel's help. Then no firewall, conntrack, reverse-path \
-         filter or IPsec policy sees it, and a route's MTU holds only if it is locked. {capture}"
+         filter or IPsec policy sees it. {capture}"
     ))
 }
 
