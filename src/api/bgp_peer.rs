@@ -232,6 +232,11 @@ impl Peer {
         self.device.map_or_else(|| self.addresses().to_string(), |device| format!("{} on {device}", self.addresses()))
     }
 
+    pub(crate) fn hold(&self, speaker: &BGPSpeakerSpec) -> std::time::Duration {
+        let own = self.timers.as_ref().and_then(|timers| timers.hold);
+        own.map_or(speaker.timers.clone().unwrap_or_default().hold(), Duration::get)
+    }
+
     pub(super) fn check(&self, speaker: &BGPSpeakerSpec) -> Checked {
         require((1..=63).contains(&self.name.len()), "name", "use 1 to 63 characters")?;
         self.check_addresses()?;
@@ -258,8 +263,7 @@ impl Peer {
         let is_always_internal = is_internal && speaker.asn_label.is_none();
         self.set.iter().try_for_each(|set| set.check(is_always_internal)).map_err(|error| error.within("set"))?;
         if let Some(timers) = &self.timers {
-            let hold = timers.hold.map_or(speaker.timers.clone().unwrap_or_default().hold(), Duration::get);
-            check_timers(hold, timers.keepalive).map_err(|error| error.within("timers"))?;
+            check_timers(self.hold(speaker), timers.keepalive).map_err(|error| error.within("timers"))?;
         }
         let counts =
             [("port", self.port.map(u32::from)), ("ttl", self.ttl.map(u32::from)), ("maxPrefixes", self.max_prefixes)];

@@ -226,3 +226,41 @@ fn a_node_that_is_reached_by_its_own_announcement_survives_a_bad_edit_and_a_rest
     agent.until_ready();
     flow.assert_lost_nothing();
 }
+
+#[test]
+fn a_route_that_would_cut_the_node_off_only_later_is_undone() {
+    let cluster = Cluster::start();
+    let (kubectl, router, switch) = (cluster.kubectl(), Router::new(&cluster, "one"), Host::new("switch"));
+    let (_controller, agent) = (cluster.controller(), router.node.cluster_agent(""));
+    // The switch leads to the server, and the session that says so is with an address behind it.
+    wire(&router.node, "up 2001:db8:c::1/64", &switch, "down 2001:db8:c::2/64");
+    wire(&switch, "up 2001:db8:d::2/64", &cluster.host, "down 2001:db8:d::1/64");
+    switch.forward();
+    switch.ip(&format!("address add 2001:db8:e::1/128 dev lo; route add {} via 2001:db8:d::1", Cluster::ADDRESS));
+    cluster.host.ip("route add 2001:db8:c::/64 via 2001:db8:d::2");
+    router.node.ip("route add 2001:db8:e::/64 via 2001:db8:c::2");
+    let _bird = switch.bird(&format!(
+        "protocol static {{ ipv6; route {}/128 unreachable; }}
+         protocol bgp {{ local 2001:db8:e::1 as 64500; neighbor 2001:db8:c::1 as 64501; multihop; {}
+                         ipv6 {{ import none; export all; next hop address 2001:db8:c::2; }}; }}",
+        Cluster::ADDRESS,
+        Bird::EAGER
+    ));
+    let peer = "{name: far, address: '2001:db8:e::1', asn: 64500, ttl: 2, import: {routes: ['::/0']}}";
+    let speaker = format!("asn: 64501, timers: {{connectRetry: 1s, hold: 3s}}, peers: [{peer}]");
+    kubectl.apply(&(Router::route("") + &object("BGPSpeaker", "edge", &speaker)));
+    kubectl.until_status("bgp/edge", "Ready", "1/1");
+    router.node.until_routes_contain(Cluster::ADDRESS);
+    router.node.ip("link del control");
+    let flow = router.flow();
+
+    let route =
+        |name: &str, to: &str, how: &str| object("StaticRoute", name, &format!("destinations: ['{to}'], {how}"));
+    kubectl.apply(&route("gateway", "2001:db8:c::2", "type: Blackhole"));
+    agent.until_object("gateway", "RolledBack");
+    kubectl.apply(&route("peer", "2001:db8:e::1", &format!("nextHops: [{{via: '{}'}}]", Router::FAR)));
+    agent.until_object("peer", "RolledBack");
+    kubectl.apply(&route("peer", "2001:db8:e::1", "nextHops: [{via: '2001:db8:c::2'}]"));
+    agent.until_object("peer", "Ready");
+    flow.assert_lost_nothing();
+}

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::rollback::{Desired, Rollback, Suspicion};
 use super::store::Store;
-use super::way::Way;
+use super::way::{Way, is_learned};
 use crate::agent::reconciler::Observer;
 use crate::agent::state::log;
 use crate::kernel::model::{Change, Key, Value};
@@ -30,7 +30,7 @@ fn digest(value: &Value) -> u64 {
 impl Server {
     /// Call it while the server answers.
     pub fn note_proven(&mut self, cx: &mut Context<'_>) {
-        let way = Way::find(&self.addresses, cx.kernel);
+        let way = Way::find(&self.addresses, cx);
         for (key, value) in cx.delta.all_observed().filter(|(key, _)| way.includes(key)) {
             self.add_proven(key, value);
         }
@@ -76,11 +76,10 @@ pub struct Guard<'a> {
 
 impl Observer for Guard<'_> {
     fn about_to_write(&mut self, changes: &[Change], cx: &mut Context<'_>) {
-        let way = Way::find(&self.server.addresses, cx.kernel);
+        let way = Way::find(&self.server.addresses, cx);
         let mut suspects = Vec::new();
         for change in changes {
-            let is_unknown_edit =
-                self.suspects_everything && change.cause.as_ref().is_none_or(|cause| !cause.is_learned_owner());
+            let is_unknown_edit = self.suspects_everything && !is_learned(change);
             let suspicion = way.suspicion(change, cx).or(is_unknown_edit.then_some(Suspicion::Remote));
             if let Some(suspicion) = suspicion.filter(|_| !cx.delta.is_pinned(&change.key)) {
                 suspects
@@ -111,11 +110,15 @@ impl Observer for Guard<'_> {
             return;
         }
         let accepted: BTreeSet<&Key> = changes.iter().map(|change| &change.key).collect();
-        let has_moved = way != Way::find(&self.server.addresses, cx.kernel);
+        let has_moved = way != Way::find(&self.server.addresses, cx);
         for (change, suspicion) in suspects.into_iter().filter(|(change, _)| accepted.contains(&change.key)) {
             let suspicion = if has_moved && suspicion == Suspicion::Possible { Suspicion::Likely } else { suspicion };
-            if let Some(suspicion) = self.server.unless_proven(&change, suspicion) {
-                self.rollback.track(&change, suspicion, cx.now);
+            let Some(suspicion) = self.server.unless_proven(&change, suspicion) else { continue };
+            if let Some(trial) = self.rollback.track(&change, suspicion, cx.now) {
+                trial.is_harmful |= way.loses_gateway_to(&change);
+                if let Some(hold) = way.hold_time_after(&change) {
+                    trial.outlast(hold, cx.now);
+                }
             }
         }
     }

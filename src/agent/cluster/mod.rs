@@ -139,7 +139,7 @@ impl Cluster {
     }
 
     fn look_at_way(&mut self, cx: &mut Context<'_>) {
-        self.rollback.way_needs_peers = Way::find(&self.server.addresses, cx.kernel).needs_peers();
+        self.rollback.way_needs_peers = Way::find(&self.server.addresses, cx).needs_peers();
     }
 
     /// Every list has arrived or been refused.
@@ -193,7 +193,7 @@ impl Cluster {
         let outcome = dataplane.converge(now, &mut guard);
         self.suspects_everything &= outcome.is_err();
         let mut cx = dataplane.context();
-        if self.rollback.has_pins() && !cx.delta.has_work() && Way::find(&self.server.addresses, cx.kernel).is_dead() {
+        if self.rollback.has_pins() && !cx.delta.has_work() && Way::find(&self.server.addresses, &mut cx).is_dead() {
             self.rollback.give_up_pins(&mut (&mut cx).into(), now);
         }
         outcome

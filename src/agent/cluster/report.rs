@@ -1,9 +1,9 @@
 //! What only an agent in a cluster has to report.
 
 use super::Cluster;
-use super::rollback::{self, Phase, Subject};
+use super::rollback::{Phase, Subject};
 use crate::agent::{Dataplane, ObjectReport, Report};
-use crate::api::{Fingerprint, ObjectId, Problem};
+use crate::api::{Fingerprint, ObjectId, Problem, Reason};
 
 impl Cluster {
     pub fn warnings(&self) -> impl Iterator<Item = String> {
@@ -30,8 +30,13 @@ impl Cluster {
             match &trial.subject {
                 // No real object has generation 0, so a rolled-back deletion never holds back a new object of its name.
                 Subject::Edit(id) | Subject::Change(id) if cx.objects.latest(id).is_none() => {
-                    report.objects.push(ObjectReport::new(id, 0, Fingerprint::default(), Some(rollback::rolled_back())));
-                    report.ready = false;
+                    let advice = format!(
+                        "deleting {id} cut this node off from the API server, and was undone: give the node another way \
+                         there, then create the object and delete it again"
+                    );
+                    let problem = Problem::new(Reason::RolledBack, &advice);
+                    report.objects.push(ObjectReport::new(id, 0, Fingerprint::default(), Some(problem)));
+                    report.warn(advice);
                 }
                 Subject::Edit(_) | Subject::Change(_) => {}
                 Subject::Secret(name) => report.warn(format!(

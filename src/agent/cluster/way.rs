@@ -2,20 +2,25 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
 use super::rollback::Suspicion;
-use crate::api::{DeviceName, Reason};
+use crate::api::{DeviceName, Kind, Reason, Spec};
 use crate::kernel::Kernel;
-use crate::kernel::model::{Change, Host, Key, MAIN_TABLE, Packet, RouteKey, Value};
+use crate::kernel::model::{Change, Host, Key, MAIN_TABLE, Packet, RouteKey, RouteKind, Value};
 use crate::net::{covering_prefixes, is_link_local};
 use crate::subsystems::Context;
 
 #[derive(Default, PartialEq)]
 pub struct Way {
-    /// The route by which each of the server's addresses is reached, and each gateway towards them.
+    /// The route by which each of the server's addresses is reached, each of `peers`, and each gateway towards them.
     routes: Vec<(IpAddr, RouteKey)>,
+    /// The gateways that are on a link's subnet.
+    gateways: BTreeSet<IpAddr>,
+    /// The BGP peers that it may depend on, each with its hold time.
+    peers: Vec<(IpAddr, Duration)>,
     devices: BTreeSet<DeviceName>,
     /// It goes through a tunnel, or is not known, so any route may be part of it.
     is_hidden: bool,
@@ -24,13 +29,22 @@ pub struct Way {
 }
 
 impl Way {
-    pub fn find(server: &BTreeSet<IpAddr>, kernel: &mut Kernel) -> Self {
+    pub fn find(server: &BTreeSet<IpAddr>, cx: &mut Context<'_>) -> Self {
         let mut way = Self { is_hidden: server.iter().all(IpAddr::is_loopback), ..Self::default() };
-        let gateways = Vec::from_iter(server.iter().flat_map(|address| way.add(*address, kernel)));
-        for gateway in BTreeSet::from_iter(gateways) {
-            way.add(gateway, kernel);
+        way.add_with_gateways(server.iter().copied(), cx.kernel);
+        if way.is_by_bgp {
+            let (peers, has_working_route) = (peers(cx), way.has_working_route);
+            way.add_with_gateways(peers.iter().map(|(address, _)| *address), cx.kernel);
+            (way.peers, way.has_working_route) = (peers, has_working_route);
         }
         way
+    }
+
+    fn add_with_gateways(&mut self, addresses: impl Iterator<Item = IpAddr>, kernel: &mut Kernel) {
+        for gateway in BTreeSet::from_iter(addresses.flat_map(|address| self.add(address, kernel))) {
+            self.add(gateway, kernel);
+            self.gateways.extend(kernel.path_to(gateway).filter(|path| path.is_direct).and(Some(gateway)));
+        }
     }
 
     /// Returns its gateways. Where there is no route, no change can take one away.
@@ -71,13 +85,35 @@ impl Way {
     /// Whether something at this key would be part of it.
     pub fn includes(&self, key: &Key) -> bool {
         match key {
-            Key::Route(route) => self.routes.iter().any(|(address, taken)| {
-                let rank = |key: &RouteKey| (key.destination.prefix_len(), std::cmp::Reverse(key.metric));
-                route.table == taken.table && route.destination.contains(address) && rank(route) >= rank(taken)
-            }),
+            Key::Route(route) => self.taken_by(route).next().is_some(),
             Key::Address(_, subnet) if self.is_within((*subnet).into()) => true,
             key => key.device().is_some_and(|device| self.devices.contains(&device)),
         }
+    }
+
+    /// Those of its addresses that a route at this key would lead to.
+    fn taken_by(&self, route: &RouteKey) -> impl Iterator<Item = IpAddr> {
+        let rank = |key: &RouteKey| (key.destination.prefix_len(), std::cmp::Reverse(key.metric));
+        let taken = self.routes.iter().filter(move |(address, taken)| {
+            route.table == taken.table && route.destination.contains(address) && rank(route) >= rank(taken)
+        });
+        taken.map(|(address, _)| *address)
+    }
+
+    /// The routes by a gateway go on working when it is blackholed, but nobody can install one again.
+    pub fn loses_gateway_to(&self, change: &Change) -> bool {
+        let (Key::Route(key), Some(Value::Route(route))) = (&change.key, &change.after) else { return false };
+        matches!(route.kind, RouteKind::Blackhole | RouteKind::Unreachable | RouteKind::Prohibit)
+            && self.taken_by(key).any(|address| self.gateways.contains(&address))
+    }
+
+    /// How long a session that the change may have cut could go on keeping the server in reach.
+    pub fn hold_time_after(&self, change: &Change) -> Option<Duration> {
+        let may_be_cut = |peer: IpAddr| match &change.key {
+            Key::Route(key) => self.taken_by(key).any(|address| address == peer || self.gateways.contains(&address)),
+            key => matches!(key, Key::Rule(_)),
+        };
+        self.peers.iter().filter(|(peer, _)| !is_learned(change) && may_be_cut(*peer)).map(|(_, hold)| *hold).max()
     }
 
     fn is_within(&self, prefix: IpNet) -> bool {
@@ -86,10 +122,9 @@ impl Way {
 
     /// None if the change cannot be what cuts the node off, or if going back would be worse.
     pub fn suspicion(&self, change: &Change, cx: &mut Context<'_>) -> Option<Suspicion> {
-        let is_learned = change.cause.as_ref().is_some_and(|cause| cause.is_learned_owner());
         let suspicion = match &change.key {
             Key::Route(_) if self.includes(&change.key) => Suspicion::Likely,
-            _ if is_learned => return None,
+            _ if is_learned(change) => return None,
             key if self.includes(key) => Suspicion::Likely,
             Key::Route(_) | Key::Rule(_) if self.is_hidden => Suspicion::Possible,
             // A rule may send just some of the node's packets there.
@@ -99,7 +134,7 @@ impl Way {
             Key::Rule(rule) if self.has_route_in(rule.table, cx) => Suspicion::Possible,
             _ => return None,
         };
-        (!leaves_dead_hop(change, is_learned, cx) && !self.is_demoted_route_of(change, cx)).then_some(suspicion)
+        (!leaves_dead_hop(change, cx) && !self.is_demoted_route_of(change, cx)).then_some(suspicion)
     }
 
     /// The way is the same object's route already, which was only waiting for its next hop to come back.
@@ -116,18 +151,30 @@ impl Way {
     }
 }
 
+pub fn is_learned(change: &Change) -> bool {
+    change.cause.as_ref().is_some_and(|cause| cause.is_learned_owner())
+}
+
+fn peers(cx: &Context<'_>) -> Vec<(IpAddr, Duration)> {
+    let Some(Ok(Spec::BGPSpeaker(spec))) = cx.objects.singleton(Kind::BGPSpeaker).map(|speaker| &speaker.spec) else {
+        return Vec::new();
+    };
+    let routed = spec.peers.iter().filter(|peer| peer.device.is_none());
+    routed.filter_map(|peer| Some((peer.address?.0, peer.hold(spec)))).collect()
+}
+
 fn takes_own_traffic(table: u32, cx: &mut Context<'_>) -> bool {
     table != MAIN_TABLE && cx.kernel.foreign_devices().iter().all(|device| device.table != table)
 }
 
 /// Undoing a failover would send everybody's traffic back to a next hop that has failed.
-fn leaves_dead_hop(change: &Change, is_learned: bool, cx: &mut Context<'_>) -> bool {
+fn leaves_dead_hop(change: &Change, cx: &mut Context<'_>) -> bool {
     let before = match (&change.before, &change.key) {
         (Some(Value::Route(route)), _) => Some(route),
         (_, Key::Route(key)) if key.is_fallback() => None,
         _ => return false,
     };
-    if is_learned {
+    if is_learned(change) {
         return change.after.is_none()
             || before.and_then(|route| route.group).is_some_and(|group| !cx.routes.is_usable(group));
     }

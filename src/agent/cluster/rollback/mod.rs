@@ -23,6 +23,8 @@ const OUTAGES_TO_ROLL_BACK: u32 = 3;
 /// Each probe is a TLS handshake, and a stream of edits reaches every node at once.
 const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(500);
 const LONG_OUTAGE: Duration = Duration::from_secs(15);
+const ROLLED_BACK: &str = "this change cut the node off from the API server, or from its gateway towards it, and was \
+                           undone: edit the object to try again";
 
 #[derive(Clone, Default)]
 pub struct Rollback {
@@ -122,15 +124,15 @@ impl Rollback {
         self.revision += 1;
     }
 
-    /// Puts a change to the kernel on trial, or makes it part of the edit that caused it.
-    pub fn track(&mut self, change: &Change, suspicion: Suspicion, now: Instant) {
+    /// Puts a change to the kernel on trial, or makes it part of the edit that caused it. Returns that trial.
+    pub fn track(&mut self, change: &Change, suspicion: Suspicion, now: Instant) -> Option<&mut Trial> {
         let own = Subject::of(change);
         let edit = own.object().map(|id| Subject::Edit(id.clone()));
         let edit = edit.filter(|edit| self.trials.get(edit).is_some_and(|trial| trial.phase != Phase::RolledBack));
         let subject = edit.unwrap_or(own);
         let is_undo = self.trials.get(&subject).is_some_and(|trial| trial.phase != Phase::InForce);
         if is_undo || (self.is_server_away() && suspicion < Suspicion::Likely) {
-            return;
+            return None;
         }
         // What was made while the server was away did not cause that, but might keep it from ending.
         let useless_undos = self.is_server_away().into();
@@ -141,15 +143,21 @@ impl Rollback {
             trial.before.entry(change.key.clone()).or_insert_with(|| change.before.clone());
         }
         self.revision += 1;
+        Some(trial)
     }
 
-    /// Tries again what is due, and forgets learned routes for which BGP has another next hop by now.
+    /// Undoes what is plainly harmful, tries again what is due, and forgets learned routes for which BGP has another next hop by now.
     pub fn tick(&mut self, desired: &mut Desired<'_>, now: Instant) {
         let is_outdated = |_: &Subject, trial: &mut Trial| {
             trial.phase != Phase::InForce
                 && trial.learned_route().is_some_and(|prefix| !desired.routes.is_pinned(prefix))
         };
         self.revision += self.trials.extract_if(.., is_outdated).count() as u64;
+        for trial in self.trials.values_mut().filter(|trial| trial.is_harmful) {
+            trial.undo(desired);
+            trial.enter(Phase::RolledBack, now);
+            self.revision += 1;
+        }
         let stranded_at = self.stranded_at();
         for trial in
             self.trials.values_mut().filter(|trial| trial.retry_time(stranded_at).is_some_and(|due| due <= now))
@@ -212,7 +220,7 @@ impl Rollback {
         self.set_reachable(reached, now);
         if reached {
             self.last_success = Some(now);
-            self.trials.retain(|_, trial| trial.phase != Phase::InForce || trial.verify_after > started);
+            self.trials.retain(|_, trial| !trial.passes(started, self.has_lost_all_peers));
             self.count_outage(if was_prompt { 2 } else { 1 }, now);
             self.retry(desired, now);
             self.revision += 1;
@@ -273,14 +281,9 @@ impl Rollback {
                 Phase::Undone | Phase::Queued => {
                     verifying("undone while the API server could not be reached, and will be tried again")
                 }
-                Phase::RolledBack => Some(rolled_back()),
+                Phase::RolledBack => Some(Problem::new(Reason::RolledBack, ROLLED_BACK)),
             }
         });
         problems.min_by_key(|problem| problem.reason)
     }
-}
-
-pub fn rolled_back() -> Problem {
-    let message = "this change cut the node off from the API server and was undone: edit the object to try again, or if it was deleted, create it again";
-    Problem::new(Reason::RolledBack, message)
 }

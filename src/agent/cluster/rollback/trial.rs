@@ -77,6 +77,12 @@ pub struct Trial {
     pub keeps_orphans: bool,
     /// It is about peers, and the way to the server may depend on them.
     pub needs_peers: bool,
+    /// How long it must have been in force to pass, because a session that it has cut keeps its routes for a while.
+    #[serde(default)]
+    pub min_age: Duration,
+    /// It is to be rolled back although the server answers.
+    #[serde(default)]
+    pub is_harmful: bool,
     /// What each key held before.
     #[serde(serialize_with = "as_pairs", deserialize_with = "from_pairs")]
     pub before: BTreeMap<Key, Option<Value>>,
@@ -151,6 +157,8 @@ impl Trial {
             tried,
             keeps_orphans: false,
             needs_peers: false,
+            min_age: Duration::ZERO,
+            is_harmful: false,
             before: BTreeMap::new(),
             outages: 0,
             useless_undos: 0,
@@ -173,7 +181,23 @@ impl Trial {
 
     pub fn enter(&mut self, phase: Phase, now: Instant) {
         let delay = if self.subject.talks_to_peers() { PEER_DELAY } else { Duration::ZERO };
-        (self.phase, self.since, self.verify_after) = (phase, now, now + delay);
+        (self.phase, self.since, self.verify_after, self.is_harmful) = (phase, now, now + delay, false);
+    }
+
+    /// Keeps it on trial until a session that it has cut just now would have ended.
+    pub fn outlast(&mut self, hold_time: Duration, now: Instant) {
+        self.min_age = self.min_age.max(now - self.since + hold_time + Duration::from_secs(1));
+        self.needs_peers = true;
+    }
+
+    /// Whether a probe that started then, and reached the server, ends it. If it is too young, another follows.
+    pub fn passes(&mut self, started: Instant, has_lost_all_peers: bool) -> bool {
+        if self.phase != Phase::InForce || self.verify_after > started || self.is_harmful {
+            return false;
+        }
+        self.verify_after = started + PEER_DELAY;
+        // With no session, as after a restart, the server is reached by routes that are only being kept.
+        self.min_age.is_zero() || (started >= self.since + self.min_age && !has_lost_all_peers)
     }
 
     /// Whether a failed probe should undo it. Once that has not helped, the server is probably away by itself. A likely
