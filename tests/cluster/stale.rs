@@ -56,6 +56,8 @@ fn the_manuals_backup_restores_into_a_new_cluster() {
     new.add(&router.node, "");
     let _running = (new.controller(), router.node.cluster_agent(""));
     new.kubectl().until_status("sroute/service", "Ready", "1/1");
+    new.kubectl().apply(&Router::route("mtu: 1400"));
+    router.node.until_routes_contain("mtu 1400");
     flow.assert_lost_nothing();
 }
 
