@@ -45,7 +45,11 @@ pub(super) fn status(from: &AskArguments, format: Format) -> Result<Outcome, Fai
         ]);
         output::report(&report);
         output::lines(
-            report.sections.bgp.iter().filter_map(|speaker| Some(format!("BGP: {}.", speaker.drain.as_ref()?))),
+            report
+                .sections
+                .bgp
+                .iter()
+                .filter_map(|speaker| Some(format!("BGP: {}.", speaker.drain.as_ref()?.trim_end_matches('.')))),
         );
         print_links(&report.sections.links);
         if let Some(exchange) = &report.sections.exchange {

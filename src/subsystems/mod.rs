@@ -14,6 +14,7 @@ pub mod srv6;
 pub mod tracking;
 
 use std::path::Path;
+use std::time::Duration;
 
 pub use interface::{CatchingUp, Context, Subsystem, Waker};
 pub use keyring::Keyring;
@@ -21,6 +22,9 @@ pub use query::{Answer, DeclaredRoute, Explained, Lookup, Query, RouteRow, Step}
 pub use sections::Sections;
 
 use crate::kernel::{Error, TranslatorProgram};
+
+/// How long a port that another program has had is left to it. A pod's restart can take minutes.
+const LEAVE_PORT_FOR: Duration = Duration::from_secs(30 * 60);
 
 /// In the order in which they are called. None starts a thread or takes a port until an object needs it.
 pub type Subsystems = Vec<Box<dyn Subsystem>>;

@@ -54,7 +54,7 @@ fn it_waits_only_for_its_reflector_and_withdraws_without_one() {
         agent.until_status("it says both", |status| {
             status
                 .to_string()
-                .contains("translator is not announced, and the session with absent (192.0.2.5) is not up, like 1 more")
+                .contains("translator is not announced, and the session with absent (192.0.2.5) is not up, nor with one other peer")
         });
         // It has no graceful restart capability, and sends no End-of-RIB.
         let session = RawPeer::establish(&reflector, 2, 1);

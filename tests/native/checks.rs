@@ -97,11 +97,20 @@ fn a_check_that_cannot_run_is_reported_and_the_hop_is_used() {
     let file = node.folder.path().join("objects.yaml");
     std::fs::write(&file, primary("via: '2001:db8:a::2', bfd: {}") + &backup("") + &probed).unwrap();
     let daemon = node.start(&format!("setpriv --bounding-set -net_raw {FIBULA} agent -f {}", file.display()));
-    let agent = Agent::running(&node, daemon);
+    let mut agent = Agent::running(&node, daemon);
     assert_contains(&agent.until_object("probed", "PortUnavailable"), "grant CAP_NET_RAW");
     assert_contains(&agent.until_object("primary", "PortUnavailable"), "only one program on a node can run BFD");
     until_leaves_by(&node, "eth0");
     drop(taken);
+    std::fs::write(
+        &file,
+        primary("via: '2001:db8:a::2', bfd: {multiplier: 4}") + &backup("") + &probed.replace("probed", "again"),
+    )
+    .unwrap();
+    agent.until_object("again", "PortUnavailable");
+    drop(node.enter(|| UdpSocket::bind("[::]:3784")).expect("the port is left to the program that had it"));
+    agent.daemon.stop();
+    agent = node.agent_with(&format!("-f {}", file.display()));
     agent.until_object("primary", "NextHopDown");
     until_leaves_by(&node, "eth1");
 }

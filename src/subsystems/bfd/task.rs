@@ -12,6 +12,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use super::session::{Session, Timers};
 use super::socket::{self, MULTIHOP_PORT, Receiver, SINGLE_HOP_PORT};
 use super::wire::{Packet, State};
+use crate::subsystems::LEAVE_PORT_FOR;
 
 /// Timers are looked at no more often than this, however many sessions there are, and no less often than that.
 const MIN_SLEEP: Duration = Duration::from_millis(2);
@@ -58,6 +59,8 @@ struct Table {
     senders: HashMap<(IpAddr, Option<u32>), Weak<UdpSocket>>,
     /// Empty while no thread runs.
     receivers: Vec<Arc<Receiver>>,
+    /// Until then they are left to the program that had them, which may only be restarting.
+    ports_left_until: Option<Instant>,
     clients: u64,
 }
 
@@ -87,7 +90,7 @@ impl Service {
 
     fn listen(&self, table: &mut Table) -> io::Result<()> {
         if table.receivers.is_empty() {
-            let receivers = [Receiver::open(SINGLE_HOP_PORT)?, Receiver::open(MULTIHOP_PORT)?];
+            let receivers = table.open_ports()?;
             let service = self.clone();
             std::thread::Builder::new().name("bfd".to_owned()).spawn(move || run(&service))?;
             table.receivers.extend(receivers.map(Arc::new));
@@ -105,21 +108,22 @@ impl Service {
 }
 
 impl Client {
-    /// Starts or changes the session with `peer`, or with no timers ends it.
-    pub fn set(&mut self, local: IpAddr, peer: Peer, timers: Option<Timers>) {
-        let mut outcome = Ok(());
-        match timers {
-            Some(timers) => outcome = self.service.lock().join(local, peer, self.id, (timers, self.listener.clone())),
-            None => self.service.lock().leave(peer, self.id),
-        }
+    /// Starts or changes the session with `peer`.
+    pub fn set(&mut self, local: IpAddr, peer: Peer, timers: Timers) {
+        let outcome = self.service.lock().join(local, peer, self.id, (timers, self.listener.clone()));
         self.retry();
         self.error = outcome.err().map(|error| format!("cannot send BFD from {local}: {error}")).or(self.error.take());
+    }
+
+    pub fn end(&mut self, peer: Peer) {
+        self.service.lock().leave(peer, self.id);
+        self.retry();
     }
 
     pub fn retry(&mut self) {
         let mut table = self.service.lock();
         let has_sessions = table.entries.values().any(|entry| entry.users.contains_key(&self.id));
-        let advice = "only one program on a node can run BFD, so stop the other or remove bfd";
+        let advice = "only one program on a node can run BFD, so remove bfd, or stop the other and restart the agent";
         let error = has_sessions.then(|| self.service.listen(&mut table).err()).flatten();
         self.error =
             error.map(|error| format!("cannot use UDP ports {SINGLE_HOP_PORT} and {MULTIHOP_PORT}: {error}: {advice}"));
@@ -146,6 +150,16 @@ impl Drop for Client {
 }
 
 impl Table {
+    fn open_ports(&mut self) -> io::Result<[Receiver; 2]> {
+        if self.ports_left_until.is_some_and(|until| Instant::now() < until) {
+            return Err(io::Error::from_raw_os_error(libc::EADDRINUSE));
+        }
+        let opened = Receiver::open(SINGLE_HOP_PORT).and_then(|first| Ok([first, Receiver::open(MULTIHOP_PORT)?]));
+        let is_taken = opened.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse);
+        self.ports_left_until = is_taken.then(|| Instant::now() + LEAVE_PORT_FOR);
+        opened
+    }
+
     fn join(&mut self, local: IpAddr, peer: Peer, client: u64, user: (Timers, Listener)) -> io::Result<()> {
         // Another client's session serves, whichever address it runs from.
         let serves = |entry: &Entry| entry.local == local || entry.users.keys().any(|other| *other != client);

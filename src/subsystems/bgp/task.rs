@@ -8,6 +8,7 @@ mod unnumbered;
 
 use std::collections::HashMap;
 use std::io;
+use std::net::IpAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -33,7 +34,7 @@ const TICK: Duration = Duration::from_millis(250);
 const FAILURE_THRESHOLD: u8 = 3;
 /// How long the last NOTIFICATIONs get to leave.
 const SHUTDOWN_GRACE_PERIOD: Duration = Duration::from_secs(1);
-/// How long peers get to notice that the connection has closed.
+/// How long peers get to notice that a session has ended, and how, before its BFD does.
 const BFD_FAREWELL_DELAY: Duration = Duration::from_millis(300);
 
 struct Inner {
@@ -44,10 +45,33 @@ struct Inner {
     bfd: bfd::Client,
     /// Each with whether it is a failure.
     bfd_changes: UnboundedSender<(bfd::Peer, bool)>,
+    /// When to end each BFD session that is no longer wanted.
+    bfd_ends: HashMap<bfd::Peer, Instant>,
     discovery: Option<Discovery>,
 }
 
 impl Inner {
+    /// BIRD takes the end of BFD for a restart if that comes before the NOTIFICATION, and keeps our routes.
+    fn set_bfd(&mut self, local: IpAddr, peer: bfd::Peer, timers: Option<bfd::Timers>) {
+        let Some(timers) = timers else {
+            self.bfd_ends.insert(peer, Instant::now() + BFD_FAREWELL_DELAY);
+            return;
+        };
+        if self.bfd_ends.remove(&peer).is_some() {
+            self.bfd.end(peer);
+        }
+        self.bfd.set(local, peer, timers);
+        // A session that another client has brought up has no change to tell of.
+        _ = self.bfd_changes.send((peer, false));
+    }
+
+    fn tend_bfd(&mut self, now: Instant) {
+        for (peer, _) in self.bfd_ends.extract_if(|_, end| *end <= now) {
+            self.bfd.end(peer);
+        }
+        self.bfd.retry();
+    }
+
     fn configure(&mut self, config: Config, shared: &Arc<Shared>, now: Instant) {
         if *self.speaker.config() != config {
             // First, so that nobody is let in under the new settings with the old password.
@@ -88,10 +112,7 @@ impl Shared {
                 }
                 Action::Bfd { local, peer, timers } => {
                     let device = Some(peer.scope).filter(|scope| *scope != 0).or(inner.speaker.config().vrf);
-                    let peer = bfd::Peer { address: peer.address, device };
-                    inner.bfd.set(local, peer, timers);
-                    // A session that another client has brought up has no change to tell of.
-                    _ = inner.bfd_changes.send((peer, false));
+                    inner.set_bfd(local, bfd::Peer { address: peer.address, device }, timers);
                 }
             }
         }
@@ -125,6 +146,7 @@ impl Running {
             advertisers: Advertisers::default(),
             discovery: None,
             bfd_changes: bfd_changes.clone(),
+            bfd_ends: HashMap::new(),
             bfd: bfd.client(move |peer, has_failed| _ = bfd_changes.send((peer, has_failed))),
         };
         let shared = Arc::new(Shared { inner: Mutex::new(inner), runtime: runtime.handle().clone(), waker });
@@ -187,7 +209,7 @@ impl Running {
         let runtime = self.runtime.take();
         _ = std::thread::Builder::new().spawn(move || {
             std::thread::sleep(SHUTDOWN_GRACE_PERIOD);
-            drop(runtime);
+            drop((runtime, self));
         });
     }
 }
@@ -227,11 +249,11 @@ async fn tick(shared: Arc<Shared>) {
     loop {
         let state = shared.with(|inner, now| {
             inner.listener.retry(&shared, now);
-            inner.bfd.retry();
+            inner.tend_bfd(now);
             inner.speaker.tick(now);
             (
                 inner.speaker.revision,
-                inner.speaker.peer_without_bfd(now),
+                inner.speaker.peers_without_bfd(now),
                 inner.listener.error.clone(),
                 inner.bfd.error.clone(),
             )

@@ -113,15 +113,11 @@ impl Tracking {
         }
         for check in self.running.keys() {
             if let Some(peer) = bfd_peer(check).filter(|peer| !fastest.contains_key(peer)) {
-                self.bfd.set(check.source, peer, None);
+                self.bfd.end(peer);
             }
         }
         for (peer, check) in fastest {
-            self.bfd.set(
-                check.source,
-                peer,
-                Some(bfd::Timers { interval: check.interval, multiplier: check.failures }),
-            );
+            self.bfd.set(check.source, peer, bfd::Timers { interval: check.interval, multiplier: check.failures });
         }
     }
 

@@ -362,6 +362,10 @@ impl Speaker {
             End::Sent(notification) if *notification == Notification::LINK_DOWN => {
                 Some("its link went down".to_owned())
             }
+            End::Sent(notification) if notification.refused_asn().is_some() => {
+                let wanted = peer.settings.link.asn.map_or("an external one".to_owned(), |asn| asn.to_string());
+                Some(format!("we closed it: {notification}, where the spec has {wanted}"))
+            }
             End::Sent(notification) => Some(format!("we closed it: {notification}")),
             End::Received(notification) => Some(format!("the peer closed it: {notification}")),
             // A peer that has refused us often just hangs up for a while, which says less than its refusal did.

@@ -1,5 +1,6 @@
 //! What the speaker has to say about itself.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -145,7 +146,7 @@ impl Speaker {
     }
 
     /// The name and address of the first peer whose BFD has had time to come up, and is not up.
-    pub fn peer_without_bfd(&self, now: Instant) -> Option<(String, String)> {
+    pub fn peers_without_bfd(&self, now: Instant) -> BTreeSet<(String, String)> {
         let has_had_time =
             |peer: &Peer| peer.established.as_ref().is_some_and(|established| now >= established.since + BFD_START);
         let lacking = self.peers.iter().filter(|(_, peer)| {
@@ -153,7 +154,7 @@ impl Speaker {
                 && has_had_time(peer)
                 && !peer.settings.link.relation.is_emergency()
         });
-        lacking.map(|(address, peer)| (peer.settings.name.clone(), peer.describe(*address))).min()
+        lacking.map(|(address, peer)| (peer.settings.name.clone(), peer.describe(*address))).collect()
     }
 
     pub fn ignored_routes(&self) -> impl Iterator<Item = IgnoredRoute> {

@@ -86,9 +86,9 @@ impl Announced {
         }
         let unreachable = self.relay.as_ref().map(|relay| relay.servers.unreachable());
         if let Some((all, (ipv4, ipv6))) = unreachable.and_then(|all| Some((all, all.first_key_value()?))) {
-            let others = if all.len() > 1 { format!(", like {} more mappings", all.len() - 1) } else { String::new() };
+            let others = if all.len() > 1 { format!(" (one of {})", all.len()) } else { String::new() };
             return Some(format!(
-                "{ipv4} is withdrawn{others}, because this node has no working route to {ipv6}: check its links and routes"
+                "{ipv4}{others} is withdrawn, because this node has no working route to {ipv6}: check its links and routes"
             ));
         }
         running.with_speaker(|speaker, _| {

@@ -91,22 +91,31 @@ fn speaker_problem(running: &Running, has_withdrawn_translator: bool) -> Option<
         return Some(Problem::new(Reason::PortUnavailable, error));
     }
     let (down, without_bfd) =
-        running.with_speaker(|speaker, now| (speaker.missing_peers(now), speaker.peer_without_bfd(now)));
+        running.with_speaker(|speaker, now| (speaker.missing_peers(now), speaker.peers_without_bfd(now)));
     let down = down.split_first().map(|(PeerStatus { name, address, last_error, .. }, others)| {
         let why = last_error.as_deref().unwrap_or("connecting");
-        let others = if others.is_empty() { String::new() } else { format!(", like {} more", others.len()) };
+        let others = nor_others(others.len());
         let effect = if has_withdrawn_translator { "the translator is not announced, and " } else { "" };
         Problem::new(
             Reason::PeerDown,
             format_args!("{effect}the session with {name} ({address}) is not up{others}: {why}"),
         )
     });
-    down.or(without_bfd.map(|(name, address)| {
+    down.or(without_bfd.first().map(|(name, address)| {
+        let others = nor_others(without_bfd.len() - 1);
         let advice = format_args!(
-            "BFD with {name} ({address}) is not up, so only the hold timer would notice its failure: turn BFD on at the peer and allow UDP ports 3784 and 4784, or remove bfd"
+            "BFD with {name} ({address}) is not up{others}, so only the hold timer would notice its failure: turn BFD on at the peer and allow UDP ports 3784 and 4784, or remove bfd"
         );
         Problem::new(Reason::BFDDown, advice)
     }))
+}
+
+fn nor_others(count: usize) -> String {
+    match count {
+        0 => String::new(),
+        1 => ", nor with one other peer".to_owned(),
+        _ => format!(", nor with {count} other peers"),
+    }
 }
 
 pub(super) fn speaker(running: &Running, drain_cause: Option<Cause>, routes: &LearnedRoutes) -> SpeakerReport {

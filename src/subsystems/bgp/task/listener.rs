@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use ipnet::IpNet;
 use socket2::Socket;
@@ -12,11 +12,9 @@ use tokio::net::TcpListener;
 use tokio::task::AbortHandle;
 
 use super::{Shared, TICK, connection};
+use crate::subsystems::LEAVE_PORT_FOR;
 use crate::subsystems::bgp::{Config, passwords, socket};
 use crate::support::Secret;
-
-/// How long a port that another program has had is left to it. A pod's restart can take minutes.
-const LEAVE_PORT_FOR: Duration = Duration::from_secs(30 * 60);
 
 #[derive(Default)]
 pub(super) struct Listener {

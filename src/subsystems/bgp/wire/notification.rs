@@ -41,7 +41,7 @@ impl Notification {
     }
 
     /// No RFC asks for it, but routers send back the number that they refuse.
-    fn refused_asn(&self) -> Option<u32> {
+    pub fn refused_asn(&self) -> Option<u32> {
         match (self.code, self.subcode, self.data.as_slice()) {
             (2, 2, &[high, low]) => Some(u16::from_be_bytes([high, low]).into()),
             (2, 2, bytes) => bytes.try_into().ok().map(u32::from_be_bytes),
