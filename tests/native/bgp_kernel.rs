@@ -55,6 +55,18 @@ fn flows_share_both_switches_and_losing_one_writes_no_route() {
 }
 
 #[test]
+fn an_ipv4_and_an_ipv6_next_hop_are_equally_near() {
+    let net = Uplinks::new();
+    let over_ipv6 = Uplinks::bird_config(1, "", "").replace("192.0.2.6", "2001:db8:b::2");
+    let _birds = (
+        net.bird(0, "", ""),
+        net.switches[1].bird(&over_ipv6.replace("ipv4 { import", "ipv4 { extended next hop; import")),
+    );
+    let _agent = net.node.agent(&Uplinks::speaker("multipath: 2", &["", ""]).replace("192.0.2.5", "'2001:db8:b::1'"));
+    net.until_ways("ab");
+}
+
+#[test]
 fn a_restart_leaves_multipath_routes_alone_although_one_switch_answers_late() {
     let net = Uplinks::new();
     let birds = [0, 1].map(|at| net.bird(at, "", ""));

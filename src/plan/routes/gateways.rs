@@ -111,7 +111,9 @@ impl Gateways {
                 gateway.wanted = Some((group, claims_at(group)?));
                 self.by_group.insert(group, address);
                 self.devices.extend(paths.iter().flat_map(|path| &path.hops).filter_map(|hop| hop.device));
-                let (cost, prefix_length) = (route.metric, route.destination.prefix_len());
+                // The metrics of links' own routes are no distances: Linux gives IPv4's 0 and IPv6's 256.
+                let is_on_link = paths.iter().flat_map(|path| &path.hops).all(|hop| hop.via == Some(canonical));
+                let (cost, prefix_length) = (if is_on_link { 0 } else { route.metric }, route.destination.prefix_len());
                 Some(Reachability { cost, prefix_length, mtu: mtu.unwrap_or_default() as u16 })
             });
             let old = std::mem::replace(&mut gateway.reach, reach);
