@@ -97,3 +97,44 @@ fn one_peer_is_shut_down_or_reset_and_the_other_is_left_alone() {
     }
     assert_contains(&agent.ask("reset peer c").exits(1), "no peer named");
 }
+
+#[test]
+fn a_restart_waits_for_no_peer_whose_link_is_down_and_for_none_when_drained() {
+    let net = network();
+    let (bird, other) = (net.bird(0, "", ""), net.bird(1, "", ""));
+    let manifest = |own: &str| {
+        let timers = "timers: {connectRetry: 200ms, drain: 1s, hold: 1h, restart: 1h}";
+        Uplinks::speaker(&format!("gracefulRestart: true, {timers}, announce: {{prefixes: [{own}]}}"), &["", ""])
+    };
+    let mut agent = net.node.agent(&manifest("198.51.100.128/25"));
+    bird.until_path("198.51.100.128/25", "64501");
+    agent.daemon.kill();
+    drop(other);
+    net.switches[1].ip("link set node down");
+    agent = net.node.start_agent(&manifest(OWN), "");
+    bird.until_path("198.51.100.128/25", "none");
+    bird.until_path(OWN, "64501");
+
+    net.switches[1].ip("link set node up");
+    agent.daemon.kill();
+    agent = net.node.start_agent(&manifest(OWN), "");
+    agent.until_status("the speaker runs", |status| status["bgp"].is_object());
+    agent.ask("drain").exits(0);
+    bird.until_path(OWN, "none");
+}
+
+#[test]
+fn a_peer_that_takes_the_end_of_bfd_for_a_restart_still_hears_that_the_speaker_has_gone() {
+    let net = network();
+    let config = Uplinks::bird_config(0, "", "").replace("graceful restart on;", "graceful restart on; bfd graceful;");
+    let bird = net.switches[0].bird(&format!("protocol bfd {{}} {config}"));
+    let manifest = Uplinks::speaker(&format!("gracefulRestart: true, announce: {{prefixes: [{OWN}]}}"), &["bfd: {}"]);
+    let agent = net.node.agent(NOTHING);
+    for without in [NOTHING.to_owned(), Uplinks::speaker("gracefulRestart: true", &[])] {
+        agent.edit(&manifest);
+        bird.until_path(OWN, "64501");
+        until_contains(" Up ", || bird.ask("show bfd sessions"));
+        agent.edit(&without);
+        bird.until_path(OWN, "none");
+    }
+}

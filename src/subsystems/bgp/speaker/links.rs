@@ -69,6 +69,13 @@ impl Speaker {
         self.peers.iter().any(|(address, peer)| address.scope == device_index && peer.established.is_some())
     }
 
+    pub(super) fn has_dead_link(&self, peer: &config::Peer) -> bool {
+        let interfaces = &self.config.interfaces;
+        let named = peer.link.device.and_then(|(name, _)| interfaces.named(name));
+        let interface = named.or_else(|| interfaces.towards(peer.fixed_address()?));
+        peer.link.needs_own_link() && interface.is_some_and(|interface| !interface.has_carrier)
+    }
+
     /// A switch's ports come back long before its routes do, so what it said before must not come back with them.
     pub(super) fn drop_what_lost_its_link(&mut self, now: Instant) {
         let is_down =

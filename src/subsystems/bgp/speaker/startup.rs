@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use super::peer::Peer;
-use super::{Action, Speaker};
+use super::{Action, Drain, Speaker};
 use crate::net::ScopedAddress;
 use crate::subsystems::bgp::config;
 use crate::subsystems::bgp::policy::Policy;
@@ -168,10 +168,12 @@ impl Speaker {
 
     fn awaited(&self, now: Instant) -> Vec<Awaited> {
         let is_late = |peer: &config::Peer| now >= self.first_session_at(peer) + patience(peer);
+        // After a boot, links are still coming up.
+        let is_cut_off = |peer: &config::Peer| self.startup.start.is_warm && self.has_dead_link(peer);
         let mut awaited = Vec::new();
         for (address, peer) in self.peers.iter().filter(|(_, peer)| !peer.has_sent_table && !peer.settings.is_shut_down)
         {
-            if peer.established.is_some() || peer.settings.link.dial_port.is_some() {
+            if peer.established.is_some() || (peer.settings.link.dial_port.is_some() && !is_cut_off(&peer.settings)) {
                 awaited.push(Awaited {
                     address: Some(*address),
                     tables: Tables::of(&peer.settings.inbound.policy),
@@ -189,6 +191,7 @@ impl Speaker {
                 }
                 false => {
                     settings.link.device.is_some()
+                        && !is_cut_off(settings)
                         && self.peers.values().all(|peer| peer.settings.name != settings.name)
                 }
             };
@@ -219,8 +222,13 @@ impl Speaker {
                 .as_ref()
                 .map(|established| established.release)
                 .filter(|now| *now < Release::EndOfRib)?;
-            let release = self.release_for(*address, peer, &awaited, now);
-            let release = if has_own { release } else { release.min(Release::AllRoutes) };
+            let passes_on = peer.settings.link.relation.is_internal() || peer.settings.outbound.policy.has_mappings();
+            let release = match self.release_for(*address, peer, &awaited, now) {
+                // Until then the peer would keep what the drain has withdrawn.
+                _ if self.drain == Drain::Drained && !passes_on => Release::EndOfRib,
+                release if has_own => release,
+                release => release.min(Release::AllRoutes),
+            };
             (release > current).then_some((*address, release))
         });
         for (address, release) in Vec::from_iter(held) {
