@@ -2,15 +2,12 @@
 
 use std::net::IpAddr;
 
-use ipnet::{IpNet, Ipv4AddrRange};
+use ipnet::IpNet;
 
 use super::translator::steering_route;
 use super::{Claim, Draft};
 use crate::api::{Object, Reason, Role, Spec, TranslatorSpec};
 use crate::kernel::model::{Host, Key, Mapping, TRANSLATOR_DEVICE, Value};
-
-/// Each address of a mapping costs a lookup. A larger one is taken to be the node's own.
-const SHORTEST_SEARCHED_PREFIX: u8 = 24;
 
 /// The side that arrives from outside, and so must be steered into the translator.
 fn outer_side(mapping: Mapping, role: Role) -> IpNet {
@@ -28,10 +25,11 @@ pub fn mapping_claims(mapping: Mapping, role: Role) -> [(Key, Claim); 2] {
 
 /// An edge relay leaves other nodes' servers alone. A mapping is its own if some of the IPv4 side is on or behind the node.
 pub fn is_steered(mapping: Mapping, translator: &TranslatorSpec, host: &mut dyn Host) -> bool {
-    if translator.role != Some(Role::EdgeRelay) || mapping.ipv4.prefix_len() < SHORTEST_SEARCHED_PREFIX {
+    if translator.role != Some(Role::EdgeRelay) {
         return true;
     }
-    Ipv4AddrRange::new(mapping.ipv4.network(), mapping.ipv4.broadcast()).map(IpAddr::V4).any(|address| {
+    let within = if mapping.ipv4.prefix_len() < 32 { host.routes_within(mapping.ipv4) } else { Vec::new() };
+    within.into_iter().chain([mapping.ipv4]).map(|prefix| IpAddr::V4(prefix.network())).any(|address| {
         // The captured routes may not be in the kernel yet.
         let beats_capture = |length: u8| {
             translator.capture.iter().all(|captured| !captured.0.contains(&address) || captured.0.prefix_len() < length)

@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, Hash};
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 
 use crate::api::{DeviceName, MacAddress};
 use crate::kernel::model::{
@@ -37,6 +37,7 @@ pub enum Question {
     TakesLabels(DeviceName),
     FiltersReversePaths(DeviceName),
     IsLocal(IpAddr),
+    RoutesWithin(Ipv4Net),
     XdpSupport(DeviceName),
     NarrowestRoute(Family),
 }
@@ -69,6 +70,7 @@ impl Question {
             Self::TakesLabels(device) => digest(&host.takes_labels(device)),
             Self::FiltersReversePaths(device) => digest(&host.filters_reverse_paths(device)),
             Self::IsLocal(address) => digest(&host.is_local(address)),
+            Self::RoutesWithin(prefix) => digest(&host.routes_within(prefix)),
             Self::XdpSupport(device) => digest(&host.xdp_support(device)),
             Self::NarrowestRoute(family) => digest(&host.narrowest_route(family)),
         }
@@ -172,6 +174,10 @@ impl Host for Recorder<'_> {
 
     fn is_local(&mut self, address: IpAddr) -> bool {
         self.note(Question::IsLocal(address), |host| host.is_local(address))
+    }
+
+    fn routes_within(&mut self, prefix: Ipv4Net) -> Vec<Ipv4Net> {
+        self.note(Question::RoutesWithin(prefix), |host| host.routes_within(prefix))
     }
 
     fn xdp_support(&mut self, device: DeviceName) -> XdpSupport {
@@ -288,6 +294,10 @@ impl Host for IdealHost {
 
     fn is_local(&mut self, _: IpAddr) -> bool {
         false
+    }
+
+    fn routes_within(&mut self, _: Ipv4Net) -> Vec<Ipv4Net> {
+        Vec::new()
     }
 
     fn narrowest_route(&mut self, _: Family) -> Option<NarrowRoute> {

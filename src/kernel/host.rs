@@ -5,12 +5,13 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 
 use super::capabilities::{CAP_NET_ADMIN, has_capability};
 use super::model::{
-    Device, Encap, Family, Feature, FilterKey, Firewall, ForeignRule, Host, Ipv4Forwarding, LinkKind, LocalAddress,
-    MAIN_TABLE, NarrowRoute, Packet, Path, Reach, Route, RouteKind, Sysctl, XdpSupport,
+    Device, Encap, Family, Feature, FilterKey, Firewall, ForeignRule, Host, Ipv4Forwarding, Key, LinkKind,
+    LocalAddress, MAIN_TABLE, NarrowRoute, Packet, Path, Reach, Route, RouteKey, RouteKind, Sysctl, TRANSLATOR_DEVICE,
+    XdpSupport,
 };
 use super::netlink::route;
 use super::{Kernel, bpf, sysctl};
@@ -99,6 +100,18 @@ impl Host for Kernel {
 
     fn is_local(&mut self, address: IpAddr) -> bool {
         self.look_up(address).is_some_and(|(_, route, _)| route.kind == RouteKind::Other)
+    }
+
+    fn routes_within(&mut self, prefix: Ipv4Net) -> Vec<Ipv4Net> {
+        let found = self.dump_routes(Some(Family::Ipv4), None, None, |found: &mut Vec<_>, message, devices| {
+            if let Key::Route(RouteKey { destination: IpNet::V4(destination), .. }) = message.key
+                && prefix.contains(&destination)
+                && message.route(devices).hops.iter().all(|hop| hop.device != Some(TRANSLATOR_DEVICE))
+            {
+                found.push(destination);
+            }
+        });
+        found.unwrap_or_default()
     }
 
     fn xdp_support(&mut self, device: DeviceName) -> XdpSupport {

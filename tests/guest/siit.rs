@@ -63,7 +63,7 @@ fn the_fast_path_leaves_a_route_that_wraps_its_packets_to_the_kernel() {
     let capture = Capture::start(&net.v6, "eth0 -Q in");
     net.v6.run("modprobe -a mpls_router mpls_iptunnel");
     net.v6.run("sysctl -w net.mpls.platform_labels=200 net.mpls.conf.eth0.input=1 net.ipv6.conf.eth0.seg6_enabled=1");
-    net.v6.ip("-family mpls route add 100 via inet6 2001:db8:200::1");
+    net.v6.run("ip -family mpls route add 100 via inet6 2001:db8:200::1");
     net.v6.ip("route add 2001:db8:200:5::1 encap seg6local action End.DT6 table main dev eth1");
     for (wrapping, seen) in [("mpls 100", "MPLS (label 100"), ("seg6 mode encap segs 2001:db8:200:5::1", "RT6")] {
         net.relay.ip(&format!("route replace 2001:db8:200::1 encap {wrapping} via 2001:db8:1::2"));

@@ -208,3 +208,22 @@ fn the_example_works() {
     agents[2].until_mappings(&["198.51.100.80=2001:db8:1::10"]);
     agents.iter().for_each(Agent::until_ready);
 }
+
+#[test]
+fn an_edge_relay_steers_a_learned_mapping_only_while_it_is_its_own() {
+    let fabric = Fabric::new();
+    let (edge, server) = (fabric.host("edge", 1), fabric.host("server", 2));
+    server.ip(&format!("route add 2001:db8:e::1 via {}", address(1)));
+    let mappings = advertise("203.0.113.1", "2001:db8:e::1", "") + &advertise("203.0.113.2", &address(2), "");
+    let _server = server.start_agent(&(speaker(2, "", &[clients(EXPORT)]) + &mappings), "");
+    let relay = object("Translator", "edge", "prefix: '2001:db8:64::/96', role: EdgeRelay, capture: [203.0.113.0/24]");
+    let agent = edge.agent(&(speaker(1, "", &[peer(2, IMPORT)]) + &relay));
+    agent.until_mappings(&["203.0.113.1=2001:db8:e::1", "203.0.113.2=2001:db8:179::2"]);
+    edge.ip("address add 203.0.113.1 dev lo");
+    edge.until_routes_contain("2001:db8:e::1");
+    edge.ip("address flush dev fabric to 198.51.100.0/24");
+    assert_eq!(tcp(&edge, &server, "203.0.113.2"), "2001:db8:e::1");
+    assert_eq!(tcp(&edge, &server, &address(2)), address(1));
+    edge.ip("address del 203.0.113.1/32 dev lo");
+    edge.until_routes_lack("2001:db8:e::1");
+}

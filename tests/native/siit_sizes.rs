@@ -200,8 +200,12 @@ fn an_edge_relay_takes_only_its_own_mappings() {
     server.ip("route add 2001:db8:e::/48 via 2001:db8:2::2");
     let manifest = object("Translator", "edge", "prefix: '2001:db8:64::/96', role: EdgeRelay, capture: [192.0.2.0/24]")
         + &object("ExplicitAddressMapping", "own", "ipv4: 192.0.2.0/30, ipv6: '2001:db8:e::/126'")
-        + &object("ExplicitAddressMapping", "other", "ipv4: 192.0.2.80, ipv6: '2001:db8:2::80'");
+        + &object("ExplicitAddressMapping", "other", "ipv4: 192.0.2.80, ipv6: '2001:db8:2::80'")
+        + &object("ExplicitAddressMapping", "wide", "ipv4: 198.18.0.0/15, ipv6: '2001:db8:f::/111'");
     let _agent = edge.agent(&manifest);
+    assert_lacks(&edge.our_routes(), "2001:db8:f::");
+    edge.ip("route add 198.19.7.8/29 dev eth0");
+    edge.until_routes_contain("2001:db8:f::");
     assert_lacks(&edge.our_routes(), "2001:db8:e::");
     edge.ip("route add local 192.0.2.2 dev lo");
     edge.until_routes_contain("2001:db8:e::");

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 
 use super::{
     Device, Family, Feature, FilterKey, Firewall, ForeignRule, LinkKind, NarrowRoute, Reach, Route, Sysctl, XdpSupport,
@@ -38,6 +38,8 @@ pub trait Host {
     fn path_to(&mut self, address: IpAddr) -> Option<Path>;
     /// Whether the node takes packets to `address` for its own, by an address or a local route.
     fn is_local(&mut self, address: IpAddr) -> bool;
+    /// The destinations of the routes inside a prefix, in any table, but for those into the translator.
+    fn routes_within(&mut self, prefix: Ipv4Net) -> Vec<Ipv4Net>;
     /// The best working route to `address` that does not lead through `avoided`.
     fn route_avoiding(&mut self, address: Ipv4Addr, avoided: DeviceName) -> Option<Route>;
     fn firewall(&mut self) -> Arc<Firewall>;

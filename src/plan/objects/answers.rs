@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, HashSet};
 use std::net::Ipv4Addr;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 
 use crate::api::{DeviceName, ObjectId};
 use crate::intent::Question;
 use crate::kernel::model::{Family, Host};
+use crate::net::covering_prefixes;
 
 /// A question, and the digest of its answer.
 pub(super) type RecordedAnswer = (Question, u64);
@@ -51,8 +52,16 @@ impl Answers {
         let any_between =
             |first: Question, last: Question| self.0.range((first, 0)..=(last, u64::MAX)).next().is_some();
         let (first, last) = (prefix.network(), prefix.broadcast());
+        let has_searched =
+            |around: IpNet| matches!(around, IpNet::V4(around) if self.has_asked(Question::RoutesWithin(around)));
         any_between(Question::PathTo(first), Question::PathTo(last))
             || any_between(Question::DeviceTowards(first, 0), Question::DeviceTowards(last, u32::MAX))
+            || (self.has_searches() && covering_prefixes(first).any(has_searched))
+    }
+
+    fn has_searches(&self) -> bool {
+        let mut onwards = self.0.range((Question::RoutesWithin(Ipv4Net::default()), 0)..);
+        matches!(onwards.next(), Some(((Question::RoutesWithin(_), _), _)))
     }
 
     /// Whether an intent depends on others' routes of this family, whatever their metric.
