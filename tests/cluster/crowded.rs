@@ -31,6 +31,10 @@ fn pods_and_services_are_mapped_on_a_crowded_node() {
     until_contains("TC XDP XDP", || cluster.kubectl().run(modes));
     net.until_taken_by("XDP", &agent, 100);
     assert_eq!(tcp_to_port(&crowd.pod, &net.client, Relay::CLIENT, OPEN_PORT), "192.0.2.2");
-    tcp_to_port(&net.client, &crowd.pod, "192.0.2.3", OPEN_PORT);
+    // The pod's answers to both connections then look alike.
+    net.client.feed("tee /proc/sys/net/ipv4/ip_local_port_range", "40000 40000").exits(0);
+    for address in ["192.0.2.2", "192.0.2.3"] {
+        tcp_to_port(&net.client, &crowd.pod, address, OPEN_PORT);
+    }
     crowd.assert_unharmed();
 }

@@ -49,9 +49,11 @@ struct {
 	__type(value, struct slot);
 } slots SEC(".maps");
 
-// Each has a flow's hash, with the directions in which it has been seen in the two lowest bits.
 struct flows {
+	// Each has a flow's hash, with the directions in which it has been seen in the two lowest bits.
 	__u32 slots[1 << 16];
+	// Each has the hash of an IPv4 host's address and port, and then that of its last flow if that has had no answer.
+	__u64 unanswered[1 << 14];
 };
 
 enum seen { ARRIVING = 1, LEAVING = 2, BOTH_WAYS };
@@ -81,6 +83,7 @@ static __always_inline bool leads_to_tun(long outcome, const struct bpf_fib_look
 }
 
 // The kernel checks on a neighbour only when it sends it something itself, so it gets one packet every four seconds.
+// That must not go the usual way: conntrack would take it for a connection that never ends.
 static __always_inline bool is_neighbor_due(const struct frame *frame, const struct bpf_fib_lookup *route, __u32 now)
 {
 	__u32 period = (now >> NEIGHBOR_PERIOD_BITS) + 1;
@@ -114,12 +117,13 @@ static __always_inline __u64 hash_end(const struct ipv6_address *address, __u16 
 	return (hash ^ hash >> 32) * odd;
 }
 
-// Says whether the flow has been seen in the other direction too.
+// Says whether the flow has been seen in the other direction too, and the packet cannot be the answer to another.
 static __noinline bool note_flow(const struct packet *packet, const struct ipv6_header *ipv6, enum seen direction)
 {
 	__u16 port_mask = packet->protocol == IPPROTO_TCP || packet->protocol == IPPROTO_UDP ? 0xffff : 0;
-	__u64 hash = hash_end(&ipv6->source, packet->transport.source_port & port_mask) +
-		     hash_end(&ipv6->destination, packet->transport.destination_port & port_mask);
+	__u64 from = hash_end(&ipv6->source, packet->transport.source_port & port_mask);
+	__u64 to = hash_end(&ipv6->destination, packet->transport.destination_port & port_mask);
+	__u64 hash = from + to, caller = direction == LEAVING ? from : to;
 	struct flows *all = only_value(&flows);
 	if (!all)
 		return false;
@@ -127,7 +131,16 @@ static __noinline bool note_flow(const struct packet *packet, const struct ipv6_
 	__u32 new = ((old & ~BOTH_WAYS) == own ? old : own) | direction;
 	if (new != old)
 		*slot = new;
-	return (new & BOTH_WAYS) == BOTH_WAYS;
+	bool is_answered = (new & BOTH_WAYS) == BOTH_WAYS;
+
+	__u64 *unanswered = &all->unanswered[caller >> 50], last = *unanswered, this = caller << 32 | own;
+	if (direction == LEAVING && !is_answered)
+		*unanswered = this;
+	else if (direction == ARRIVING && last == this)
+		*unanswered = 0;
+	else if (direction == ARRIVING && !((last ^ this) >> 32))
+		return false;
+	return is_answered;
 }
 
 // Where this node's NAT turns a flow elsewhere, as to a Service's pod, its answers arrive with other addresses than it
@@ -187,7 +200,8 @@ static __always_inline bool forward(const struct frame *frame, const struct port
 		if (!egress || ETH_HLEN + size > egress->longest_xdp_frame)
 			return false;
 	}
-	return !is_neighbor_due(frame, route, now);
+	frame->work->checks_neighbor = is_neighbor_due(frame, route, now);
+	return frame->hook == TC || !frame->work->checks_neighbor;
 }
 
 static __always_inline void make_ethernet(const struct bpf_fib_lookup *route, struct translation *new)
@@ -212,7 +226,13 @@ static __always_inline int arrive_on_tc(struct __sk_buff *skb, struct workspace 
 	make_ethernet(route, new);
 	bool is_whole = rewrite_skb(frame, packet, new) && !bpf_skb_store_bytes(skb, 0, &new->ethernet, ETH_HLEN, 0);
 	count(work, TC, is_whole ? new->direction : NO_MEMORY);
-	return is_whole ? bpf_redirect(route->ifindex, 0) : TC_ACT_SHOT;
+	if (!is_whole)
+		return TC_ACT_SHOT;
+	if (!work->checks_neighbor)
+		return bpf_redirect(route->ifindex, 0);
+	work->neighbor.nh_family = route->family;
+	*(struct ipv6_address *)work->neighbor.ipv6_nh = *(struct ipv6_address *)route->ipv6_dst;
+	return bpf_redirect_neigh(route->ifindex, &work->neighbor, sizeof work->neighbor, 0);
 }
 
 // Its headers have been loaded.

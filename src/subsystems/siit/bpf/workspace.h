@@ -121,11 +121,13 @@ struct workspace {
 	struct packet packet __attribute__((aligned(8)));
 	struct translation translation __attribute__((aligned(8)));
 	struct bpf_fib_lookup route __attribute__((aligned(8)));
+	struct bpf_redir_neigh neighbor;
 	struct keys keys;
 	__u32 index; // Into some other map.
 	__be32 ipv4_source, ipv4_destination;
 	__u16 before, after;
 	bool must_find_neighbors; // This kernel cannot skip that step of a route lookup.
+	bool checks_neighbor;
 	__u8 moved[20];
 	struct arp_frame request, reply;
 	struct copy copy __attribute__((aligned(8)));
