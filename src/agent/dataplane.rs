@@ -167,6 +167,7 @@ impl Dataplane {
         }
         for subsystem in &self.subsystems {
             subsystem.report(&mut report.sections, &mut cx);
+            report.advisories.extend(subsystem.advisory(&mut cx));
         }
         report
     }

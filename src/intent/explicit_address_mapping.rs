@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 
 use super::translator::steering_route;
 use super::{Claim, Draft};
@@ -45,7 +45,15 @@ pub(super) fn describe(mapping: Mapping, translator: Option<&Object>, draft: &mu
     let [entry, route] = mapping_claims(mapping, role);
     draft.intent.claims.push(entry);
     if !is_steered(mapping, translator, draft.host) {
+        if draft.host.path_to(mapping.ipv6.addr().into()).is_some_and(|path| path.device == TRANSLATOR_DEVICE) {
+            let advice = "it is another node's, but a wider mapping of this node's steers its IPv6 side into the translator: narrow \
+                          that one, or leave it out with mappingSelector";
+            draft.fail(Reason::Shadowed, advice);
+        }
         return;
+    }
+    if role == Role::EdgeRelay && translator.mapping_selector.is_none() {
+        warn_if_only_aggregated(mapping, draft);
     }
     draft.intent.claims.push(route);
     let side = outer_side(mapping, role);
@@ -56,5 +64,17 @@ pub(super) fn describe(mapping: Mapping, translator: Option<&Object>, draft: &mu
             side.addr()
         );
         draft.fail(Reason::Conflict, advice);
+    }
+}
+
+/// Such a route may lead to this node's applications, or just to the rest of the IPv4 network.
+fn warn_if_only_aggregated(mapping: Mapping, draft: &mut Draft<'_>) {
+    let path = draft.host.path_to(mapping.ipv4.addr().into());
+    if let Some(path) = path.filter(|path| !path.is_direct && path.prefix_length < mapping.ipv4.prefix_len()) {
+        let route = Ipv4Net::new(mapping.ipv4.addr(), path.prefix_length).unwrap_or_default().trunc();
+        draft.intent.advisories.push(format!(
+            "the mappings within the route to {route} count as this edge relay's own, so it cannot reach their IPv6 sides: \
+             choose its own with mappingSelector"
+        ));
     }
 }

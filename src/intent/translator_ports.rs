@@ -5,9 +5,7 @@ use std::sync::Arc;
 
 use super::Draft;
 use crate::api::{DeviceName, FastPathMode, FastPathStatus, MacAddress, Reason, TranslatorSpec};
-use crate::kernel::model::{
-    Family, FastPathLimits, Key, TRANSLATOR_DEVICE, TranslatorPort, Value, XdpSettings, XdpSupport,
-};
+use crate::kernel::model::{Family, FastPathLimits, Key, TranslatorPort, Value, XdpSettings, XdpSupport};
 
 pub(super) fn describe(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
     let fast = spec.fast_path.as_ref().map_or(&[][..], |fast_path| &fast_path.devices);
@@ -47,7 +45,7 @@ pub(super) fn describe(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
 
 /// Also says what the limits mean, in sentences that follow a device's reason.
 fn fit_the_node(draft: &mut Draft<'_>) -> (FastPathLimits, String) {
-    warn_of_stateful_firewall(draft);
+    draft.intent.advisories.extend(draft.host.firewall().fast_path_warnings());
     let waits_for_answers = draft.host.firewall().has_destination_nat;
     let narrowest = Family::BOTH.map(|family| draft.host.narrowest_route(family));
     let mut remarks = String::new();
@@ -62,15 +60,6 @@ fn fit_the_node(draft: &mut Draft<'_>) -> (FastPathLimits, String) {
         );
     }
     (FastPathLimits { route_mtus: narrowest.map(|route| Some(route?.mtu)), waits_for_answers }, remarks)
-}
-
-fn warn_of_stateful_firewall(draft: &mut Draft<'_>) {
-    for chain in &draft.host.firewall().closed_to_translator {
-        draft.intent.advisories.push(format!(
-            "conntrack misses most of a connection on the fast path, so the firewall's chain `{chain}` may drop the rest: \
-             accept `iifname {TRANSLATOR_DEVICE}` and `oifname {TRANSLATOR_DEVICE}` first in it"
-        ));
-    }
 }
 
 fn ethernet_address(name: DeviceName, draft: &mut Draft<'_>) -> Result<MacAddress, (Reason, String)> {

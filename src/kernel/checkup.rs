@@ -8,7 +8,7 @@ use nix::unistd::{AccessFlags, access};
 use serde::Serialize;
 
 use super::capabilities::{CAP_NET_ADMIN, has_capability};
-use super::model::Feature;
+use super::model::{Feature, TRANSLATOR_DEVICE};
 use super::netfilter::Netfilter;
 use super::{DEFAULT_PROTOCOL, sysctl};
 
@@ -216,6 +216,10 @@ fn firewall() -> Vec<Finding> {
     }
     let firewall = Netfilter::new(DEFAULT_PROTOCOL).firewall();
     let mut findings: Vec<Finding> = firewall.closed_chains.iter().map(|chain| warning(chain.to_string())).collect();
+    if sysctl::exists(&format!("net/ipv4/conf/{TRANSLATOR_DEVICE}")) && findings.is_empty() {
+        findings
+            .extend(firewall.fast_path_warnings().map(|advice| Finding { result: Severity::Ok, ..warning(advice) }));
+    }
     if firewall.has_legacy_filter {
         let advice =
             "the rules of iptables-legacy cannot be seen: check that `iptables-legacy -S` allows Fibula's traffic";

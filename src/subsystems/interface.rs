@@ -49,6 +49,11 @@ pub trait Subsystem {
         Vec::new()
     }
 
+    /// What may stop packets, and leaves the node ready.
+    fn advisory(&self, _: &mut Context<'_>) -> Option<String> {
+        None
+    }
+
     /// Fills in its part of the node's report.
     fn report(&self, _: &mut Sections, _: &mut Context<'_>) {}
 

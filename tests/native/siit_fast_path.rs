@@ -75,6 +75,9 @@ fn a_stateful_firewall_is_warned_of_until_it_has_the_manuals_rules() {
     let agent = net.relay.agent(&manifest("TC").replace(", eth1]", "]"));
     let is_warned_of = |status: &serde_json::Value| status.to_string().contains("conntrack misses most");
     agent.until_status("it warns", is_warned_of);
+    for command in ["explain 203.0.113.2 192.0.2.1", "doctor"] {
+        assert_contains(&agent.ask(command).stdout, "conntrack misses most");
+    }
     net.relay.insert_forward_rules(&doc_block("nft fast-path"));
     agent.until_status("it is content", |status| !is_warned_of(status));
     tcp(&net.client, &net.server, Relay::SERVER);
@@ -299,4 +302,22 @@ fn the_manuals_relay_answers_arp_for_mappings_in_its_subnet_and_for_nothing_else
     assert_contains(&agent.ask("status").exits(0), &devices);
     agent.edit(&manifest.replace("proxyARP: [eth0]", "proxyARP: [eth9]"));
     assert_contains(&agent.until_object("border", "DeviceNotFound"), "spec.proxyARP cannot answer on eth9");
+}
+
+#[test]
+fn a_next_hop_is_checked_with_no_packet_going_the_usual_way() {
+    let net = network();
+    let agent = net.relay.agent(&manifest("XDP"));
+    net.until_taken_by("XDP", &agent, 100);
+    let usual = || net.relay.ip_json("-statistics link show fibula-siit")[0]["stats64"]["rx"]["packets"].clone();
+    let before = usual();
+    for (family, device, address) in [("ipv4", "eth0", "198.51.100.2"), ("ipv6", "eth1", "2001:db8:1::2")] {
+        net.relay.set(&format!("{family}/neigh/{device}/delay_first_probe_time"), 1);
+        net.relay.ip(&format!("neighbour change {address} dev {device} nud stale"));
+        until_contains("REACHABLE", || {
+            udp(&net.client, &net.server, Relay::SERVER, 100);
+            net.relay.ip(&format!("neighbour show {address}"))
+        });
+    }
+    assert_eq!(usual(), before);
 }

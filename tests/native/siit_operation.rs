@@ -188,3 +188,15 @@ fn a_mapping_is_in_conflict_for_as_long_as_the_node_has_its_address() {
         agent.until_ready();
     }
 }
+
+#[test]
+fn a_relay_with_no_route_to_a_server_says_so() {
+    let net = Relay::new();
+    let agent = net.relay.agent(&Relay::manifest(""));
+    assert_lacks(&agent.ask("status").exits(0), "no route");
+    net.relay.ip("route del 2001:db8:200::/48");
+    assert_contains(
+        &agent.ask("status").exits(0),
+        "no route to 2001:db8:200::1, so packets for ExplicitAddressMapping/web",
+    );
+}

@@ -202,7 +202,7 @@ fn an_edge_relay_takes_only_its_own_mappings() {
         + &object("ExplicitAddressMapping", "own", "ipv4: 192.0.2.0/30, ipv6: '2001:db8:e::/126'")
         + &object("ExplicitAddressMapping", "other", "ipv4: 192.0.2.80, ipv6: '2001:db8:2::80'")
         + &object("ExplicitAddressMapping", "wide", "ipv4: 198.18.0.0/15, ipv6: '2001:db8:f::/111'");
-    let _agent = edge.agent(&manifest);
+    let agent = edge.agent(&manifest);
     assert_lacks(&edge.our_routes(), "2001:db8:f::");
     edge.ip("route add 198.19.7.8/29 dev eth0");
     edge.until_routes_contain("2001:db8:f::");
@@ -212,4 +212,12 @@ fn an_edge_relay_takes_only_its_own_mappings() {
     edge.ip("address add 192.0.2.1 dev lo");
     assert_eq!(tcp(&edge, &server, "192.0.2.80"), "2001:db8:e::1");
     assert_eq!(tcp(&edge, &server, "2001:db8:2::80"), "2001:db8:2::2");
+
+    edge.ip("route add 192.0.2.64/26 via inet6 2001:db8:2::80");
+    agent.until_status("it warns", |status| status["advisories"].to_string().contains("the route to 192.0.2.64/26"));
+    edge.ip("route del 192.0.2.64/26");
+    agent.edit(
+        &(manifest + &object("ExplicitAddressMapping", "around", "ipv4: 192.0.2.0/24, ipv6: '2001:db8:2::/120'")),
+    );
+    assert_contains(&agent.until_object("other", "Shadowed"), "a wider mapping");
 }

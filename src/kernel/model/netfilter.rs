@@ -6,7 +6,7 @@ use std::net::Ipv6Addr;
 use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 
-use super::{Family, SRV6_DEVICE};
+use super::{Family, SRV6_DEVICE, TRANSLATOR_DEVICE};
 use crate::api::DeviceName;
 
 /// As much as can be told of other programs' rules.
@@ -55,6 +55,15 @@ impl Firewall {
     pub fn warnings(&self, hook: NetfilterHook, family: Family) -> impl Iterator<Item = String> {
         let closed = self.closed_chains.iter().filter(move |chain| chain.hook == hook);
         closed.filter(move |chain| chain.family.is_none_or(|own| own == family)).map(ClosedChain::to_string)
+    }
+
+    pub fn fast_path_warnings(&self) -> impl Iterator<Item = String> {
+        self.closed_to_translator.iter().map(|chain| {
+            format!(
+                "the firewall's chain `{chain}` drops what it does not list, and with fastPath conntrack misses most of each \
+                 connection: accept all that goes to and from {TRANSLATOR_DEVICE} there, as docs/fast-path.md shows"
+            )
+        })
     }
 }
 

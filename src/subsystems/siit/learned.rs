@@ -61,7 +61,7 @@ pub(super) fn static_sides(objects: &SelectedObjects) -> impl Iterator<Item = Ip
     })
 }
 
-fn translator(objects: &SelectedObjects) -> Option<&TranslatorSpec> {
+pub(super) fn translator(objects: &SelectedObjects) -> Option<&TranslatorSpec> {
     if let Ok(Spec::Translator(spec)) = &objects.singleton(Kind::Translator)?.spec { Some(spec) } else { None }
 }
 

@@ -64,6 +64,10 @@ impl Subsystem for Siit {
         self.slow_path_error.iter().map(warning).collect()
     }
 
+    fn advisory(&self, cx: &mut Context<'_>) -> Option<String> {
+        cx.objects.has_agent().then(|| report::unreachable_server(cx))?
+    }
+
     fn report(&self, sections: &mut Sections, cx: &mut Context<'_>) {
         if !cx.objects.has_agent() {
             return;
@@ -116,7 +120,7 @@ impl Subsystem for Siit {
         match &lookup.route {
             Some(route) if route.hops == Route::through(TRANSLATOR_DEVICE).hops => {
                 explained.verdict = self.translate(lookup, explained, cx);
-                explained.advisories.extend(report::firewall_bypass(lookup, cx).filter(|_| explained.translated));
+                explained.advisories.extend(report::caveats(lookup, explained.translated, cx));
             }
             None if explained.steps.is_empty() && has_translator && lookup.is_forwarded => {
                 explained.verdict += &format!(

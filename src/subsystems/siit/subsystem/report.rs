@@ -6,13 +6,15 @@ use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
 use super::Siit;
-use crate::api::{FastPathStatus, Kind, LearnedMapping, MappingCounts, MappingTable, Object, short};
+use crate::api::{FastPathStatus, Kind, LearnedMapping, MappingCounts, MappingTable, Object, Role, short};
+use crate::intent::Reservation;
 use crate::kernel::model::{Host, Key, Mapping, TRANSLATOR_DEVICE};
-use crate::subsystems::siit::learned::{Learned, static_sides};
+use crate::subsystems::siit::learned::{Learned, static_sides, translator};
 use crate::subsystems::siit::maps::Maps;
 use crate::subsystems::{Context, Explained, Lookup};
 
 const MAX_LISTED_MAPPINGS: usize = 1000;
+const MAX_CHECKED_SERVERS: usize = 100;
 
 /// One row of `fibula show mappings`.
 #[derive(Serialize, Deserialize)]
@@ -36,7 +38,30 @@ fn fast_path<'a>(cx: &'a Context<'_>) -> &'a [FastPathStatus] {
     intent.map_or(&[], |intent| &intent.fast_path)
 }
 
-pub(super) fn firewall_bypass(lookup: &Lookup, cx: &Context<'_>) -> Option<String> {
+/// What else may become of a packet that is translated.
+pub(super) fn caveats(lookup: &Lookup, is_sent_on: bool, cx: &mut Context<'_>) -> Vec<String> {
+    let firewall = cx.kernel.firewall();
+    let nat = "this node has NAT, which is not followed here. If that turns the translated packet elsewhere, as from a ClusterIP to \
+               a pod, the packet needs no route of its own and goes the usual way";
+    let mut caveats =
+        Vec::from_iter((firewall.has_destination_nat && lookup.destination.is_ipv4()).then(|| nat.to_owned()));
+    if let Some(bypass) = firewall_bypass(lookup, cx).filter(|_| is_sent_on) {
+        caveats.extend([bypass].into_iter().chain(firewall.fast_path_warnings()));
+    }
+    caveats
+}
+
+/// Only some are looked up, because a fault in the routes seldom concerns just one. NAT may need no route.
+pub(super) fn unreachable_server(cx: &mut Context<'_>) -> Option<String> {
+    translator(cx.objects)
+        .filter(|spec| spec.role != Some(Role::EdgeRelay) && !cx.kernel.firewall().has_destination_nat)?;
+    let servers = static_sides(cx.objects).filter(|side| side.addr().is_ipv6()).take(MAX_CHECKED_SERVERS);
+    let server = Vec::from_iter(servers).into_iter().find(|side| cx.kernel.path_to(side.addr()).is_none())?;
+    let mapping = cx.objects.holders().find(|(held, _)| *held == Reservation::MappingSide(server))?.1;
+    Some(format!("this node has no route to {}, so packets for {} are dropped: add one", short(server), mapping.id))
+}
+
+fn firewall_bypass(lookup: &Lookup, cx: &Context<'_>) -> Option<String> {
     let device = lookup.input_device?.to_string();
     let capture = match fast_path(cx).iter().find(|row| row.device == device)?.mode.as_str() {
         "XDP" => "tcpdump does not see it either: capture it with xdpdump, or set spec.fastPath.mode to TC",
