@@ -47,7 +47,9 @@ pub use static_lsp::{Backup, Hop, StaticLSP, StaticLSPSpec};
 pub use static_route::{NextHop, Probe, RouteType, StaticRoute, StaticRouteSpec};
 pub use status::{Condition, ConditionStatus, NodeCounts, NodeFailure, Status, TranslatorStatus};
 pub use traffic_match::{Match, Protocol};
-pub use translator::{FastPath, FastPathMode, FastPathStatus, Role, Translator, TranslatorSpec, ZeroUdpChecksum};
+pub use translator::{
+    FastPath, FastPathMode, FastPathStatus, Nat64, Role, Translator, TranslatorSpec, ZeroUdpChecksum,
+};
 pub use unidirectional_link::{
     Dynamic, Encapsulation, Feed, Receivers, StaticReceiver, UnidirectionalLink, UnidirectionalLinkSpec,
 };

@@ -10,17 +10,22 @@ use super::schema::rules;
 use super::{DeviceName, Ipv4Address, Ipv6Prefix, LabelSelector, Prefix, Rollout, TranslatorStatus};
 
 const LENGTH_RULE: &str = "RFC 6052 allows a prefix of length 32, 40, 48, 56, 64 or 96";
+const NAT64_RULE: &str = "only a BorderRelay leads to the IPv4 network: remove nat64 or role";
 
 /// How to translate between IPv4 and IPv6.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "fibula.dev", version = "v1alpha1", kind = "Translator", category = "fibula", shortname = "xlat")]
-#[kube(doc = "A stateless IPv4/IPv6 translator (SIIT-DC). At most one applies to a node.")]
+#[kube(doc = "An IPv4/IPv6 translator (SIIT-DC, and NAT64). At most one applies to a node.")]
 #[kube(status = "TranslatorStatus", attr = "allow(missing_docs)")]
 #[kube(printcolumn(name = "Prefix", type_ = "string", json_path = ".spec.prefix"))]
 #[kube(printcolumn(name = "Static", type_ = "integer", json_path = ".status.mappings.static"))]
 #[kube(printcolumn(name = "Learned", type_ = "integer", json_path = ".status.mappings.learned"))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-#[schemars(transform = rules(&[PLACEMENT_RULE, ("self.prefix.matches('/(32|40|48|56|64|96)$')", LENGTH_RULE)]))]
+#[schemars(transform = rules(&[
+    PLACEMENT_RULE,
+    ("self.prefix.matches('/(32|40|48|56|64|96)$')", LENGTH_RULE),
+    ("!has(self.nat64) || !has(self.role) || self.role != 'EdgeRelay'", NAT64_RULE),
+]))]
 #[non_exhaustive]
 pub struct TranslatorSpec {
     /// The one node that translates.
@@ -68,12 +73,29 @@ pub struct TranslatorSpec {
     #[serde(rename = "proxyARP", default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64))]
     pub proxy_arp: Vec<DeviceName>,
+    /// Lets IPv6 hosts that have no mapping reach IPv4, through one shared address.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub nat64: Option<Nat64>,
     /// The ExplicitAddressMappings to use, by their labels. The default is all of them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mapping_selector: Option<LabelSelector>,
     /// Brings each edit to a few nodes at a time. Without it, all take an edit at once.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rollout: Option<Rollout>,
+}
+
+/// Who may share which IPv4 address.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Nat64 {
+    /// The IPv6 hosts that may use it. Those that have a mapping keep their own address.
+    #[schemars(length(min = 1, max = 256))]
+    pub sources: Vec<Ipv6Prefix>,
+    /// The address that they share. Answers to it must come back to this node. The default is the node's own address on
+    /// the link that each packet leaves by.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ipv4: Option<Ipv4Address>,
 }
 
 /// Where to translate packets as they arrive.
@@ -160,6 +182,13 @@ impl TranslatorSpec {
             check_devices(devices, "fastPath.devices")?;
         }
         check_devices(&self.proxy_arp, "proxyARP")?;
+        if let Some(Nat64 { sources, ipv4 }) = &self.nat64 {
+            require(self.role != Some(Role::EdgeRelay), "nat64", NAT64_RULE)?;
+            require(!sources.is_empty(), "nat64.sources", "list the IPv6 prefixes that may use it, or remove nat64")?;
+            at_most(sources, 256, "nat64.sources")?;
+            let is_legal = ipv4.is_none_or(|address| crate::net::is_legal_ipv4(address.0));
+            require(is_legal, "nat64.ipv4", "must be a routable unicast address")?;
+        }
         at_most(&self.capture, 1024, "capture")
     }
 }

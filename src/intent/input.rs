@@ -16,7 +16,7 @@ pub enum InputKey {
     Link(DeviceName),
     /// Whether a next hop passes this check.
     Hop(HopCheck),
-    /// The IPv6 sources that must enter the translator as they are.
+    /// The IPv6 sources that must enter the translator as they are. `::/0` stands for all that NAT64 leaves.
     MappedSources,
 }
 

@@ -5,6 +5,7 @@ mod gateway;
 mod input;
 mod leases;
 mod liveness;
+mod nat64;
 mod neighbours;
 mod on_demand_peering;
 mod questions;

@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 
 use ipnet::IpNet;
 
-use super::{Claim, DEFAULT_METRIC, Draft, Input, InputKey, translator_ports};
+use super::{Claim, DEFAULT_METRIC, Draft, Input, InputKey, nat64, translator_ports};
 use crate::api::{DeviceName, Role, TranslatorSpec};
 use crate::kernel::model::{
     Device, Family, Key, Link, LinkKind, MAIN_TABLE, NetfilterRule, Route, RouteKey, Sysctl, TRANSLATOR_DEVICE,
@@ -44,7 +44,10 @@ pub(super) fn describe(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
     translator_ports::describe(spec, draft);
     draft.check_main_table(steered());
     draft.warn_if_not_first(TRANSLATOR_FILTER);
-    get_past_conntrack(draft);
+    get_past_conntrack(spec, draft);
+    if let Some(nat64) = &spec.nat64 {
+        nat64::describe(nat64, draft);
+    }
     // Reverse-path filtering lets our errors out only if their source has a route.
     let icmp_source = IpAddr::from(config.icmp_source);
     if draft.host.filters_reverse_paths(TRANSLATOR_DEVICE) && draft.host.local_address(icmp_source).is_none() {
@@ -72,18 +75,23 @@ fn way_to_prefix_mtu(config: &TranslatorConfig, draft: &mut Draft<'_>) -> Option
 }
 
 /// A node with no firewall gets no rule, because each costs every packet some time.
-fn get_past_conntrack(draft: &mut Draft<'_>) {
+fn get_past_conntrack(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
     let firewall = draft.host.firewall();
     if firewall.is_present {
         draft.netfilter_rule(NetfilterRule::SkipSyn);
         draft.netfilter_rule(NetfilterRule::UntrackInto(TRANSLATOR_DEVICE));
         draft.netfilter_rule(NetfilterRule::UntrackFrom(TRANSLATOR_DEVICE));
     }
-    if firewall.has_ipv6_source_nat
+    if (firewall.has_ipv6_source_nat || spec.nat64.is_some())
         && let Some(Input::Prefixes(sources)) = draft.input(InputKey::MappedSources)
     {
         for source in sources {
-            draft.netfilter_rule(NetfilterRule::KeepSource(*source));
+            let is_any = source.prefix_len() == 0;
+            draft.netfilter_rule(if is_any {
+                NetfilterRule::KeepAnySource
+            } else {
+                NetfilterRule::KeepSource(*source)
+            });
         }
     }
 }

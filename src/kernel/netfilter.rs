@@ -1,13 +1,16 @@
 //! Reading other programs' firewalls, and reading and writing our own nftables table.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
+use std::net::Ipv6Addr;
 use std::sync::Arc;
+
+use ipnet::Ipv6Net;
 
 use super::model::{
     Change, ClosedChain, Family, Firewall, Hazard, Key, NetfilterHook, NetfilterRule, Reading, TRANSLATOR_DEVICE, Value,
 };
-use super::netlink::nftables::{self, Chain, FoundRule, Place, Table};
+use super::netlink::nftables::{self, Chain, FoundRule, Place, Table, set};
 use super::netlink::{Request, Socket};
 use super::{DEFAULT_PROTOCOL, Error};
 
@@ -198,9 +201,10 @@ impl Netfilter {
             has_stray |= found.is_empty();
             for FoundRule { chain, comment, .. } in found {
                 let is_in_place = |rule: &NetfilterRule| Place::of(*rule).chain == chain;
-                rules.insert(
-                    NetfilterRule::from_comment(&comment, index).filter(is_in_place).unwrap_or(NetfilterRule::Stray),
-                );
+                match NetfilterRule::from_comment(&comment, index).filter(is_in_place) {
+                    Some(NetfilterRule::KeepSource(any)) => rules.extend(self.read_kept_sources(any.prefix_len())?),
+                    rule => _ = rules.insert(rule.unwrap_or(NetfilterRule::Stray)),
+                }
             }
         }
         let chains = self.list(&nftables::dump_chains(), nftables::decode_chain)?;
@@ -208,6 +212,16 @@ impl Netfilter {
             chains.iter().any(|chain| chain.table.name == name && (chain.drops_by_policy || chain.hook.is_none()));
         rules.extend(has_stray.then_some(NetfilterRule::Stray));
         Ok((tables, rules))
+    }
+
+    fn read_kept_sources(&mut self, length: u8) -> Result<Vec<NetfilterRule>, Error> {
+        let networks = match self.list(&set::dump(&self.table_name, length), set::decode) {
+            Err(error) if error.errno == libc::ENOENT => Vec::new(),
+            listed => listed?.concat(),
+        };
+        let prefixes = networks.into_iter().filter_map(|network| Ipv6Net::new(network, length).ok());
+        let rules = Vec::from_iter(prefixes.map(NetfilterRule::KeepSource));
+        Ok(if rules.is_empty() { vec![NetfilterRule::Stray] } else { rules })
     }
 
     pub(super) fn read(&mut self, index: Option<u32>) -> Result<Reading, Error> {
@@ -234,9 +248,18 @@ impl Netfilter {
         let places: BTreeSet<Place> = rules.iter().map(|rule| Place::of(*rule)).collect();
         let tables: BTreeSet<Table> =
             places.iter().map(|place| Table { family: place.family, name: self.table_name.clone() }).collect();
+        let mut sets: BTreeMap<u8, Vec<Ipv6Addr>> = BTreeMap::new();
+        // The first prefix of each length stands for the rule that they share.
+        rules.retain(|rule| {
+            let NetfilterRule::KeepSource(prefix) = rule else { return true };
+            let networks = sets.entry(prefix.prefix_len()).or_default();
+            networks.push(prefix.addr());
+            networks.len() == 1
+        });
         let requests = (old_tables.iter().map(nftables::delete_table))
             .chain(tables.iter().map(nftables::put_table))
             .chain(places.iter().map(|place| nftables::put_chain(&self.table_name, *place)))
+            .chain(sets.iter().flat_map(|(length, networks)| set::put(&self.table_name, *length, networks)))
             .chain(rules.iter().map(|rule| nftables::put_rule(&self.table_name, *rule, index.unwrap_or_default())));
         let transaction = nftables::transaction(requests.collect());
         self.socket()?.send_together(&transaction)

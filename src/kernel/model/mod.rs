@@ -35,7 +35,7 @@ pub use route::{
 };
 pub use rule::{ForeignRule, MAIN_RULE_PRIORITY, Mark, Rule, VRF_RULE_PRIORITY};
 pub use sysctl::Sysctl;
-pub use translator::{Mapping, TRANSLATOR_DEVICE, TRANSLATOR_FILTER, TranslatorConfig};
+pub use translator::{Mapping, NAT64_IPV4, NAT64_IPV6, TRANSLATOR_DEVICE, TRANSLATOR_FILTER, TranslatorConfig};
 pub use translator_port::{FastPathLimits, NarrowRoute, TranslatorPort, XdpSettings, XdpSupport};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -1,7 +1,7 @@
 //! Netfilter: what other programs have there, and the few rules that Fibula adds.
 
 use std::fmt;
-use std::net::Ipv6Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
@@ -60,8 +60,8 @@ impl Firewall {
     pub fn fast_path_warnings(&self) -> impl Iterator<Item = String> {
         self.closed_to_translator.iter().map(|chain| {
             format!(
-                "the firewall's chain `{chain}` drops what it does not list, and with fastPath conntrack misses most of each \
-                 connection: accept all that goes to and from {TRANSLATOR_DEVICE} there, as docs/fast-path.md shows"
+                "with fastPath, conntrack misses most of a connection, so the firewall's chain `{chain}` may drop the rest: \
+                 accept `iifname {TRANSLATOR_DEVICE}` and `oifname {TRANSLATOR_DEVICE}` first in it"
             )
         })
     }
@@ -102,8 +102,14 @@ pub enum NetfilterRule {
     UntrackFrom(DeviceName),
     /// Conntrack never sees the outer packet of an SRv6 tunnel, so it finds errors about one invalid.
     UntrackTooBig,
-    /// These sources enter the translator as they are, whatever masquerades them elsewhere.
+    /// These sources enter the translator as they are, whatever NAT follows. All of one length share a rule and its set.
     KeepSource(Ipv6Net),
+    /// These enter it as [`super::NAT64_IPV6`].
+    ShareSource(Ipv6Net),
+    /// Any other enters it as it is, whatever masquerades it elsewhere.
+    KeepAnySource,
+    /// [`super::NAT64_IPV4`] leaves as this address, or as that of its link.
+    ShareIpv4(Option<Ipv4Addr>),
     /// The node's own sockets hear nothing that arrives in [`super::MAIN_VRF`]. So what is for them arrives again, on
     /// [`SRV6_DEVICE`].
     LeaveVrf(Family),
@@ -124,10 +130,14 @@ impl NetfilterRule {
 
     /// What the kernel keeps with the rule, given the index of [`SRV6_DEVICE`].
     pub fn comment(self, index: u32) -> String {
-        if self.device().is_some() { format!("{self} by {index}") } else { self.to_string() }
+        match self {
+            Self::KeepSource(prefix) => format!("keep-source /{}", prefix.prefix_len()),
+            _ if self.device().is_some() => format!("{self} by {index}"),
+            _ => self.to_string(),
+        }
     }
 
-    /// None unless [`Self::comment`] would write just this now.
+    /// None unless [`Self::comment`] would write just this now. A rule with a set gives only its prefixes' length.
     pub fn from_comment(comment: &str, index: u32) -> Option<Self> {
         let family = |name: &str| Family::BOTH.into_iter().find(|known| known.to_string() == name);
         let words: Vec<&str> = comment.split(' ').collect();
@@ -137,7 +147,11 @@ impl NetfilterRule {
             ["untrack-invalid", "into", device] => Self::UntrackInto(device.parse().ok()?),
             ["untrack-invalid", "from", device] => Self::UntrackFrom(device.parse().ok()?),
             ["untrack-invalid", "too-big"] => Self::UntrackTooBig,
-            ["keep-source", prefix] => Self::KeepSource(prefix.parse().ok()?),
+            ["keep-source"] => Self::KeepAnySource,
+            ["keep-source", length] => Self::KeepSource(format!("::{length}").parse().ok()?),
+            ["nat64", "from", prefix] => Self::ShareSource(prefix.parse().ok()?),
+            ["nat64", "masquerade"] => Self::ShareIpv4(None),
+            ["nat64", "as", address] => Self::ShareIpv4(Some(address.parse().ok()?)),
             ["deliver", name, "by", _] => Self::LeaveVrf(family(name)?),
             ["deliver", name, "protocol", number, ..] => Self::LeaveVrfAfterNat(family(name)?, number.parse().ok()?),
             _ => return None,
@@ -155,6 +169,10 @@ impl fmt::Display for NetfilterRule {
             Self::UntrackFrom(device) => write!(formatter, "untrack-invalid from {device}"),
             Self::UntrackTooBig => write!(formatter, "untrack-invalid too-big"),
             Self::KeepSource(prefix) => write!(formatter, "keep-source {prefix}"),
+            Self::ShareSource(prefix) => write!(formatter, "nat64 from {prefix}"),
+            Self::KeepAnySource => write!(formatter, "keep-source"),
+            Self::ShareIpv4(None) => write!(formatter, "nat64 masquerade"),
+            Self::ShareIpv4(Some(address)) => write!(formatter, "nat64 as {address}"),
             Self::LeaveVrf(family) => write!(formatter, "deliver {family}"),
             Self::LeaveVrfAfterNat(family, protocol) => {
                 write!(formatter, "deliver {family} protocol {protocol} after NAT")

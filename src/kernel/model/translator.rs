@@ -12,6 +12,10 @@ use crate::api::{DeviceName, TranslatorSpec, ZeroUdpChecksum};
 pub const TRANSLATOR_DEVICE: DeviceName = DeviceName::from_bytes(b"fibula-siit");
 pub const TRANSLATOR_FILTER: FilterKey =
     FilterKey { device: TRANSLATOR_DEVICE, hook: Hook::Egress, priority: 1, entry: 0 };
+/// Conntrack gives NAT64's hosts this source, which is mapped like any other. It is from the discard prefix (RFC 6666).
+pub const NAT64_IPV6: Ipv6Addr = Ipv6Addr::new(0x100, 0, 0, 0, 0, 0, 0x213, 0x64);
+/// What that is mapped to if the node's own address is to replace it. RFC 7335 keeps it for such a use within a node.
+pub const NAT64_IPV4: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 6);
 /// RFC 7600's stand-in for a router that has no IPv4 address.
 const DUMMY_ADDRESS: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
 const WELL_KNOWN_PREFIX: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::new(0x64, 0xff9b, 0, 0, 0, 0, 0, 0), 96);

@@ -1,6 +1,7 @@
 //! nftables messages: tables, chains and rules.
 
 mod expression;
+pub mod set;
 
 use netlink_packet_core::{DefaultNla, Emitable};
 use netlink_packet_netfilter::nftables::{ChainAttribute, Hook, HookNumber, RuleAttribute, TableAttribute};
@@ -70,7 +71,10 @@ impl Place {
             NetfilterRule::LeaveVrfAfterNat(family, _) => (Some(family), "input", NetfilterHook::Input, -450),
             NetfilterRule::UntrackTooBig => (None, "input", NetfilterHook::Input, -190),
             // The first chain that sets a source wins.
-            NetfilterRule::KeepSource(_) => (None, "postrouting", NetfilterHook::Postrouting, -190),
+            NetfilterRule::KeepSource(_)
+            | NetfilterRule::ShareSource(_)
+            | NetfilterRule::KeepAnySource
+            | NetfilterRule::ShareIpv4(_) => (None, "postrouting", NetfilterHook::Postrouting, -190),
             _ => (None, "forward", NetfilterHook::Forward, -190),
         };
         Self { family, chain, hook, priority }

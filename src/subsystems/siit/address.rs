@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::Ipv6Net;
 
-use crate::kernel::model::{Mapping, TranslatorConfig};
+use crate::kernel::model::{Mapping, NAT64_IPV4, TranslatorConfig};
 use crate::net::{is_legal_ipv4, is_legal_ipv6, is_non_global};
 
 /// A table of mappings, searched by longest prefix.
@@ -50,7 +50,7 @@ impl fmt::Display for Untranslatable {
         formatter.write_str(match self {
             Self::Illegal => "it is, or would become, an address that no router may forward",
             Self::NotGlobal => "the well-known prefix stands only for global IPv4 addresses: use a prefix of your own, or set allowNonGlobal",
-            Self::NoMapping => "it is outside the prefix and no mapping covers it: add an ExplicitAddressMapping",
+            Self::NoMapping => "it is outside the prefix and no mapping covers it: add an ExplicitAddressMapping, or list it in nat64.sources",
         })
     }
 }
@@ -74,7 +74,8 @@ fn extract(prefix: Ipv6Net, address: Ipv6Addr) -> Option<Ipv4Addr> {
 }
 
 fn check_global(config: &TranslatorConfig, address: Ipv4Addr) -> Result<(), Untranslatable> {
-    let is_barred = config.only_global && is_non_global(address);
+    // NAT64's hosts have that source when they are hairpinned to a mapped server.
+    let is_barred = config.only_global && is_non_global(address) && address != NAT64_IPV4;
     if is_barred { Err(Untranslatable::NotGlobal) } else { Ok(()) }
 }
 

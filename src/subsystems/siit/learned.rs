@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 
 use crate::api::{Kind, Object, Role, Spec, TranslatorSpec};
 use crate::intent::{self, Reservation};
-use crate::kernel::model::{Host, Mapping};
+use crate::kernel::model::{Host, Mapping, NAT64_IPV6};
 use crate::plan::{Delta, SelectedObjects};
 
 /// The best path for one IPv4 prefix.
@@ -51,6 +51,8 @@ pub struct LearnedMappings {
     static_sides: JointPrefixSet<IpNet>,
     /// The revision of the objects as last synced.
     synced: Option<u64>,
+    /// Goes up whenever `used` may have changed.
+    revision: u64,
 }
 
 /// Both sides of each static mapping on this node.
@@ -97,6 +99,7 @@ impl LearnedMappings {
         let mut dirty = std::mem::take(&mut self.dirty);
         dirty.sort_unstable();
         dirty.dedup();
+        self.revision += u64::from(!dirty.is_empty());
         // All releases come first, because one mapping may take over a route that another gives up.
         let mut winners = HashMap::new();
         let newly_used: Vec<Mapping> =
@@ -139,7 +142,8 @@ impl LearnedMappings {
             }
             self.claimant = claimant;
         }
-        self.static_sides = static_sides(objects).filter(|_| self.claimant.is_some()).collect();
+        self.static_sides =
+            static_sides(objects).chain([IpNet::V6(NAT64_IPV6.into())]).filter(|_| self.claimant.is_some()).collect();
         self.dirty.extend(self.offered.keys());
     }
 
@@ -193,6 +197,14 @@ impl LearnedMappings {
             self.release(Mapping { ipv4, ipv6 }, delta);
         }
         wanted.map(|ipv6| Mapping { ipv4, ipv6 })
+    }
+
+    pub(super) fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    pub(super) fn ipv6_sides(&self) -> impl Iterator<Item = Ipv6Net> {
+        self.used.values().copied()
     }
 
     /// Sorted by their IPv4 sides.

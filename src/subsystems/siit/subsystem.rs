@@ -46,11 +46,11 @@ impl Subsystem for Siit {
         if self.edge_routes.take_due([cx.objects.revision_of(&kinds), cx.kernel.device_revision()], cx.now) {
             self.edge_routes.retry_if(learned.follow_routes(cx.objects, cx.delta, cx.kernel), cx.now);
         }
-        self.mapped_sources.update(cx);
+        self.mapped_sources.update(&learned, cx);
     }
 
     fn sync(&mut self, cx: &mut Context<'_>, _: &Keyring) {
-        self.mapped_sources.update(cx);
+        self.mapped_sources.update(&self.learned.borrow(), cx);
         let device = cx.kernel.device(TRANSLATOR_DEVICE).filter(|_| cx.delta.observed(&Key::Translator).is_some());
         self.slow_path_error = device.and_then(|device| self.slow_path.serve(device.index, &self.maps).err());
     }

@@ -2,14 +2,15 @@
 
 use std::net::Ipv4Addr;
 
+use ipnet::Ipv6Net;
 use netlink_packet_netfilter::nftables::{
     Bitwise, Cmp, DataAttribute, Expressions, Immediate, Meta, MetaKey, Operator, Payload, Register, Verdict,
     VerdictAttribute,
 };
 
-use super::{family_number, number};
+use super::{family_number, number, set};
 use crate::api::DeviceName;
-use crate::kernel::model::{Family, Hazard, MAIN_VRF, NetfilterRule, TRANSLATOR_DEVICE};
+use crate::kernel::model::{Family, Hazard, MAIN_VRF, NAT64_IPV4, NAT64_IPV6, NetfilterRule, TRANSLATOR_DEVICE};
 use crate::kernel::netlink::attribute::{Attributes, raw};
 use crate::net::protocol;
 
@@ -26,7 +27,12 @@ const PACKET_TOO_BIG: u8 = 2;
 const SEGMENT_ROUTING: u8 = 4;
 
 pub(super) fn of(rule: NetfilterRule, index: u32) -> Vec<Expressions> {
-    let is_ipv6 = || vec![meta(MetaKey::Nfproto), equals([family_number(Some(Family::Ipv6))])];
+    let is_family = |family: Family| vec![meta(MetaKey::Nfproto), equals([family_number(Some(family))])];
+    let is_ipv6 = || is_family(Family::Ipv6);
+    let into_translator = || [is_ipv6(), is_device(MetaKey::Oifname, TRANSLATOR_DEVICE)].concat();
+    let ipv6_source = || payload(NETWORK_HEADER, 8, 16);
+    let network_of_source = |prefix: Ipv6Net| vec![ipv6_source(), masked(&prefix.netmask().octets())];
+    let keep_source = || vec![ipv6_source(), snat(Family::Ipv6)];
     let is_protocol = |number: u8| vec![meta(MetaKey::L4Proto), equals([number])];
     let notrack = || vec![other("notrack", &[])];
     let parts = match rule {
@@ -44,16 +50,31 @@ pub(super) fn of(rule: NetfilterRule, index: u32) -> Vec<Expressions> {
             notrack(),
         ],
         NetfilterRule::KeepSource(prefix) => {
-            let source = || payload(NETWORK_HEADER, 8, 16);
-            let snat =
-                other("nat", &[(1, libc::NFT_NAT_SNAT as u32), (2, libc::NFPROTO_IPV6 as u32), (3, FIRST_REGISTER)]);
             vec![
-                is_ipv6(),
-                is_device(MetaKey::Oifname, TRANSLATOR_DEVICE),
-                vec![source(), masked(&prefix.netmask().octets()), equals(prefix.network().octets())],
-                vec![source(), snat],
+                into_translator(),
+                network_of_source(prefix),
+                vec![is_in(&set::name(prefix.prefix_len()))],
+                keep_source(),
             ]
         }
+        NetfilterRule::ShareSource(prefix) => vec![
+            into_translator(),
+            network_of_source(prefix),
+            vec![
+                equals(prefix.network().octets()),
+                constant(Register::Reg1, NAT64_IPV6.octets().into()),
+                snat(Family::Ipv6),
+            ],
+        ],
+        NetfilterRule::KeepAnySource => vec![into_translator(), keep_source()],
+        NetfilterRule::ShareIpv4(address) => vec![
+            is_family(Family::Ipv4),
+            vec![payload(NETWORK_HEADER, 12, 4), equals(NAT64_IPV4.octets())],
+            match address {
+                Some(address) => vec![constant(Register::Reg1, address.octets().into()), snat(Family::Ipv4)],
+                None => vec![other("masq", &[])],
+            },
+        ],
         NetfilterRule::LeaveVrf(family) => {
             vec![is_device(MetaKey::Iifname, MAIN_VRF), vec![output_device(), equals([0; 4])], send_to(family, index)]
         }
@@ -63,6 +84,15 @@ pub(super) fn of(rule: NetfilterRule, index: u32) -> Vec<Expressions> {
         NetfilterRule::Stray => Vec::new(),
     };
     parts.concat()
+}
+
+fn snat(family: Family) -> Expressions {
+    other("nat", &[(1, libc::NFT_NAT_SNAT as u32), (2, family_number(Some(family)).into()), (3, FIRST_REGISTER)])
+}
+
+fn is_in(set: &str) -> Expressions {
+    let attributes = vec![raw(1, format!("{set}\0")), raw(2, FIRST_REGISTER.to_be_bytes())];
+    Expressions::Other { expression_type: "lookup".to_owned(), attributes }
 }
 
 /// Only a copy can be sent elsewhere, so the packet itself is dropped.

@@ -9,7 +9,7 @@ use ipnet::{IpNet, Ipv4Net};
 use super::servers::Servers;
 use crate::api::{Announce, BGPSpeakerSpec, Kind, Role, Spec};
 use crate::intent::{DEFAULT_METRIC, Reservation};
-use crate::kernel::model::{Class, Host, Interest, Key, MAIN_TABLE, RouteKey, Value};
+use crate::kernel::model::{Class, Host, Interest, Key, MAIN_TABLE, NAT64_IPV4, RouteKey, Value};
 use crate::net::is_link_local;
 use crate::subsystems::Context;
 use crate::subsystems::bgp::Running;
@@ -53,14 +53,20 @@ fn working_translator(cx: &Context<'_>) -> Option<IpNet> {
     works.then_some(spec.prefix.0.into())
 }
 
+fn has_nat64(cx: &Context<'_>) -> bool {
+    let spec = cx.objects.singleton(Kind::Translator).map(|translator| &translator.spec);
+    matches!(spec, Some(Ok(Spec::Translator(spec))) if spec.nat64.is_some())
+}
+
 pub(super) fn has_static_mappings(cx: &Context<'_>) -> bool {
     cx.objects.holders().any(|(reservation, _)| matches!(reservation, Reservation::MappingSide(_)))
 }
 
-/// The IPv6 side of a mapping that the kernel translates.
+/// The IPv6 side of a mapping that the kernel translates, and that other nodes may hear of.
 fn server_of(ipv4: Ipv4Net, cx: &Context<'_>) -> Option<Ipv6Addr> {
     let in_force = |key: Key| cx.delta.winner(&key).and(cx.delta.observed(&key));
-    in_force(Key::Route(RouteKey::new(MAIN_TABLE, ipv4.into(), DEFAULT_METRIC)))?;
+    in_force(Key::Route(RouteKey::new(MAIN_TABLE, ipv4.into(), DEFAULT_METRIC)))
+        .filter(|_| ipv4 != NAT64_IPV4.into())?;
     if let Value::Mapping(ipv6) = in_force(Key::Mapping(ipv4))? { Some(ipv6.network()) } else { None }
 }
 
@@ -127,7 +133,8 @@ impl Announced {
         self.withheld = prefix.and_then(Result::err);
         let mut touched: Vec<IpNet> =
             self.follow_relay(prefix.and_then(Result::ok), cx).into_iter().map(IpNet::from).collect();
-        let own_prefix = self.relay.as_ref().filter(|relay| !relay.servers.is_cut_off()).map(|relay| relay.prefix);
+        let own_prefix =
+            self.relay.as_ref().filter(|relay| has_nat64(cx) || !relay.servers.is_cut_off()).map(|relay| relay.prefix);
         let listed: BTreeSet<IpNet> = wanted
             .prefixes
             .iter()

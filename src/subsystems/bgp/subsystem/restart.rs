@@ -60,6 +60,8 @@ impl Restart {
     pub fn catching_up(&self) -> Option<CatchingUp> {
         let mappings = [
             Retained::Class(Class::Mapping),
+            // These keep mapped hosts out of NAT64.
+            Retained::Class(Class::Netfilter),
             Retained::RoutesThrough(TRANSLATOR_DEVICE),
             Retained::Program { waits_for: "BGP has caught up" },
         ];

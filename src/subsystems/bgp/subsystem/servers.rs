@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use ipnet::{IpNet, Ipv4Net};
 
 use crate::kernel::Kernel;
-use crate::kernel::model::{Host, Packet, TRANSLATOR_DEVICE};
+use crate::kernel::model::{Host, NAT64_IPV6, Packet, TRANSLATOR_DEVICE};
 use crate::plan::RouteChanges;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -25,6 +25,10 @@ pub(super) struct Servers {
 
 /// As a translated packet would be routed. `source` is any address in the translator's prefix.
 fn look_up(server: Ipv6Addr, source: IpNet, kernel: &mut Kernel) -> Way {
+    // Conntrack chooses the host.
+    if server == NAT64_IPV6 {
+        return Way { route: None, works: true };
+    }
     let packet =
         Packet { source: Some(source.addr()), input_device: Some(TRANSLATOR_DEVICE), ..Packet::to(server.into()) };
     let Ok((key, route, _)) = kernel.route_for(&packet) else { return Way::default() };

@@ -133,9 +133,13 @@ static __always_inline bool is_legal_ipv4(__u32 address)
 		 WITHIN(address, 224, 0, 0, 3));
 }
 
+#define NAT64_IPV4 0xc0000006
+
 // Not inlined: each of its many branches would multiply the verifier's work in the caller.
 static __noinline bool is_global(__u32 address)
 {
+	if (address == NAT64_IPV4)
+		return true;
 	return !(WITHIN(address, 10, 0, 0, 8) || WITHIN(address, 100, 64, 0, 10) || WITHIN(address, 172, 16, 0, 12) ||
 		 WITHIN(address, 192, 0, 0, 24) || WITHIN(address, 192, 0, 2, 24) || WITHIN(address, 192, 88, 99, 24) ||
 		 WITHIN(address, 192, 168, 0, 16) || WITHIN(address, 198, 18, 0, 15) ||

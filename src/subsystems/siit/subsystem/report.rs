@@ -2,13 +2,13 @@
 
 use std::net::Ipv4Addr;
 
-use ipnet::Ipv4Net;
+use ipnet::{IpNet, Ipv4Net};
 use serde::{Deserialize, Serialize};
 
 use super::Siit;
 use crate::api::{FastPathStatus, Kind, LearnedMapping, MappingCounts, MappingTable, Object, Role, short};
 use crate::intent::Reservation;
-use crate::kernel::model::{Host, Key, Mapping, TRANSLATOR_DEVICE};
+use crate::kernel::model::{Host, Key, Mapping, NAT64_IPV4, NAT64_IPV6, TRANSLATOR_DEVICE};
 use crate::subsystems::siit::learned::{Learned, static_sides, translator};
 use crate::subsystems::siit::maps::Maps;
 use crate::subsystems::{Context, Explained, Lookup};
@@ -74,6 +74,11 @@ fn firewall_bypass(lookup: &Lookup, cx: &Context<'_>) -> Option<String> {
     ))
 }
 
+fn nat64_step(translator: &str, mapping: Mapping) -> String {
+    let then = if mapping.ipv4 == NAT64_IPV4.into() { ", and then leaves with this node's own address" } else { "" };
+    format!("the NAT64 of Translator/{translator}{then}")
+}
+
 impl Siit {
     fn mapping_row(&self, mapping: Mapping, cx: &Context<'_>) -> MappingRow {
         let mappings = self.learned.borrow();
@@ -126,14 +131,24 @@ impl Siit {
         let describe = |mapping: Mapping| {
             let row = self.mapping_row(mapping, cx);
             let origin = match (row.name, row.originator) {
+                (Some(name), _) if mapping.ipv6 == NAT64_IPV6.into() => return nat64_step(&name, mapping),
                 (Some(name), _) => format!("ExplicitAddressMapping/{name}"),
                 (_, Some(originator)) => format!("a mapping learned from {originator}"),
                 _ => "a mapping that an earlier run left".to_owned(),
             };
             format!("{origin} ({} = {})", row.ipv4, row.ipv6)
         };
-        explained.addresses =
-            self.maps.with_translator(|translator| translator.explain(lookup.source, lookup.destination, describe));
+        let nat64 = translator(cx.objects).and_then(|spec| spec.nat64.as_ref());
+        let may_share =
+            nat64.is_some_and(|nat64| nat64.sources.iter().any(|source| IpNet::V6(source.0).contains(&lookup.source)));
+        explained.addresses = self.maps.with_translator(|translator| {
+            let mut addresses = translator.explain(lookup.source, lookup.destination, describe);
+            if may_share && addresses.source.error.is_some() {
+                addresses = translator.explain(NAT64_IPV6.into(), lookup.destination, describe);
+                addresses.source.address = lookup.source;
+            }
+            addresses
+        });
         let Some(addresses) = &explained.addresses else {
             return "unknown: an earlier run's translator is still at work".to_owned();
         };
@@ -141,6 +156,7 @@ impl Siit {
             return "dropped: an address cannot be translated".to_owned();
         };
         match cx.kernel.path_to(onward).map(|path| path.device) {
+            None if onward == NAT64_IPV6 => "dropped, unless it answers a flow that left through NAT64".to_owned(),
             None => format!("dropped after translation: this node has no route to {onward}"),
             Some(TRANSLATOR_DEVICE) => {
                 format!("dropped after translation: {onward} is routed back into the translator")

@@ -34,6 +34,7 @@ fn the_well_known_prefix_takes_only_global_addresses_unless_told_otherwise() {
     let mut strict = Lab::with(json!({"prefix": "64:ff9b::/96"}));
     strict.assert_pair("11.0.0.0", "64:ff9b::b00:0");
     strict.assert_pair(SERVER, SERVER_6);
+    strict.assert_pair(&crate::kernel::model::NAT64_IPV4.to_string(), "64:ff9b::c000:6");
     for address in ["10.255.255.255", "100.64.0.1", "172.31.0.1", "192.168.0.1", "198.19.0.1", CLIENT, "64:ff9b::a00:1"]
     {
         assert_eq!(strict.address(address), Err(Untranslatable::NotGlobal), "{address}");
