@@ -74,3 +74,15 @@ fn the_fast_path_leaves_a_route_that_wraps_its_packets_to_the_kernel() {
     assert_eq!([&counts["xdp"]["toIPv6"], &counts["tc"]["toIPv6"]], [0, 0]);
     assert!(counts["xdp"]["toIPv4"].as_u64() > Some(20), "{counts}");
 }
+
+#[test]
+fn nat64_works_with_the_charts_capabilities() {
+    let net = Relay::new();
+    let file = net.relay.folder.path().join("objects.yaml");
+    std::fs::write(&file, Relay::manifest("nat64: {sources: ['2001:db8::/32']}")).unwrap();
+    let daemon = net.relay.start(&format!("{CAPABILITIES} {FIBULA} agent -f {}", file.display()));
+    let agent = Agent::running(&net.relay, daemon);
+    agent.until_ready();
+    assert_eq!(tcp(&net.v6, &net.client, Relay::CLIENT), "198.51.100.1");
+    assert_eq!(tcp(&net.server, &net.client, Relay::CLIENT), Relay::SERVER);
+}

@@ -24,6 +24,7 @@ mod input;
 mod layers;
 mod matches;
 mod missing_features;
+mod nat64;
 mod neighbours;
 mod next_hops;
 mod no_agent;
