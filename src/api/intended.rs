@@ -40,6 +40,7 @@ impl Intended {
         let parts: Vec<&Value> = match kind {
             Kind::ExplicitAddressMapping if spec["advertise"].is_null() => return Some(Self::Translators),
             Kind::ExplicitAddressMapping => vec![&spec["advertise"]],
+            Kind::IPv4Pool => return Some(Self::Nodes(Vec::new())),
             Kind::StaticLSP => entries(&spec["hops"]).collect(),
             Kind::UnidirectionalLink => {
                 let receivers = spec.get("receivers").filter(|part| has_place(part) || spec.get("dynamic").is_some());

@@ -87,6 +87,11 @@ impl Kind {
     /// Those that [`Spec::secret_refs`] can find a Secret in.
     pub const WITH_SECRETS: &[Self] = &[Self::BGPSpeaker, Self::UnidirectionalLink, Self::OnDemandPeering];
 
+    /// Those that agents follow, and whose status is a sum over the nodes.
+    pub fn on_nodes() -> impl Iterator<Item = Self> {
+        Self::ALL.iter().copied().filter(|kind| *kind != Self::IPv4Pool)
+    }
+
     /// Whether other routers may stop sending to a node because of an edit, with no change in the node's own kernel.
     pub fn talks_to_peers(self) -> bool {
         Self::WITH_SECRETS.contains(&self)
@@ -145,4 +150,5 @@ kinds! {
     StaticLSP(StaticLSPSpec),
     UnidirectionalLink(UnidirectionalLinkSpec),
     OnDemandPeering(OnDemandPeeringSpec),
+    IPv4Pool(IPv4PoolSpec),
 }

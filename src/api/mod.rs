@@ -9,6 +9,7 @@ mod check;
 mod explicit_address_mapping;
 mod fibula_node;
 mod intended;
+mod ipv4_pool;
 mod kind;
 mod link_status;
 mod object;
@@ -35,6 +36,7 @@ pub use bgp_speaker::{Announce, BGPSpeaker, BGPSpeakerSpec, Bfd, Confederation, 
 pub use bgp_status::{BGPSpeakerStatus, LearnedMapping, MappingCounts, MappingTable, PeerStatus, SpeakerReport};
 pub use explicit_address_mapping::{Advertise, ExplicitAddressMapping, ExplicitAddressMappingSpec, HealthCheck};
 pub use fibula_node::{FibulaNode, FibulaNodeSpec, FibulaNodeStatus, ObjectCounts, ObjectFailure};
+pub use ipv4_pool::{AddressCounts, IPv4Pool, IPv4PoolSpec, IPv4PoolStatus, RestingAddress, ServiceRefusal};
 pub use link_status::{FeedStatus, LeaseStatus, LinkEnd, UnidirectionalLinkStatus};
 pub use on_demand_peering::{HelpOffer, HelpRequest, OnDemandPeering, OnDemandPeeringSpec, Site};
 pub use peering_status::{ExchangeMember, ExchangeReport, OnDemandPeeringStatus};

@@ -16,8 +16,8 @@ pub(super) fn rules(rules: &[(&str, &str)]) -> impl FnMut(&mut Schema) + use<> {
 
 /// Every CRD, as its plural name and its JSON.
 pub fn crds() -> Vec<(String, Value)> {
-    let summed = Kind::ALL.iter().map(|kind| with_summed_status(json!(kind.crd())));
-    let all = summed.chain([json!(FibulaNode::crd())]);
+    let written = Kind::ALL.iter().map(|kind| with_common_status(*kind));
+    let all = written.chain([json!(FibulaNode::crd())]);
     all.map(|mut crd| {
         simplify(&mut crd);
         (crd["spec"]["names"]["plural"].as_str().unwrap_or_default().to_owned(), crd)
@@ -25,8 +25,9 @@ pub fn crds() -> Vec<(String, Value)> {
     .collect()
 }
 
-/// Adds what every kind with a summed status shares.
-fn with_summed_status(mut crd: Value) -> Value {
+/// Adds what every kind shares whose status the controller writes.
+fn with_common_status(kind: Kind) -> Value {
+    let mut crd = json!(kind.crd());
     let version = &mut crd["spec"]["versions"][0];
     // Without this, kstatus would take an object that nobody has looked at yet for a healthy one.
     version["schema"]["openAPIV3Schema"]["properties"]["status"]["default"] = json!({"observedGeneration": -1});
@@ -39,6 +40,7 @@ fn with_summed_status(mut crd: Value) -> Value {
             json!({"name": "Message", "type": "string", "jsonPath": format!("{ready}.message"), "priority": 1}),
             json!({"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}),
         ]);
+        columns.retain(|column| column["name"] != "Nodes" || Kind::on_nodes().any(|other| other == kind));
     }
     crd
 }

@@ -99,7 +99,7 @@ impl Mirror {
                     (all, known.difference(&listed).cloned().collect())
                 }
                 Seen::Put(one) => (vec![one], Vec::new()),
-                Seen::Deleted(name) => (Vec::new(), vec![name]),
+                Seen::Deleted { name, .. } => (Vec::new(), vec![name]),
                 Seen::Failing(Some(failure)) => {
                     tracing::warn!("cannot follow {} objects: {failure}", watched.name());
                     unsure.insert(watched, (Instant::now(), Some(failure)));
@@ -121,7 +121,7 @@ impl Mirror {
 
     pub fn start(&self, client: &Client) {
         let all = ListParams::default;
-        for &kind in Kind::ALL {
+        for kind in Kind::on_nodes() {
             let track = move |object: DynamicObject| Tracked {
                 stored: status_of(&object),
                 rollout: Rollout::of(&object.data),

@@ -28,7 +28,10 @@ pub enum Seen<T> {
     /// A whole list, never part of one.
     All(Vec<T>),
     Put(T),
-    Deleted(String),
+    Deleted {
+        name: String,
+        namespace: Option<String>,
+    },
     /// The watch has started failing, or with no failure has recovered.
     Failing(Option<Failure>),
 }
@@ -131,7 +134,7 @@ where
             };
             *version = object.resource_version().unwrap_or_default();
             (self.deliver)(if is_deleted {
-                Seen::Deleted(object.name_any())
+                Seen::Deleted { name: object.name_any(), namespace: object.namespace() }
             } else {
                 Seen::Put((self.reduce)(object))
             });

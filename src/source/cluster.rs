@@ -35,7 +35,7 @@ pub async fn follow_kind(client: Client, kind: Kind, node_name: String, updates:
         _ = updates.send(vec![match seen {
             Seen::All(objects) => Update::All(kind, objects),
             Seen::Put(object) => Update::Put(object),
-            Seen::Deleted(name) => Update::Delete(ObjectId { kind, name: name.into() }),
+            Seen::Deleted { name, .. } => Update::Delete(ObjectId { kind, name: name.into() }),
             Seen::Failing(error) => Update::Warning {
                 subject: kind.to_string(),
                 message: error.map(|error| error.cannot_follow(kind.name())),
@@ -68,7 +68,7 @@ pub async fn follow_node(client: Client, name: String, uid: watch::Sender<Option
             let found = match seen {
                 Seen::All(mut nodes) => nodes.pop(),
                 Seen::Put(node) => Some(node),
-                Seen::Deleted(_) => None,
+                Seen::Deleted { .. } => None,
                 Seen::Failing(error) => {
                     let answers = error.as_ref().is_none_or(|error| error.status.is_some_and(|status| status < 500));
                     let message = error.map(|error| error.cannot_follow("Node"));
@@ -120,7 +120,7 @@ async fn follow_secret(client: Client, name: String, updates: Sender) {
             _ = updates.send(vec![match seen {
                 Seen::All(mut all) => Update::Secret(name.clone(), Some(all.pop().unwrap_or_default())),
                 Seen::Put(keys) => Update::Secret(name.clone(), Some(keys)),
-                Seen::Deleted(_) => Update::Secret(name.clone(), Some(Keys::new())),
+                Seen::Deleted { .. } => Update::Secret(name.clone(), Some(Keys::new())),
                 Seen::Failing(failure) => Update::Warning {
                     subject: format!("Secret {name}"),
                     message: failure.map(|failure| failure.cannot_follow("Secret")),

@@ -86,11 +86,11 @@ impl Cluster {
         let others = [Awaited::Node, Awaited::LastReport, Awaited::ServerAddresses];
         let mut cluster = Self {
             inbox: Inbox::default(),
-            awaited: Kind::ALL.iter().copied().map(Awaited::Kind).chain(others).collect(),
+            awaited: Kind::on_nodes().map(Awaited::Kind).chain(others).collect(),
             offline_start: (saved.is_some() || trials.is_some()).then(|| Instant::now() + SERVER_PATIENCE),
             has_started: false,
             known_kinds: BTreeSet::new(),
-            unlisted_kinds: Kind::ALL.iter().copied().collect(),
+            unlisted_kinds: Kind::on_nodes().collect(),
             last_report: FibulaNodeStatus::default(),
             rollouts: Rollouts::default(),
             rollback: Rollback::default(),

@@ -88,7 +88,7 @@ impl Publisher {
             let found = match seen {
                 Seen::All(mut all) => all.pop(),
                 Seen::Put(report) => Some(report),
-                Seen::Deleted(_) => None,
+                Seen::Deleted { .. } => None,
                 // Being refused this must not keep the agent from forwarding.
                 Seen::Failing(Some(failure)) if failure.is_refusal() && !*is_read.borrow() => None,
                 Seen::Failing(_) => return,

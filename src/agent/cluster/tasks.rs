@@ -31,8 +31,8 @@ pub async fn follow_cluster(
     tokio::spawn(source::cluster::follow_node(client.clone(), node_name.clone(), uid_sender, updates.clone()));
     tokio::spawn(source::cluster::follow_secrets(client.clone(), subscriptions.secrets, updates.clone()));
     tokio::spawn(server_addresses::follow(client.clone(), config, updates.clone()));
-    for kind in Kind::ALL {
-        tokio::spawn(source::cluster::follow_kind(client.clone(), *kind, node_name.clone(), updates.clone()));
+    for kind in Kind::on_nodes() {
+        tokio::spawn(source::cluster::follow_kind(client.clone(), kind, node_name.clone(), updates.clone()));
     }
     // The first probe also shows how long an answer takes from here.
     tokio::spawn(probe.clone().reaches_server());

@@ -102,7 +102,7 @@ impl Network {
                 }
                 cluster.reports.as_mut().map(|reports| reports.insert(node, report));
             }
-            NetworkUpdate::Reports(Seen::Deleted(node)) => {
+            NetworkUpdate::Reports(Seen::Deleted { name: node, .. }) => {
                 _ = cluster.reports.as_mut().map(|reports| reports.remove(&node))
             }
             NetworkUpdate::Reports(Seen::Failing(failure)) => cluster.is_failing[0] = failure.is_some(),
@@ -114,7 +114,7 @@ impl Network {
                 }
             }
             NetworkUpdate::Heartbeats(Seen::Put(Some(heartbeat))) => cluster.beat(heartbeat, &self.node_name, now),
-            NetworkUpdate::Heartbeats(Seen::Put(None) | Seen::Deleted(_)) => {}
+            NetworkUpdate::Heartbeats(Seen::Put(None) | Seen::Deleted { .. }) => {}
             NetworkUpdate::Heartbeats(Seen::Failing(failure)) => cluster.is_failing[1] = failure.is_some(),
         }
     }
