@@ -1,0 +1,215 @@
+//! What matters of the Services, Namespaces, pools and mappings. No I/O.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
+
+use ipnet::{Ipv4Net, Ipv6Net};
+use k8s_openapi::api::core::v1 as core;
+use kube::ResourceExt;
+use kube::api::DynamicObject;
+use serde::Deserialize;
+
+use super::dns::Hostnames;
+use crate::api::{FieldError, IPv4PoolSpec, IPv4PoolStatus, Ipv4Prefix, Ipv6Prefix, Kind, Labels, Object, Spec};
+use crate::net::is_legal_ipv6;
+
+/// An annotation on a Service, and a label on its mapping.
+pub const POOL: &str = "fibula.dev/ipv4-pool";
+pub const ADDRESS: &str = "fibula.dev/ipv4-address";
+pub const SERVICE_NAMESPACE: &str = "fibula.dev/service-namespace";
+pub const SERVICE_NAME: &str = "fibula.dev/service-name";
+const SOURCE_RANGES: &str = "service.beta.kubernetes.io/load-balancer-source-ranges";
+const MAPPING_NAME_PREFIX: &str = "service-";
+const MAX_LABEL_LENGTH: usize = 63;
+
+/// Of any object. The namespace is empty for those that have none.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Name {
+    pub namespace: String,
+    pub name: String,
+}
+
+impl Name {
+    pub fn of(object: &impl ResourceExt) -> Self {
+        Self { namespace: object.namespace().unwrap_or_default(), name: object.name_any() }
+    }
+
+    pub fn global(name: &str) -> Self {
+        Self { namespace: String::new(), name: name.to_owned() }
+    }
+
+    pub fn parse(text: &str) -> Self {
+        let (namespace, name) = text.split_once('/').unwrap_or(("", text));
+        Self { namespace: namespace.to_owned(), name: name.to_owned() }
+    }
+}
+
+impl std::fmt::Display for Name {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let separator = if self.namespace.is_empty() { "" } else { "/" };
+        write!(formatter, "{}{separator}{}", self.namespace, self.name)
+    }
+}
+
+#[derive(Default)]
+pub struct Inventory {
+    /// Only those with one of our annotations.
+    pub services: BTreeMap<Name, Service>,
+    pub namespaces: BTreeMap<Name, Labels>,
+    pub pools: BTreeMap<Name, Pool>,
+    pub mappings: BTreeMap<Name, Mapping>,
+    /// The addresses that each Translator uses itself.
+    pub translators: BTreeMap<Name, Vec<Ipv4Addr>>,
+    /// Our own DNSEndpoints, each with its UID and spec.
+    pub records: BTreeMap<Name, (String, serde_json::Value)>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Service {
+    pub uid: String,
+    pub created: i64,
+    pub pool: String,
+    /// As it was written.
+    pub address: Option<String>,
+    /// Or why it has none.
+    pub ipv6: Result<Ipv6Addr, &'static str>,
+    pub hostnames: Option<Hostnames>,
+}
+
+fn ipv6_addresses<'a>(texts: impl Iterator<Item = &'a String>) -> Vec<Ipv6Addr> {
+    texts.filter_map(|text| text.parse().ok()).filter(|address| is_legal_ipv6(*address)).collect()
+}
+
+fn creation_time(object: &impl ResourceExt) -> i64 {
+    object.creation_timestamp().map_or(0, |time| time.0.as_second())
+}
+
+impl Service {
+    pub fn of(service: &core::Service) -> Option<Self> {
+        let annotation =
+            |key: &str| service.annotations().get(key).map(|text| text.trim()).filter(|text| !text.is_empty());
+        annotation(POOL).or(annotation(ADDRESS))?;
+        let spec = service.spec.as_ref()?;
+        // A balancer that has gone may have left its address in the status.
+        let status = service.status.as_ref().filter(|_| spec.type_.as_deref() == Some("LoadBalancer"));
+        let ingress = status.and_then(|status| status.load_balancer.as_ref()?.ingress.as_ref()).into_iter().flatten();
+        let balanced = ipv6_addresses(ingress.filter_map(|ingress| ingress.ip.as_ref()));
+        // The ClusterIP would let everyone past them.
+        let has_ranges =
+            spec.load_balancer_source_ranges.iter().flatten().next().is_some() || annotation(SOURCE_RANGES).is_some();
+        let internal =
+            ipv6_addresses(spec.cluster_ip.iter().chain(spec.cluster_ips.iter().flatten()).filter(|_| !has_ranges));
+        let lack = match spec.cluster_ip.as_deref() {
+            Some("None") => "the Service is headless, and an IPv4 address cannot lead to pods: give it a ClusterIP",
+            None | Some("") => "the Service has no ClusterIP: use the type ClusterIP, NodePort or LoadBalancer",
+            Some(_) if has_ranges => {
+                "its source ranges hold only at a load balancer, and it has no IPv6 address from one yet"
+            }
+            Some(_) => "the Service has only IPv4: add IPv6 to its ipFamilies, or remove the annotation",
+        };
+        Some(Self {
+            uid: service.uid().unwrap_or_default(),
+            created: creation_time(service),
+            pool: annotation(POOL).unwrap_or_default().to_owned(),
+            address: annotation(ADDRESS).map(str::to_owned),
+            ipv6: balanced.first().or(internal.first()).copied().ok_or(lack),
+            hostnames: Hostnames::of(service.annotations(), balanced),
+        })
+    }
+}
+
+/// Kubernetes adds the last itself only from 1.21.
+pub fn namespace_labels(namespace: &core::Namespace) -> Labels {
+    let own_name = ("kubernetes.io/metadata.name".to_owned(), namespace.name_any());
+    namespace.labels().clone().into_iter().chain([own_name]).collect()
+}
+
+#[derive(PartialEq)]
+pub struct Pool {
+    pub generation: i64,
+    /// Its addresses are in order, and none is there twice.
+    pub spec: Result<IPv4PoolSpec, FieldError>,
+    pub stored: IPv4PoolStatus,
+}
+
+impl Pool {
+    pub fn of(object: DynamicObject) -> Self {
+        let stored = IPv4PoolStatus::deserialize(&object.data["status"]).unwrap_or_default();
+        let Object { id, generation, spec, .. } = Object::from_cluster(Kind::IPv4Pool, object);
+        let spec = match spec {
+            Ok(Spec::IPv4Pool(spec)) if id.name.len() <= MAX_LABEL_LENGTH => {
+                let prefixes = Ipv4Net::aggregate(&spec.addresses.iter().map(|prefix| prefix.0).collect());
+                Ok(IPv4PoolSpec { addresses: prefixes.into_iter().map(Ipv4Prefix).collect(), ..*spec })
+            }
+            Ok(_) => Err(FieldError::new("metadata.name", "must fit into a label: use at most 63 characters")),
+            Err(error) => Err(*error),
+        };
+        Self { generation, spec, stored }
+    }
+
+    pub fn prefixes(&self) -> impl Iterator<Item = Ipv4Net> + Clone {
+        self.spec.iter().flat_map(|spec| &spec.addresses).map(|prefix| prefix.0)
+    }
+
+    pub fn contains(&self, address: Ipv4Addr) -> bool {
+        self.prefixes().any(|prefix| prefix.contains(&address))
+    }
+
+    pub fn size(&self) -> u32 {
+        self.prefixes().map(|prefix| prefix.hostmask().to_bits() + 1).sum()
+    }
+
+    pub fn rest_time(&self) -> Option<Duration> {
+        Some(self.spec.as_ref().ok()?.reuse_after?.get())
+    }
+}
+
+/// One Service's hold on one address.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Assignment {
+    pub address: Ipv4Addr,
+    pub service: Name,
+    pub pool: String,
+}
+
+/// Any ExplicitAddressMapping. An invalid one still holds as much as can be read of it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mapping {
+    pub uid: String,
+    pub created: i64,
+    pub ipv4: Option<Ipv4Net>,
+    pub ipv6: Option<Ipv6Net>,
+    /// None unless it is ours: it has our name and our labels.
+    pub assignment: Option<Assignment>,
+}
+
+impl Mapping {
+    pub fn of(object: &DynamicObject) -> Self {
+        let (spec, label) = (&object.data["spec"], |key: &str| object.labels().get(key).cloned());
+        let assignment = || {
+            let service = Name { namespace: label(SERVICE_NAMESPACE)?, name: label(SERVICE_NAME)? };
+            Some(Assignment { address: Self::address_in(&object.name_any())?, service, pool: label(POOL)? })
+        };
+        Self {
+            uid: object.uid().unwrap_or_default(),
+            created: creation_time(object),
+            ipv4: Ipv4Prefix::deserialize(&spec["ipv4"]).ok().map(|prefix| prefix.0),
+            ipv6: Ipv6Prefix::deserialize(&spec["ipv6"]).ok().map(|prefix| prefix.0),
+            assignment: assignment(),
+        }
+    }
+
+    pub fn name_for(address: Ipv4Addr) -> Name {
+        Name::global(&format!("{MAPPING_NAME_PREFIX}{address}").replace('.', "-"))
+    }
+
+    pub fn address_in(name: &str) -> Option<Ipv4Addr> {
+        name.strip_prefix(MAPPING_NAME_PREFIX).filter(|rest| !rest.contains('.'))?.replace('-', ".").parse().ok()
+    }
+}
+
+pub fn translator_addresses(translator: &DynamicObject) -> Vec<Ipv4Addr> {
+    let spec = &translator.data["spec"];
+    [&spec["icmpSource"], &spec["nat64"]["ipv4"]].into_iter().filter_map(|text| text.as_str()?.parse().ok()).collect()
+}
