@@ -45,7 +45,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A stateless IPv4/IPv6 translator (SIIT-DC). At most one applies to a node.
+        description: An IPv4/IPv6 translator (SIIT-DC, and NAT64). At most one applies to a node.
         properties:
           spec:
             description: How to translate between IPv4 and IPv6.
@@ -164,6 +164,37 @@ spec:
                     description: Labels that must all be present, with these values.
                     type: object
                 type: object
+              nat64:
+                description: Lets IPv6 hosts that have no mapping reach IPv4, through one shared address.
+                properties:
+                  ipv4:
+                    description: |-
+                      The address that they share. Answers to it must come back to this node. The default is the node's own address on
+                      the link that each packet leaves by.
+                    maxLength: 15
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be an IPv4 address with no length, like 192.0.2.1
+                      rule: isIP(self) && !self.contains(':')
+                  sources:
+                    description: >-
+                      The IPv6 hosts that may use it. Those that have a mapping keep their own
+                      address.
+                    items:
+                      maxLength: 49
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be an address or a prefix, like 2001:db8::/64, and IPv6
+                        rule: self.contains(':') && (isIP(self) || isCIDR(self))
+                      - message: has host bits set
+                        messageExpression: "'has host bits set: did you mean %s?'.format([string(cidr(self).masked())])"
+                        rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                    maxItems: 256
+                    minItems: 1
+                    type: array
+                required:
+                - sources
+                type: object
               nodeName:
                 description: The one node that translates.
                 maxLength: 253
@@ -269,6 +300,8 @@ spec:
               rule: "!(has(self.nodeName) && has(self.nodeSelector))"
             - message: RFC 6052 allows a prefix of length 32, 40, 48, 56, 64 or 96
               rule: self.prefix.matches('/(32|40|48|56|64|96)$')
+            - message: "only a BorderRelay leads to the IPv4 network: remove nat64 or role"
+              rule: "!has(self.nat64) || !has(self.role) || self.role != 'EdgeRelay'"
           status:
             default:
               observedGeneration: -1

@@ -743,7 +743,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A stateless IPv4/IPv6 translator (SIIT-DC). At most one applies
+        description: An IPv4/IPv6 translator (SIIT-DC, and NAT64). At most one applies
           to a node.
         properties:
           spec:
@@ -862,6 +862,38 @@ spec:
                     description: Labels that must all be present, with these values.
                     type: object
                 type: object
+              nat64:
+                description: Lets IPv6 hosts that have no mapping reach IPv4, through
+                  one shared address.
+                properties:
+                  ipv4:
+                    description: |-
+                      The address that they share. Answers to it must come back to this node. The default is the node's own address on
+                      the link that each packet leaves by.
+                    maxLength: 15
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be an IPv4 address with no length, like 192.0.2.1
+                      rule: isIP(self) && !self.contains(':')
+                  sources:
+                    description: The IPv6 hosts that may use it. Those that have a
+                      mapping keep their own address.
+                    items:
+                      maxLength: 49
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be an address or a prefix, like 2001:db8::/64,
+                          and IPv6
+                        rule: self.contains(':') && (isIP(self) || isCIDR(self))
+                      - message: has host bits set
+                        messageExpression: '''has host bits set: did you mean %s?''.format([string(cidr(self).masked())])'
+                        rule: '!isCIDR(self) || cidr(self) == cidr(self).masked()'
+                    maxItems: 256
+                    minItems: 1
+                    type: array
+                required:
+                - sources
+                type: object
               nodeName:
                 description: The one node that translates.
                 maxLength: 253
@@ -966,6 +998,9 @@ spec:
               rule: '!(has(self.nodeName) && has(self.nodeSelector))'
             - message: RFC 6052 allows a prefix of length 32, 40, 48, 56, 64 or 96
               rule: self.prefix.matches('/(32|40|48|56|64|96)$')
+            - message: 'only a BorderRelay leads to the IPv4 network: remove nat64
+                or role'
+              rule: '!has(self.nat64) || !has(self.role) || self.role != ''EdgeRelay'''
           status:
             default:
               observedGeneration: -1
@@ -4832,6 +4867,266 @@ metadata:
     argocd.argoproj.io/sync-options: Prune=false,Delete=false
     helm.sh/resource-policy: keep
     kustomize.toolkit.fluxcd.io/prune: disabled
+  name: ipv4pools.fibula.dev
+spec:
+  group: fibula.dev
+  names:
+    categories:
+    - fibula
+    kind: IPv4Pool
+    plural: ipv4pools
+    shortNames:
+    - v4pool
+    singular: ipv4pool
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.addresses.used
+      name: Used
+      type: integer
+    - jsonPath: .status.addresses.free
+      name: Free
+      type: integer
+    - jsonPath: .status.refusedServices
+      name: Refused
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: IPv4 addresses for the Services that name it in the annotation
+          fibula.dev/ipv4-pool.
+        properties:
+          spec:
+            description: The addresses to hand out, and to whom.
+            properties:
+              addresses:
+                description: IPv4 prefixes and single addresses. Every address is
+                  used, a prefix's first and last too.
+                items:
+                  maxLength: 49
+                  type: string
+                  x-kubernetes-validations:
+                  - message: must be an address or a prefix, like 192.0.2.0/24, and
+                      IPv4
+                    rule: '!self.contains('':'') && (isIP(self) || isCIDR(self))'
+                  - message: has host bits set
+                    messageExpression: '''has host bits set: did you mean %s?''.format([string(cidr(self).masked())])'
+                    rule: '!isCIDR(self) || cidr(self) == cidr(self).masked()'
+                maxItems: 256
+                minItems: 1
+                type: array
+              namespaceSelector:
+                description: The namespaces whose Services may use it. The default
+                  is all of them.
+                properties:
+                  matchExpressions:
+                    description: Requirements that must all hold.
+                    items:
+                      description: One requirement on a label.
+                      properties:
+                        key:
+                          description: The label's key.
+                          type: string
+                        operator:
+                          description: How the label relates to `values`.
+                          enum:
+                          - In
+                          - NotIn
+                          - Exists
+                          - DoesNotExist
+                          type: string
+                        values:
+                          description: The values, for `In` and `NotIn`.
+                          items:
+                            type: string
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                      x-kubernetes-validations:
+                      - message: In and NotIn need values; Exists and DoesNotExist
+                          take none
+                        rule: (self.operator in ['In', 'NotIn']) == (has(self.values)
+                          && size(self.values) > 0)
+                    maxItems: 64
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    description: Labels that must all be present, with these values.
+                    type: object
+                type: object
+              reuseAfter:
+                description: How long an address rests before another Service can
+                  get it. Keep it above the TTL in DNS. The default is 10m.
+                maxLength: 24
+                pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                type: string
+            required:
+            - addresses
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            description: What has become of a pool's addresses.
+            properties:
+              addresses:
+                description: Its addresses, counted.
+                properties:
+                  free:
+                    description: The rest.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                  resting:
+                    description: Those that were given up too lately to be handed
+                      out.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                  total:
+                    description: All that it lists.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                  used:
+                    description: Those that a Service, another mapping or a Translator
+                      has.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                required:
+                - free
+                - resting
+                - total
+                - used
+                type: object
+              conditions:
+                description: 'Ready: the controller hands its addresses out, and no
+                  Service is waiting for one.'
+                items:
+                  description: One aspect of an object's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When `status` last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: The cause in full.
+                      type: string
+                    observedGeneration:
+                      description: The generation that it describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: The cause in one word.
+                      type: string
+                    status:
+                      description: Whether it holds.
+                      enum:
+                      - "True"
+                      - "False"
+                      - Unknown
+                      type: string
+                    type:
+                      description: The aspect.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+              observedGeneration:
+                description: The generation that this status describes.
+                format: int64
+                type: integer
+              refusals:
+                description: The first 20 of those.
+                items:
+                  description: Why a Service did not get what it asked for.
+                  properties:
+                    message:
+                      description: What is wrong and what to do.
+                      type: string
+                    reason:
+                      description: The cause in one word, like PoolFull.
+                      type: string
+                    service:
+                      description: Its namespace and name, like shop/web.
+                      type: string
+                  required:
+                  - message
+                  - reason
+                  - service
+                  type: object
+                type: array
+              refusedServices:
+                description: How many Services did not get what they asked of it.
+                  One that names no existing pool counts in every pool.
+                maximum: 4294967295
+                minimum: 0
+                type: integer
+              resting:
+                description: The addresses that are resting, up to 5,000.
+                items:
+                  description: An address that only its last Service can have for
+                    now.
+                  properties:
+                    address:
+                      description: The address.
+                      maxLength: 15
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be an IPv4 address with no length, like 192.0.2.1
+                        rule: isIP(self) && !self.contains(':')
+                    service:
+                      description: That Service's namespace and name.
+                      type: string
+                    until:
+                      description: When any Service can have it.
+                      format: date-time
+                      type: string
+                  required:
+                  - address
+                  - service
+                  - until
+                  type: object
+                type: array
+            type: object
+        required:
+        - spec
+        title: IPv4Pool
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    helm.sh/resource-policy: keep
+    kustomize.toolkit.fluxcd.io/prune: disabled
   name: fibulanodes.fibula.dev
 spec:
   group: fibula.dev
@@ -5548,12 +5843,13 @@ rules:
   resources: [nodes]
   verbs: [list, watch]
 - apiGroups: [fibula.dev]
-  resources: [bgpspeakers, explicitaddressmappings, fibulanodes, ondemandpeerings, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
+  resources: [bgpspeakers, explicitaddressmappings, fibulanodes, ipv4pools, ondemandpeerings, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
   verbs: [list, watch]
 - apiGroups: [fibula.dev]
   resources:
   - bgpspeakers/status
   - explicitaddressmappings/status
+  - ipv4pools/status
   - ondemandpeerings/status
   - srv6nodes/status
   - srv6routes/status

@@ -46,12 +46,13 @@ rules:
   resources: [nodes]
   verbs: [list, watch]
 - apiGroups: [fibula.dev]
-  resources: [bgpspeakers, explicitaddressmappings, fibulanodes, ondemandpeerings, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
+  resources: [bgpspeakers, explicitaddressmappings, fibulanodes, ipv4pools, ondemandpeerings, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
   verbs: [list, watch]
 - apiGroups: [fibula.dev]
   resources:
   - bgpspeakers/status
   - explicitaddressmappings/status
+  - ipv4pools/status
   - ondemandpeerings/status
   - srv6nodes/status
   - srv6routes/status

@@ -32,6 +32,10 @@ crds:
   # They are upgraded with the chart, and stay when it is removed.
   install: true
 
+services:
+  # Gives IPv4 addresses to the Services that name an IPv4Pool. The controller may then read all Services, and write mappings.
+  enabled: false
+
 admissionPolicy:
   # Lets an agent write only its own node's report and heartbeat. It is left out before Kubernetes 1.30.
   enabled: true

@@ -45,6 +45,9 @@ pub enum Command {
         /// How long a standby waits for a silent leader
         #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = duration)]
         lease_duration: Duration,
+        /// Also give IPv4 addresses to the Services that name an IPv4Pool
+        #[arg(long)]
+        services: bool,
         #[command(flatten)]
         metrics: MetricsAddress,
     },

@@ -112,8 +112,8 @@ fn start_logging(arguments: &Arguments) {
 fn run(command: Command) -> Result<Outcome, Failure> {
     match command {
         Command::Agent(arguments) => serve::agent(arguments),
-        Command::Controller { namespace, lease_duration, metrics } => {
-            serve::controller(namespace.namespace, lease_duration, metrics.metrics_address)
+        Command::Controller { namespace, lease_duration, services, metrics } => {
+            serve::controller(namespace.namespace, lease_duration, services, metrics.metrics_address)
         }
         Command::Apply { files, node, kernel, format, force, revert_after } => {
             let safeguard = kernel.safeguard(node.node()?, node.flags(), force.force)?;

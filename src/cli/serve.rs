@@ -60,9 +60,12 @@ pub(super) fn agent(arguments: AgentArguments) -> Result<Outcome, Failure> {
 pub(super) fn controller(
     namespace: Option<String>,
     lease_duration: Duration,
+    follows_services: bool,
     metrics_address: Option<SocketAddr>,
 ) -> Result<Outcome, Failure> {
-    block_on(async { controller::run(namespace, lease_duration, metrics_address, stop_signal()?).await })
+    block_on(async {
+        controller::run(namespace, lease_duration, follows_services, metrics_address, stop_signal()?).await
+    })
 }
 
 pub(super) fn until_stopped() -> Result<Outcome, Failure> {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use k8s_openapi::api::core::v1::Event;
+use k8s_openapi::api::core::v1::{Event, ObjectReference};
 use k8s_openapi::jiff::Timestamp;
 use kube::Client;
 use kube::api::{Api, PostParams};
@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::status::JUST_JOINED;
 use super::view::AnyStatus;
-use crate::api::{API_VERSION, ComputedPath, Condition, ExchangeReport, ObjectId};
+use crate::api::{ComputedPath, Condition, ExchangeReport, ObjectId};
 use crate::kube::client;
 use crate::support::RateLimit;
 
@@ -19,7 +19,7 @@ use crate::support::RateLimit;
 const NAMESPACE: &str = "default";
 const WINDOW: Duration = Duration::from_secs(300);
 const MAX_PER_OBJECT_IN_WINDOW: u32 = 15;
-const MAX_PER_SECOND: u16 = 10;
+pub const MAX_PER_SECOND: u16 = 10;
 
 #[derive(Debug, PartialEq)]
 pub struct Notice {
@@ -104,11 +104,11 @@ impl Budget {
 }
 
 /// An Event is a courtesy, so a failure is only logged.
-pub async fn write(client: &Client, id: &ObjectId, uid: Option<String>, notice: &Notice) {
-    let now = Timestamp::now();
+pub async fn write(client: &Client, about: &ObjectReference, notice: &Notice) {
+    let (now, name) = (Timestamp::now(), about.name.as_deref().unwrap_or_default());
     let event = serde_json::from_value(json!({
-        "metadata": {"name": format!("{:.200}.{:x}", id.name.replace(['.', '-'], ""), now.as_nanosecond())},
-        "involvedObject": {"apiVersion": API_VERSION, "kind": id.kind.name(), "name": *id.name, "uid": uid},
+        "metadata": {"name": format!("{:.200}.{:x}", name.replace(['.', '-'], ""), now.as_nanosecond())},
+        "involvedObject": about,
         "type": if notice.is_warning { "Warning" } else { "Normal" },
         "reason": notice.reason,
         "message": notice.message,
@@ -118,9 +118,9 @@ pub async fn write(client: &Client, id: &ObjectId, uid: Option<String>, notice: 
         "lastTimestamp": format!("{now:.0}"),
     }));
     let Ok(event) = event else { return };
-    let api = Api::<Event>::namespaced(client.clone(), NAMESPACE);
+    let api = Api::<Event>::namespaced(client.clone(), about.namespace.as_deref().unwrap_or(NAMESPACE));
     if let Err(failure) = client::request(api.create(&PostParams::default(), &event)).await {
-        tracing::warn!("cannot write an Event for {id}: {failure}");
+        tracing::warn!("cannot write an Event for {}/{name}: {failure}", about.kind.as_deref().unwrap_or_default());
     }
 }
 

@@ -1,4 +1,5 @@
-//! The controller: sums the nodes' reports into each object's status. It never touches a spec.
+//! The controller: sums the nodes' reports into each object's status. The only specs that it writes are
+//! those of its own objects for Services.
 
 mod events;
 mod extras;
@@ -8,6 +9,7 @@ mod mirror;
 mod rollout;
 mod run;
 mod scheduling;
+mod services;
 mod status;
 #[cfg(test)]
 mod tests;

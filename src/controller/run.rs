@@ -7,24 +7,25 @@ use std::time::{Duration, Instant};
 use futures::StreamExt;
 use k8s_openapi::jiff::Timestamp;
 use kube::api::Api;
-use kube::{Client, ResourceExt};
+use kube::{Client, Resource};
 use tokio::sync::watch;
 
 use super::events::{self, Budget};
 use super::leader::Election;
 use super::mirror::{Mirror, Shared};
+use super::services;
 use super::status::is_mere_progress;
 use crate::api::ObjectId;
 use crate::kube::client;
 use crate::support::http;
 
-const TICK: Duration = Duration::from_millis(100);
+pub(super) const TICK: Duration = Duration::from_millis(100);
 /// How long a status that only tells of progress is held back.
 const PROGRESS_DELAY: Duration = Duration::from_secs(5);
 /// Under churn, the writes to one status are at least this far apart.
 const MIN_INTERVAL: Duration = Duration::from_millis(500);
-const WRITES_AT_ONCE: usize = 16;
-const WRITES_PER_TICK: usize = 256;
+pub(super) const WRITES_AT_ONCE: usize = 16;
+pub(super) const WRITES_PER_TICK: usize = 256;
 /// How long agents get to be heard again after the controller itself was cut off.
 const GRACE_AFTER_OUTAGE: Duration = Duration::from_secs(15);
 
@@ -32,6 +33,7 @@ const GRACE_AFTER_OUTAGE: Duration = Duration::from_secs(15);
 pub async fn run(
     namespace: Option<String>,
     lease_duration: Duration,
+    follows_services: bool,
     metrics_address: Option<SocketAddr>,
     stop: impl Future<Output = ()>,
 ) -> Result<(), String> {
@@ -53,6 +55,7 @@ pub async fn run(
     let (lead, leads_until) = watch::channel(None);
     tokio::select! {
         () = election.run(lead) => {}
+        () = services::run(client.clone(), follows_services, leads_until.clone()) => {}
         () = Writer { client, mirror, leads_until, held: HashMap::new(), last_written: HashMap::new(), events: Budget::default() }.run() => {}
         () = stop => {}
     }
@@ -141,7 +144,7 @@ impl Writer {
                 let outcome = client::replace_status(&api, &id.name, Some(generation), &status).await;
                 if let Ok(object) = &outcome {
                     for notice in &notices {
-                        events::write(&self.client, &id, object.uid(), notice).await;
+                        events::write(&self.client, &object.object_ref(&id.kind.resource()), notice).await;
                     }
                 }
                 (id, outcome.map(|_| status))

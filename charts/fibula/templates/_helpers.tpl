@@ -47,10 +47,10 @@ imagePullPolicy: {{ .Values.image.pullPolicy }}
 {{- end }}
 {{- end }}
 
-{{/* Takes the command and that component's values. */}}
+{{/* Takes the first arguments and that component's values. */}}
 {{- define "fibula.server" -}}
 {{- $values := last . -}}
-args: {{ concat (list (first .) (printf "--metrics-address=[$(POD_IP)]:%d" (int $values.port))) $values.extraArgs | toJson }}
+args: {{ concat (first .) (list (printf "--metrics-address=[$(POD_IP)]:%d" (int $values.port))) $values.extraArgs | toJson }}
 ports: [{name: metrics, containerPort: {{ $values.port }}}]
 readinessProbe: {httpGet: {path: /readyz, port: metrics}, periodSeconds: 5, timeoutSeconds: 5}
 livenessProbe: {httpGet: {path: /healthz, port: metrics}, periodSeconds: 20, timeoutSeconds: 15, failureThreshold: 6}

@@ -39,7 +39,7 @@ spec:
         args: [cleanup, --stay]
       {{- else }}
       - name: agent
-        {{- include "fibula.server" (list "agent" .Values.agent) | nindent 8 }}
+        {{- include "fibula.server" (list (list "agent") .Values.agent) | nindent 8 }}
       {{- end }}
         {{- include "fibula.image" . | nindent 8 }}
         {{- include "fibula.nodeAccess" . | nindent 8 }}

@@ -32,7 +32,8 @@ spec:
       {{- include "fibula.scheduling" (list . .Values.controller) | nindent 6 }}
       containers:
       - name: controller
-        {{- include "fibula.server" (list "controller" .Values.controller) | nindent 8 }}
+        {{- $command := ternary (list "controller" "--services") (list "controller") (default false (.Values.services).enabled) }}
+        {{- include "fibula.server" (list $command .Values.controller) | nindent 8 }}
         {{- include "fibula.image" . | nindent 8 }}
         securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
         env: {{- include "fibula.environment" (list . .Values.controller) | nindent 8 }}

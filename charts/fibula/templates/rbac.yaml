@@ -38,12 +38,13 @@ rules:
   resources: [nodes]
   verbs: [list, watch]
 - apiGroups: [fibula.dev]
-  resources: [bgpspeakers, explicitaddressmappings, fibulanodes, ondemandpeerings, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
+  resources: [bgpspeakers, explicitaddressmappings, fibulanodes, ipv4pools, ondemandpeerings, srv6nodes, srv6routes, staticlsps, staticroutes, translators, unidirectionallinks]
   verbs: [list, watch]
 - apiGroups: [fibula.dev]
   resources:
   - bgpspeakers/status
   - explicitaddressmappings/status
+  - ipv4pools/status
   - ondemandpeerings/status
   - srv6nodes/status
   - srv6routes/status
@@ -52,6 +53,20 @@ rules:
   - translators/status
   - unidirectionallinks/status
   verbs: [patch]
+{{- if (.Values.services).enabled }}
+- apiGroups: [""]
+  resources: [namespaces, services]
+  verbs: [list, watch]
+- apiGroups: [fibula.dev]
+  resources: [explicitaddressmappings]
+  verbs: [create, delete, patch]
+- apiGroups: [externaldns.k8s.io]
+  resources: [dnsendpoints]
+  verbs: [create, delete, list, patch, watch]
+- apiGroups: [""]
+  resources: [events]
+  verbs: [create]
+{{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role

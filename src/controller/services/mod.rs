@@ -1,0 +1,17 @@
+//! IPv4 addresses for Services, each as an ExplicitAddressMapping.
+//!
+//! A mapping is named after its address, so the API server itself refuses to give one twice. The mappings are the only
+//! record of who has what. `mirror` fills the `inventory`, `allocate` decides, and `task` writes the difference.
+
+mod address_set;
+mod allocate;
+mod dns;
+mod inventory;
+mod mirror;
+mod pool_status;
+mod task;
+#[cfg(test)]
+mod tests;
+mod writes;
+
+pub use task::run;
