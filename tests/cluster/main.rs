@@ -15,6 +15,7 @@ mod platforms;
 mod rollback;
 mod rollout;
 mod saved;
+mod services;
 mod stale;
 mod status;
 mod whole_way;

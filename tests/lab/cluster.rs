@@ -45,6 +45,17 @@ impl Cluster {
         self.kubectl().run("wait --for=condition=Established crd --all");
     }
 
+    /// Gives the controller the roles that the chart adds with `services.enabled`.
+    pub fn allow_services(&self) {
+        let render = "template fibula charts/fibula --namespace fibula-system --set services.enabled=true --show-only templates/rbac.yaml";
+        let mut helm = std::process::Command::new(repository("tests/setup/helm"));
+        self.kubectl().apply(&super::run(helm.current_dir(repository(".")).args(render.split(' ')), "").exits(0));
+    }
+
+    pub fn services_controller(&self) -> Daemon {
+        self.controller_with("--lease-duration 6s --services")
+    }
+
     pub fn start_bare() -> Self {
         Self::start_bare_with("")
     }
