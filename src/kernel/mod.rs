@@ -28,6 +28,7 @@ mod routes;
 mod rules;
 mod settings;
 mod speed;
+mod survey;
 mod sysctl;
 pub mod tap;
 mod translator_ports;

@@ -9,6 +9,7 @@ mod netfilter;
 mod packet;
 mod route;
 mod rule;
+mod survey;
 mod sysctl;
 mod translator;
 mod translator_port;
@@ -34,8 +35,11 @@ pub use route::{
     Resolution, Route, RouteKey, RouteKind, demoted,
 };
 pub use rule::{ForeignRule, MAIN_RULE_PRIORITY, Mark, Rule, VRF_RULE_PRIORITY};
+pub use survey::{Survey, SurveyedRoute};
 pub use sysctl::Sysctl;
-pub use translator::{Mapping, NAT64_IPV4, NAT64_IPV6, TRANSLATOR_DEVICE, TRANSLATOR_FILTER, TranslatorConfig};
+pub use translator::{
+    Mapping, NAT64_IPV4, NAT64_IPV6, TRANSLATOR_DEVICE, TRANSLATOR_FILTER, TranslatorConfig, WELL_KNOWN_PREFIX,
+};
 pub use translator_port::{FastPathLimits, NarrowRoute, TranslatorPort, XdpSettings, XdpSupport};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -18,7 +18,7 @@ pub const NAT64_IPV6: Ipv6Addr = Ipv6Addr::new(0x100, 0, 0, 0, 0, 0, 0x213, 0x64
 pub const NAT64_IPV4: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 6);
 /// RFC 7600's stand-in for a router that has no IPv4 address.
 const DUMMY_ADDRESS: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
-const WELL_KNOWN_PREFIX: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::new(0x64, 0xff9b, 0, 0, 0, 0, 0, 0), 96);
+pub const WELL_KNOWN_PREFIX: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::new(0x64, 0xff9b, 0, 0, 0, 0, 0, 0), 96);
 
 /// An explicit address mapping. The IPv6 side has at least as many host bits as the IPv4 side.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -181,7 +181,8 @@ fn decode_mpls(settings: Attributes<'_>) -> Option<Encap> {
 
 /// The mode, and then the routing header.
 fn decode_srv6(tunnel: &[u8]) -> Option<Encap> {
-    let mode = value_of(&MODES, u32_at(tunnel, 0)?)?;
+    // A flag says that an HMAC follows the segments.
+    let mode = value_of(&MODES, u32_at(tunnel, 0)?).filter(|_| tunnel.get(9) == Some(&0))?;
     let listed = tunnel.get(12..)?.as_chunks::<16>().0.iter().skip((mode == SRv6Mode::Inline).into());
     let segments = listed.rev().map(|segment| Ipv6Addr::from(*segment)).collect();
     Some(Encap::Srv6 { mode, segments, tag: u16::from_be_bytes(*tunnel.get(10..)?.first_chunk()?) })

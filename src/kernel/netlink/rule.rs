@@ -7,7 +7,7 @@ use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleFlags, RuleMessa
 use super::attribute::Attributes;
 use super::{Error, Request, address_family, family_from_number};
 use crate::api::{DeviceName, PortRange, UidRange};
-use crate::kernel::model::{Family, ForeignRule, Rule};
+use crate::kernel::model::{Family, ForeignRule, RouteKind, Rule};
 
 const HEADER: usize = 12;
 const FRA_PROTOCOL: u16 = 21;
@@ -50,8 +50,21 @@ fn encode(rule: &Rule, protocol: u8) -> RuleMessage {
     message
 }
 
-pub fn has_protocol(payload: &[u8], protocol: u8) -> bool {
-    Attributes::after(HEADER, payload).u8(FRA_PROTOCOL) == Some(protocol)
+pub fn protocol(payload: &[u8]) -> u8 {
+    Attributes::after(HEADER, payload).u8(FRA_PROTOCOL).unwrap_or_default()
+}
+
+pub fn has_protocol(payload: &[u8], wanted: u8) -> bool {
+    protocol(payload) == wanted
+}
+
+/// The kind of route that does what a rule does, if that drops or rejects.
+pub fn refusal(payload: &[u8]) -> RouteKind {
+    match payload.get(7).map(|action| RuleAction::from(*action)) {
+        Some(RuleAction::Unreachable) => RouteKind::Unreachable,
+        Some(RuleAction::Prohibit) => RouteKind::Prohibit,
+        _ => RouteKind::Blackhole,
+    }
 }
 
 pub fn decode(payload: &[u8]) -> Result<Option<Rule>, Error> {

@@ -16,6 +16,7 @@ use crate::kernel::netlink::{encap, family_from_number, value_of};
 pub const HEADER: usize = 12;
 const RTA_VIA: u16 = 18;
 const RTA_NEWDST: u16 = 19;
+const RTA_PREF: u16 = 20;
 const RTA_ENCAP_TYPE: u16 = 21;
 const RTA_TTL_PROPAGATE: u16 = 26;
 const RTAX_LOCK: u16 = 1;
@@ -83,6 +84,40 @@ impl<'a> FoundRoute<'a> {
         let metrics = Attributes::after(HEADER, self.payload).nested(RTA_METRICS);
         let is_locked = metrics.u32(RTAX_LOCK).is_some_and(|locks| locks & 1 << RTAX_MTU != 0);
         metrics.u32(RTAX_MTU).filter(|_| !is_locked)?.try_into().ok()
+    }
+
+    /// What it has that [`Self::route`] leaves out.
+    pub fn extras(&self) -> Vec<&'static str> {
+        const METRICS: [&str; 17] = [
+            "lock",
+            "",
+            "window",
+            "rtt",
+            "rttvar",
+            "ssthresh",
+            "cwnd",
+            "advmss",
+            "reordering",
+            "hoplimit",
+            "initcwnd",
+            "features",
+            "rto_min",
+            "initrwnd",
+            "quickack",
+            "congctl",
+            "fastopen_no_cookie",
+        ];
+        const EXPIRY_OFFSET: usize = 8;
+        let attributes = Attributes::after(HEADER, self.payload);
+        let metrics = METRICS.into_iter().zip(RTAX_LOCK..).filter(|(_, kind)| *kind != RTAX_MTU);
+        let metrics = metrics.map(|(name, kind)| (name, attributes.nested(RTA_METRICS).get(kind).is_some()));
+        let others = [
+            ("realm", attributes.get(libc::RTA_FLOW).is_some()),
+            ("pref", attributes.u8(RTA_PREF).is_some_and(|preference| preference != 0)),
+            ("nhid", attributes.get(RTA_NH_ID).is_some()),
+            ("expires", attributes.get(libc::RTA_CACHEINFO).and_then(|info| u32_at(info, EXPIRY_OFFSET)) > Some(0)),
+        ];
+        metrics.chain(others).filter_map(|(name, is_there)| is_there.then_some(name)).collect()
     }
 
     /// The kernel skips it, as `ignore_routes_with_linkdown` asks.
