@@ -16,6 +16,7 @@ mod controller;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
+mod import;
 mod intent;
 mod kernel;
 mod kube;

@@ -169,6 +169,12 @@ pub enum Command {
         #[arg(long)]
         stay: bool,
     },
+    /// Print the objects that do what Jool, Tayga or hand-made routes do now. It changes nothing
+    #[command(after_help = "Examples:\n  fibula import tayga tayga.conf\n  fibula import kernel")]
+    Import {
+        #[command(subcommand)]
+        from: ImportSource,
+    },
     /// Print the CustomResourceDefinitions
     #[command(after_help = "Examples:\n  fibula crds\n  fibula crds -o json-schema")]
     Crds {
@@ -182,6 +188,31 @@ pub enum Command {
     /// Print a shell's completions
     #[command(after_help = "Examples:\n  fibula completions bash")]
     Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Subcommand)]
+pub enum ImportSource {
+    /// SIIT Jool's JSON, or what `jool_siit eamt display --csv` prints
+    Jool(ImportFile),
+    /// tayga.conf
+    Tayga(ImportFile),
+    /// The routes, rules, SIDs and MPLS labels that were made by hand on this node
+    Kernel {
+        #[command(flatten)]
+        node: NodeName,
+        #[command(flatten)]
+        kernel: KernelArguments,
+    },
+}
+
+#[derive(Args)]
+pub struct ImportFile {
+    /// The file, or - for standard input
+    #[arg(value_name = "FILE")]
+    pub path: PathBuf,
+    /// The one node that translates [default: every node]
+    #[arg(long, value_name = "NAME")]
+    pub node_name: Option<String>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]

@@ -7,6 +7,7 @@ mod changes;
 mod converge;
 mod describe;
 mod doctor;
+mod import;
 mod one_pass;
 mod output;
 mod revert;
@@ -138,6 +139,7 @@ fn run(command: Command) -> Result<Outcome, Failure> {
                 outcome => Ok(outcome),
             }
         }
+        Command::Import { from } => import::run(&from),
         Command::Crds { output_dir, output } => describe::crds(output, output_dir.as_deref()),
         Command::Completions { shell } => Ok(describe::completions(shell)),
     }

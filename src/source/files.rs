@@ -104,7 +104,7 @@ fn has_ending(path: &Path, endings: &[&str]) -> bool {
 }
 
 /// Reads up to one byte more than the limit, so that the parser can refuse it.
-fn read(path: &Path) -> io::Result<Vec<u8>> {
+pub fn read(path: &Path) -> io::Result<Vec<u8>> {
     let reader: Box<dyn Read> =
         if path == Path::new(STDIN) { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
     let mut bytes = Vec::new();

@@ -26,6 +26,7 @@ use std::net::IpAddr;
 
 pub use safeguard::{NodeFlags, Safeguard};
 pub use secret::{Keys, Secrets};
+pub use syntax::{Message, decode};
 
 use crate::api::{FibulaNodeStatus, Kind, Node, Object, ObjectId};
 
