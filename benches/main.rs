@@ -15,6 +15,7 @@ mod packet_rate;
 mod paths;
 mod routes;
 mod scale;
+mod services;
 mod tables;
 mod translator;
 
@@ -25,6 +26,8 @@ const PARTS: &[(&str, fn())] = &[
     ("translator", translator::natively),
     ("jool", || in_guest("6.1", "jool", translator::beside_jool)),
     ("bulk", translator::bulk_tcp),
+    ("nat64", translator::nat64),
+    ("services", services::run),
     ("packets", packet_rate::natively),
     ("packets-jool", || {
         packet_rate::bouncer(1);

@@ -68,6 +68,34 @@ fn ratios<const N: usize>(rounds: &[[[f64; 2]; N]], first: usize, second: usize)
     [0, 1].map(|kind| median(rounds.iter().map(|round| round[first][kind] / round[second][kind])))
 }
 
+fn start_tayga(relay: &Host, ipv4: &str, settings: &str) -> Daemon {
+    let config = relay.folder.path().join("tayga.conf");
+    std::fs::write(&config, format!("tun-device nat64\nprefix 2001:db8:64::/96\n{settings}\n")).unwrap();
+    relay.run(&format!("tayga --config {} --mktun", config.display()));
+    relay.ip(&format!("link set nat64 up; route add {ipv4} dev nat64; route add 2001:db8:64::/96 dev nat64"));
+    relay.start(&format!("tayga --config {} --nodetach", config.display()))
+}
+
+pub fn nat64() {
+    let [own, routed, tayga] = [(); 3].map(|()| Line { target: "2001:db8:64::192.0.2.1", ..Line::new(true, false) });
+    let translator = |ipv4: &str| {
+        object(
+            "Translator",
+            "border",
+            &format!("prefix: '2001:db8:64::/96', nat64: {{sources: ['2001:db8:1::/64'], {ipv4}}}"),
+        )
+    };
+    let _agents = [own.relay.agent(&translator("")), routed.relay.agent(&translator("ipv4: 198.51.100.64"))];
+    let _daemon = start_tayga(&tayga.relay, "198.51.100.0/24", "ipv4-addr 198.51.100.1\ndynamic-pool 198.51.100.0/24");
+    tayga.relay.nft("table ip nat { chain out { type nat hook postrouting priority 100; oifname eth1 masquerade; }; }");
+    let rounds =
+        race([("the node's address", &own), ("a routed address", &routed), ("Tayga with masquerading", &tayga)], "");
+    for (kind, name) in [(0, "TCP"), (1, "small UDP")] {
+        at_least(&format!("{name}, the node's address over Tayga"), ratios(&rounds, 0, 2)[kind], "", 1.0);
+        at_least(&format!("{name}, a routed address over Tayga"), ratios(&rounds, 1, 2)[kind], "", 1.0);
+    }
+}
+
 pub fn natively() {
     let (ipv4, ipv6) = (Line::new(false, false), Line::new(true, true));
     let [one, many, tayga] = [(); 3].map(|()| Line::new(false, true));
@@ -89,15 +117,7 @@ pub fn natively() {
     figure("180,000 mappings from a file: time to install", started.elapsed().as_secs_f64(), "s");
     large_agent.until_ready();
 
-    let config = tayga.relay.folder.path().join("tayga.conf");
-    std::fs::write(
-        &config,
-        "tun-device nat64\nipv4-addr 192.0.2.254\nprefix 2001:db8:64::/96\nmap 192.0.2.1 2001:db8:200::1\n",
-    )
-    .unwrap();
-    tayga.relay.run(&format!("tayga --config {} --mktun", config.display()));
-    tayga.relay.ip("link set nat64 up; route add 192.0.2.0/24 dev nat64; route add 2001:db8:64::/96 dev nat64");
-    let _daemon = tayga.relay.start(&format!("tayga --config {} --nodetach", config.display()));
+    let _daemon = start_tayga(&tayga.relay, "192.0.2.0/24", "ipv4-addr 192.0.2.254\nmap 192.0.2.1 2001:db8:200::1");
 
     let lines = [
         ("plain IPv4", &ipv4),
