@@ -40,6 +40,12 @@ fn every_command_and_example_works() {
                 assert_contains(&read("tests/native/siit_fast_path.rs"), &format!("doc_block({words:?})"))
             }
             "nft asymmetric" => assert_contains(&read("tests/native/neighbours.rs"), &format!("doc_block({words:?})")),
+            "sh services" | "text services" => {
+                assert_contains(&read("tests/cluster/services.rs"), &format!("doc_block({words:?})"))
+            }
+            "text tayga" | "console import" | "sh switch-over" | "sh hand-over" => {
+                assert_contains(&read("tests/native/import.rs"), &format!("doc_block({words:?})"))
+            }
             "sh backup" | "sh restore" => {
                 assert_contains(&read("tests/cluster/stale.rs"), &format!("doc_block({words:?})"))
             }

@@ -6,6 +6,7 @@ mod lab;
 mod backups;
 mod dynamic_link;
 mod exchange;
+mod import;
 mod mpls;
 mod neighbours;
 mod one_way_link;

@@ -10,7 +10,7 @@ const LAYERS: [&[&str]; 8] = [
     &["cli"],
     &["agent", "controller"],
     &["subsystems"],
-    &["plan"],
+    &["plan", "import"],
     &["intent", "source"],
     &["kernel", "kube"],
     &["api"],

@@ -20,6 +20,7 @@ mod command_line;
 mod drift;
 mod emergency;
 mod files;
+mod import;
 mod input;
 mod layers;
 mod matches;
