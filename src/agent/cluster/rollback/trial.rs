@@ -78,10 +78,10 @@ pub struct Trial {
     /// It is about peers, and the way to the server may depend on them.
     pub needs_peers: bool,
     /// How long it must have been in force to pass, because a session that it has cut keeps its routes for a while.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Duration::is_zero")]
     pub min_age: Duration,
     /// It is to be rolled back although the server answers.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_harmful: bool,
     /// What each key held before.
     #[serde(serialize_with = "as_pairs", deserialize_with = "from_pairs")]
