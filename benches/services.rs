@@ -3,7 +3,6 @@
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
-use crate::lab::stock_bgp::Bird;
 use crate::lab::*;
 use crate::{at_most, cpu_seconds, figure, median, memory, percentile, within};
 
@@ -26,12 +25,7 @@ fn first_answer() {
     cluster.add(&net.relay, "role: cluster-border");
     net.relay.ip("route add 2001:db8:fffe::/112 via 2001:db8:1::2");
     net.v6.ip("route add local 2001:db8:fffe::/112 dev lo");
-    net.v4.ip("route del default");
-    let _router = net.v4.bird(&format!(
-        "{} protocol bgp {{ local as 64500; neighbor 198.51.100.1 as 64501; {} ipv4 {{ import all; export none; }}; }}",
-        Bird::KERNEL,
-        Bird::EAGER
-    ));
+    let _router = net.route_ipv4_by_bgp();
     let _running = (cluster.services_controller(), net.relay.cluster_agent(""));
     cluster.kubectl().apply(&read("examples/ipv4-services/cluster.yaml"));
     cluster.kubectl().run("wait --for=condition=Ready --timeout=60s bgp/cluster-border ipv4pool/public");

@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::{Args, ColorChoice, Parser, Subcommand, ValueEnum};
 
 use super::Failure;
+use super::import::ImportSource;
 use super::values::{duration, label, route_protocol, socket_address};
 use crate::agent::{Dataplane, StorePaths};
 use crate::api::{Address, DeviceName, Node};
@@ -188,31 +189,6 @@ pub enum Command {
     /// Print a shell's completions
     #[command(after_help = "Examples:\n  fibula completions bash")]
     Completions { shell: clap_complete::Shell },
-}
-
-#[derive(Subcommand)]
-pub enum ImportSource {
-    /// SIIT Jool's JSON, or what `jool_siit eamt display --csv` prints
-    Jool(ImportFile),
-    /// tayga.conf
-    Tayga(ImportFile),
-    /// The routes, rules, SIDs and MPLS labels that were made by hand on this node
-    Kernel {
-        #[command(flatten)]
-        node: NodeName,
-        #[command(flatten)]
-        kernel: KernelArguments,
-    },
-}
-
-#[derive(Args)]
-pub struct ImportFile {
-    /// The file, or - for standard input
-    #[arg(value_name = "FILE")]
-    pub path: PathBuf,
-    /// The one node that translates [default: every node]
-    #[arg(long, value_name = "NAME")]
-    pub node_name: Option<String>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]

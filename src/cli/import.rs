@@ -1,11 +1,38 @@
 //! `fibula import`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use super::arguments::ImportSource;
+use clap::{Args, Subcommand};
+
+use super::arguments::{KernelArguments, NodeName};
 use super::{Failure, Outcome, output};
 use crate::import::{self, Imported};
 use crate::source::{self, Message};
+
+#[derive(Subcommand)]
+pub enum ImportSource {
+    /// SIIT Jool's JSON, or what `jool_siit eamt display --csv` prints
+    Jool(ImportFile),
+    /// tayga.conf
+    Tayga(ImportFile),
+    /// The routes, rules, SIDs and MPLS labels that were made by hand on this node
+    Kernel {
+        #[command(flatten)]
+        node: NodeName,
+        #[command(flatten)]
+        kernel: KernelArguments,
+    },
+}
+
+#[derive(Args)]
+pub struct ImportFile {
+    /// The file, or - for standard input
+    #[arg(value_name = "FILE")]
+    path: PathBuf,
+    /// The one node that translates [default: every node]
+    #[arg(long, value_name = "NAME")]
+    node_name: Option<String>,
+}
 
 pub(super) fn run(from: &ImportSource) -> Result<Outcome, Failure> {
     match from {

@@ -4,7 +4,6 @@ use serde_json::{Value, json};
 
 use crate::docs::run_script;
 use crate::lab::crowd::*;
-use crate::lab::stock_bgp::Bird;
 use crate::lab::*;
 
 fn service(name: &str, annotations: &str, spec: &str) -> String {
@@ -45,12 +44,7 @@ fn an_ipv4_client_and_an_ipv6_pod_fetch_each_others_pages() {
     create_service(kubectl);
     let crowd = Crowd::around(&net.relay, "eth0");
     net.relay.insert_forward_rules("tcp dport 80 accept");
-    net.v4.ip("route del default");
-    let _router = net.v4.bird(&format!(
-        "{} protocol bgp {{ local as 64500; neighbor 198.51.100.1 as 64501; {} ipv4 {{ import all; export none; }}; }}",
-        Bird::KERNEL,
-        Bird::EAGER
-    ));
+    let _router = net.route_ipv4_by_bgp();
     let _running = (cluster.services_controller(), net.relay.cluster_agent(""));
     let pages = (serve_page(&crowd.pod, "from the pod"), serve_page(&net.client, "from IPv4"));
 

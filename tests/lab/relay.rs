@@ -1,5 +1,6 @@
 //! The network that most translator tests use.
 
+use super::stock_bgp::Bird;
 use super::traffic::udp_echoes;
 use super::{Agent, Host, eventually, object, wire};
 
@@ -31,6 +32,16 @@ impl Relay {
         v4.forward();
         v6.forward();
         Self { client, v4, relay, v6, server }
+    }
+
+    /// `v4` then sends the relay only what that announces from AS 64501.
+    pub fn route_ipv4_by_bgp(&self) -> Bird {
+        self.v4.ip("route del default");
+        self.v4.bird(&format!(
+            "{} protocol bgp {{ local as 64500; neighbor 198.51.100.1 as 64501; {} ipv4 {{ import all; export none; }}; }}",
+            Bird::KERNEL,
+            Bird::EAGER
+        ))
     }
 
     /// The far ends of the relay's links then finish checksums, and take XDP frames.

@@ -21,6 +21,7 @@ pub enum Reason {
     AddressTaken,
     PoolFull,
     WriteFailed,
+    DNSFailed,
 }
 
 /// Tenants read the message, so it names no other namespace.

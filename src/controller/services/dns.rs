@@ -3,9 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use kube::core::{ApiResource, GroupVersionKind};
+use kube::ResourceExt;
+use kube::core::{ApiResource, DynamicObject, GroupVersionKind};
 use serde_json::{Value, json};
 
+use super::inventory::{Name, SERVICE_NAME};
 use crate::api::Duration;
 
 const ANNOTATION_PREFIXES: [&str; 2] = ["external-dns.alpha.kubernetes.io", "external-dns.kubernetes.io"];
@@ -15,6 +17,25 @@ pub fn resource() -> ApiResource {
         &GroupVersionKind::gvk("externaldns.k8s.io", "v1alpha1", "DNSEndpoint"),
         "dnsendpoints",
     )
+}
+
+/// One of our own DNSEndpoints.
+#[derive(PartialEq)]
+pub struct Record {
+    pub uid: String,
+    pub spec: Value,
+}
+
+impl Record {
+    pub fn name_for(service: &Name) -> Name {
+        Name { namespace: service.namespace.clone(), name: format!("{}-ipv4", service.name) }
+    }
+
+    pub fn of(object: DynamicObject) -> Option<Self> {
+        let service = Name { name: object.labels().get(SERVICE_NAME)?.clone(), ..Name::of(&object) };
+        let record = Self { uid: object.uid()?, spec: object.data["spec"].clone() };
+        (Self::name_for(&service) == Name::of(&object)).then_some(record)
+    }
 }
 
 /// What a Service asks of external-dns.

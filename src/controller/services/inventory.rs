@@ -10,7 +10,7 @@ use kube::ResourceExt;
 use kube::api::DynamicObject;
 use serde::Deserialize;
 
-use super::dns::Hostnames;
+use super::dns::{Hostnames, Record};
 use crate::api::{FieldError, IPv4PoolSpec, IPv4PoolStatus, Ipv4Prefix, Ipv6Prefix, Kind, Labels, Object, Spec};
 use crate::net::is_legal_ipv6;
 
@@ -61,8 +61,7 @@ pub struct Inventory {
     pub mappings: BTreeMap<Name, Mapping>,
     /// The addresses that each Translator uses itself.
     pub translators: BTreeMap<Name, Vec<Ipv4Addr>>,
-    /// Our own DNSEndpoints, each with its UID and spec.
-    pub records: BTreeMap<Name, (String, serde_json::Value)>,
+    pub records: BTreeMap<Name, Record>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -6,10 +6,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use k8s_openapi::api::core::v1 as core;
 use kube::api::{Api, DynamicObject, ListParams};
-use kube::{Client, Resource, ResourceExt};
+use kube::{Client, Resource};
 use serde::de::DeserializeOwned;
 
-use super::dns;
+use super::dns::{self, Record};
 use super::inventory::{self, Inventory, Mapping, Name, Pool, SERVICE_NAME, Service};
 use crate::api::Kind;
 use crate::kube::{Failure, Seen, follow};
@@ -35,10 +35,6 @@ pub struct Shared {
 
 #[derive(Clone, Default)]
 pub struct Mirror(Arc<Mutex<Shared>>);
-
-pub fn record(object: DynamicObject) -> (String, serde_json::Value) {
-    (object.uid().unwrap_or_default(), object.data["spec"].clone())
-}
 
 /// Says whether that changed anything.
 pub fn set<T: PartialEq>(table: &mut BTreeMap<Name, T>, name: Name, value: Option<T>) -> bool {
@@ -77,7 +73,7 @@ impl Mirror {
         let addresses = |translator| Some(inventory::translator_addresses(&translator));
         mirror.watch(Watched::Translator, of_kind(Kind::Translator), all(), addresses, |all| &mut all.translators);
         let (records, ours) = (Api::all_with(client.clone(), &dns::resource()), all().labels(SERVICE_NAME));
-        mirror.watch(Watched::DNSEndpoint, records, ours, |object| Some(record(object)), |all| &mut all.records);
+        mirror.watch(Watched::DNSEndpoint, records, ours, Record::of, |all| &mut all.records);
         mirror
     }
 

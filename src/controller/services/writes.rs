@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::allocate::Allocation;
+use super::dns::Record;
 use super::inventory::{Inventory, Mapping, Name, POOL, SERVICE_NAME, SERVICE_NAMESPACE};
 use crate::api::Labels;
 
-/// With a namespace it is about a DNSEndpoint, and with none about a mapping.
+/// To a mapping or a DNSEndpoint.
 #[derive(Debug)]
 pub struct Write {
     pub name: Name,
@@ -18,6 +19,12 @@ pub struct Write {
     pub uid: Option<String>,
     /// Its labels and its spec. None deletes it.
     pub wanted: Option<(Labels, Value)>,
+}
+
+impl Write {
+    pub fn is_for_dns(&self) -> bool {
+        !self.name.namespace.is_empty()
+    }
 }
 
 fn labels(service: &Name) -> Labels {
@@ -69,12 +76,11 @@ pub fn for_records(inventory: &Inventory, allocation: &Allocation) -> Vec<Write>
         if let Some(hostnames) = inventory.services.get(service).and_then(|service| service.hostnames.as_ref())
             && inventory.mappings.contains_key(&Mapping::name_for(*address))
         {
-            let name = Name { namespace: service.namespace.clone(), name: format!("{}-ipv4", service.name) };
-            wanted.insert(name, (service, hostnames.spec(*address)));
+            wanted.insert(Record::name_for(service), (service, hostnames.spec(*address)));
         }
     }
     let unwanted = inventory.records.iter().filter(|(name, _)| !wanted.contains_key(name));
-    let mut writes = Vec::from_iter(unwanted.map(|(name, (uid, _))| Write {
+    let mut writes = Vec::from_iter(unwanted.map(|(name, Record { uid, .. })| Write {
         name: name.clone(),
         service: Name::default(),
         uid: Some(uid.clone()),
@@ -82,11 +88,11 @@ pub fn for_records(inventory: &Inventory, allocation: &Allocation) -> Vec<Write>
     }));
     for (name, (service, spec)) in wanted {
         let found = inventory.records.get(&name);
-        if found.is_none_or(|(_, stored)| *stored != spec) {
+        if found.is_none_or(|found| found.spec != spec) {
             writes.push(Write {
                 name,
                 service: service.clone(),
-                uid: found.map(|(uid, _)| uid.clone()),
+                uid: found.map(|found| found.uid.clone()),
                 wanted: Some((labels(service), spec)),
             });
         }
