@@ -10,8 +10,6 @@ use serde_json::value::RawValue;
 use super::{Imported, Settings, dns_name, eamt_csv};
 use crate::kernel::model::WELL_KNOWN_PREFIX;
 
-const STATEFUL: &str = "it is stateful Jool's: see the Translator's nat64";
-
 /// Takes its table of mappings too.
 pub fn from_jool(text: &str, node_name: Option<&str>) -> Imported {
     let json = without_comments(text);
@@ -132,7 +130,8 @@ impl<'a> Reader<'a> {
                         self.imported.leave_out(self.line(entry), format_args!("{key}'s {:.40}", entry.get()), why);
                     }
                 }
-                "pool4" | "bib" => self.imported.leave_out(line, key, STATEFUL),
+                "pool4" => self.imported.share_address(line, &key, &mut self.settings),
+                "bib" => self.imported.leave_out(line, key, "ports are not forwarded: give that host a mapping"),
                 _ => self.imported.leave_out(line, format_args!("{key:.40}"), "Fibula has no such setting"),
             }
         }

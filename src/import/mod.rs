@@ -105,6 +105,13 @@ impl Imported {
         self.add(Kind::ExplicitAddressMapping, &format!("mapping-{}", short(ipv4.0)), &spec);
     }
 
+    fn share_address(&mut self, line: u32, setting: &str, settings: &mut Settings) {
+        settings.set("nat64", json!({"sources": ["::/0"]}), line);
+        let advice = "by which any IPv6 host shares this node's IPv4 address: list your own prefixes in nat64.sources, and set \
+                      nat64.ipv4 for another address";
+        self.warn(line, format_args!("{setting} becomes nat64, {advice}"));
+    }
+
     /// It goes before the mappings.
     fn add_translator(&mut self, title: &str, mut settings: Settings, node_name: Option<&str>) {
         if !settings.fields.contains_key("prefix") {

@@ -2,8 +2,6 @@
 
 use std::collections::HashMap;
 
-use serde_json::json;
-
 use super::{Imported, Settings};
 
 pub fn from_tayga(text: &str, node_name: Option<&str>) -> Imported {
@@ -67,12 +65,7 @@ fn read_setting(directive: &str, values: &[&str], line: u32, settings: &mut Sett
             }
             return;
         }
-        ("dynamic-pool", [_]) => {
-            settings.set("nat64", json!({"sources": ["::/0"]}), line);
-            let advice = "dynamic-pool becomes nat64, by which any IPv6 host shares this node's IPv4 address: list your own \
-                          prefixes in nat64.sources, and set nat64.ipv4 for another address";
-            return imported.warn(line, advice);
-        }
+        ("dynamic-pool", [_]) => return imported.share_address(line, directive, settings),
         ("strict-frag-hdr", [word]) if switch(word) == Some(false) => return,
         (
             "prefix" | "ipv4-addr" | "offlink-mtu" | "wkpf-strict" | "udp-cksum-mode" | "dynamic-pool" | "tun-route",

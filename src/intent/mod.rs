@@ -43,6 +43,7 @@ pub use questions::{IdealHost, Question, Recorder};
 pub use reservation::{Reservation, reservations};
 pub use srv6_route::{PathChoice, Tunnel};
 pub use static_lsp::{HopInUse, arrival_filter};
+pub use steering::FIRST_MATCH_PRIORITY;
 pub use steering::MatchTables;
 
 /// Lower than FRR's 20 and BIRD's 32, so that a route which someone declared beats a learned one.
@@ -102,7 +103,7 @@ pub fn of(object: &Object, facts: Facts<'_>) -> Intent {
     let mut draft = Draft { intent: Intent::default(), match_tables, inputs, has_agent, host };
     match &object.spec {
         Ok(Spec::StaticRoute(spec)) => static_route::describe(spec, &mut draft),
-        Ok(Spec::Translator(spec)) => translator::describe(spec, &mut draft),
+        Ok(Spec::Translator(spec)) => translator::describe(spec, object.created > 0, &mut draft),
         Ok(Spec::StaticMapping(ipv4, ipv6)) => {
             explicit_address_mapping::describe(Mapping { ipv4: ipv4.0, ipv6: ipv6.0 }, translator, &mut draft)
         }

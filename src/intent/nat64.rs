@@ -9,7 +9,7 @@ use crate::kernel::model::{
     Key, MAIN_TABLE, Mapping, NAT64_IPV4, NAT64_IPV6, NetfilterRule, Route, RouteKey, RouteKind, Value,
 };
 
-pub(super) fn describe(spec: &Nat64, draft: &mut Draft<'_>) {
+pub(super) fn describe(spec: &Nat64, may_have_other_relays: bool, draft: &mut Draft<'_>) {
     for source in &spec.sources {
         draft.netfilter_rule(NetfilterRule::ShareSource(source.0));
     }
@@ -19,6 +19,12 @@ pub(super) fn describe(spec: &Nat64, draft: &mut Draft<'_>) {
     if routed.is_none() {
         draft.netfilter_rule(NetfilterRule::ShareIpv4(given));
     }
+    draft.intent.advisories.extend(given.filter(|_| may_have_other_relays).map(|address| {
+        format!(
+            "any other relay of this Translator shares {address} too, and an answer that reaches the wrong one is lost: give \
+             each relay a Translator with nodeName and an address of its own"
+        )
+    }));
     if given.is_none() && !has_ipv4_address(draft) {
         draft.fail(
             Reason::Mismatch,

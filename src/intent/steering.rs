@@ -25,6 +25,7 @@ use crate::kernel::model::{
     Value,
 };
 use crate::support::stable_hash;
+pub use rules::FIRST_MATCH_PRIORITY;
 
 const FIRST_TABLE: u32 = 1_000_000_000;
 const TABLES: u64 = 1_000_000_000;

@@ -14,7 +14,7 @@ use crate::kernel::model::{
 
 const HEADER_GROWTH: u32 = 20;
 
-pub(super) fn describe(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
+pub(super) fn describe(spec: &TranslatorSpec, is_in_cluster: bool, draft: &mut Draft<'_>) {
     let config = TranslatorConfig::from(spec);
     let mtu = widest_link(draft);
     draft.own_link(TRANSLATOR_DEVICE, Link::new(LinkKind::Tun, mtu));
@@ -46,7 +46,7 @@ pub(super) fn describe(spec: &TranslatorSpec, draft: &mut Draft<'_>) {
     draft.warn_if_not_first(TRANSLATOR_FILTER);
     get_past_conntrack(spec, draft);
     if let Some(nat64) = &spec.nat64 {
-        nat64::describe(nat64, draft);
+        nat64::describe(nat64, spec.node_selector.is_some() || (is_in_cluster && spec.node_name.is_none()), draft);
     }
     // Reverse-path filtering lets our errors out only if their source has a route.
     let icmp_source = IpAddr::from(config.icmp_source);

@@ -72,7 +72,7 @@ fn imported_routes_and_rules_route_every_packet_as_the_hand_made_ones_did() {
         route add default via 192.0.2.10 table 7; route add throw 203.0.113.0/28 table 7; route add 203.0.113.16/28 dev a table 7
         rule add pref 100 from 203.0.113.64/26 lookup 7; rule add pref 90 fwmark 0x10/0xf0 to 203.0.113.128/26 lookup 7
         rule add pref 80 ipproto tcp dport 25 prohibit; rule add pref 110 to 203.0.113.200 lookup 7
-        route add default via 192.0.2.10 table 8; rule add pref 120 oif b lookup 8");
+        route add default via 192.0.2.10 table 8; rule add pref 70 oif b lookup 8; rule add pref 60 to 203.0.113.33 prohibit");
     let destinations = [1, 65, 129, 193].map(|last| format!("198.51.100.{last}"));
     let destinations = destinations.into_iter().chain([1, 17, 33, 129, 200].map(|last| format!("203.0.113.{last}")));
     let kinds = ["", "from 203.0.113.65 iif a", "mark 0x13", "ipproto tcp dport 25", "oif b"];

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use super::Scope;
 use super::specs::vrf_with_table;
 use crate::import::Imported;
+use crate::intent::FIRST_MATCH_PRIORITY;
 use crate::kernel::model::{
     Family, ForeignRule, MAIN_RULE_PRIORITY, MAIN_TABLE, Route, RouteKey, RouteKind, Rule, Survey,
 };
@@ -23,16 +24,35 @@ pub(super) fn scopes<'a>(
     imported: &mut Imported,
 ) -> Vec<Scope<'a>> {
     let (mut scopes, mut matched, mut still_needed) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
-    for (found @ ForeignRule { rule, .. }, refusal) in &survey.rules {
-        let routes = tables.get(&rule.table).map_or(&[][..], Vec::as_slice);
-        match traffic(found).and_then(|traffic| Ok((traffic, routes_of(found, *refusal, routes, survey)?))) {
+    let converted = Vec::from_iter(survey.rules.iter().map(|(found, refusal)| {
+        let routes = tables.get(&found.rule.table).map_or(&[][..], Vec::as_slice);
+        (found, traffic(found).and_then(|traffic| Ok((traffic, routes_of(found, *refusal, routes, survey)?))))
+    }));
+    let kept = Vec::from_iter(converted.iter().filter(|(_, outcome)| outcome.is_err()).map(|(found, _)| &found.rule));
+    for (found @ ForeignRule { rule, .. }, outcome) in converted {
+        let what = format!("rule {found}{}", if found.is_inverted { ", with `not`," } else { "" });
+        let keeps_order = !kept.iter().any(|other| would_change_order(rule, other));
+        match outcome
+            .and_then(|parts| keeps_order.then_some(parts).ok_or("a match would change places with a rule that stays"))
+        {
             Ok((traffic, routes)) => {
+                if routes
+                    .iter()
+                    .any(|(key, route)| key.destination.prefix_len() == 0 && route.kind == RouteKind::Unicast)
+                {
+                    imported.warn(
+                        None,
+                        format_args!(
+                            "{what} leads to a default route, which under a match spares the connected subnets"
+                        ),
+                    );
+                }
                 matched.insert((rule.table, rule.family));
                 scopes.push(Scope { fields: json!({"match": traffic}), routes });
             }
             Err(why) => {
                 still_needed.insert((rule.table, rule.family));
-                imported.leave_out(None, format_args!("rule {found}"), format_args!("{why}, so keep the rule"));
+                imported.leave_out(None, what, format_args!("{why}, so keep the rule"));
             }
         }
     }
@@ -48,6 +68,11 @@ pub(super) fn scopes<'a>(
         scopes.push(Scope { fields, routes: std::mem::take(routes) });
     }
     scopes
+}
+
+/// A match's rules go in from one priority on, wherever the rule was.
+fn would_change_order(rule: &Rule, kept: &Rule) -> bool {
+    kept.family == rule.family && (rule.priority.min(FIRST_MATCH_PRIORITY)..MAIN_RULE_PRIORITY).contains(&kept.priority)
 }
 
 fn everything(family: Family) -> IpNet {

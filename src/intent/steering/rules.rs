@@ -5,7 +5,7 @@ use crate::intent::of_family;
 use crate::kernel::model::{Family, Mark, Rule};
 
 /// After the VRF rule at 1000, and before the main table's at 32766.
-const FIRST_PRIORITY: u32 = 20_000;
+pub const FIRST_MATCH_PRIORITY: u32 = 20_000;
 
 pub(super) fn protocol_number(protocol: Protocol) -> u8 {
     match protocol {
@@ -35,7 +35,8 @@ pub(super) fn fields_left_out(traffic: &Match) -> u32 {
 /// The priority of a match's rules for as long as no other rule has to come before them. Spreading them out keeps
 /// one match's arrival from moving the others.
 fn usual_priority(traffic: &Match, table: u32) -> u32 {
-    FIRST_PRIORITY + traffic.priority.map_or(1000 * fields_left_out(traffic) + table % 1000, |given| given.min(999))
+    FIRST_MATCH_PRIORITY
+        + traffic.priority.map_or(1000 * fields_left_out(traffic) + table % 1000, |given| given.min(999))
 }
 
 /// Makes a copy of each rule for each entry of a list. An empty list leaves them as they are.
