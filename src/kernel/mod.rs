@@ -6,6 +6,7 @@
 mod bpf;
 mod capabilities;
 pub mod checkup;
+pub mod conntrack;
 mod devices;
 mod filters;
 mod gates;

@@ -118,6 +118,9 @@ fn it_comes_before_a_cnis_masquerade_and_is_repaired() {
         until_contains("2001:db8:200::1", || net.relay.run("nft list ruleset"));
         assert_eq!(tcp_to_port(&net.server, &net.client, Relay::CLIENT, OPEN_PORT), Relay::SERVER);
     }
+    agent.edit(&manifest(&format!("{SOURCES}, ipv4: 192.0.2.64"), "nodeSelector: {}"));
+    agent.until_status("it warns", |status| status["advisories"].to_string().contains("shares 192.0.2.64 too"));
+    agent.edit(&manifest(SOURCES, ""));
     net.relay.ip("address flush dev eth0 to 0.0.0.0/0");
     assert_contains(&agent.until_object("border", "Mismatch"), "no IPv4 address for NAT64");
 }
@@ -167,4 +170,18 @@ fn the_examples_resolver_leads_a_host_to_a_name_that_has_only_ipv4() {
         pod.try_run("busybox nslookup -type=AAAA www.example.com 2001:db8:200::fffe").stdout
     });
     assert_eq!(tcp(&pod, &net.client, Relay::CLIENT), NODE);
+}
+
+#[test]
+fn a_flow_that_was_tried_before_it_was_allowed_starts_to_work() {
+    let (net, pod) = network();
+    let agent = net.relay.agent(&manifest("sources: ['2001:db8:1::/64']", ""));
+    let (client, server) =
+        (pod.enter(|| UdpSocket::bind("[::]:0").unwrap()), net.client.enter(|| UdpSocket::bind("0.0.0.0:7").unwrap()));
+    server.set_nonblocking(true).unwrap();
+    // An agent would have conntrack forget it.
+    drop(agent);
+    client.send_to(&[0], (Relay::CLIENT, 7)).unwrap();
+    let _agent = net.relay.agent(&manifest(SOURCES, ""));
+    until("it arrives", || client.send_to(&[0], (Relay::CLIENT, 7)).and_then(|_| server.recv(&mut [0])).is_ok());
 }

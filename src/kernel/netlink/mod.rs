@@ -7,6 +7,7 @@
 
 pub mod address;
 mod attribute;
+pub mod conntrack;
 mod encap;
 mod flower;
 mod generic;

@@ -1,6 +1,7 @@
 //! Translating what the eBPF program passes on, in a thread of its own so that a flood holds up nothing else.
 
 use std::io::{self, Read, Write};
+use std::net::{IpAddr, SocketAddrV6};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Instant;
@@ -9,9 +10,10 @@ use super::Translator;
 use super::counters::{Counters, Dropped};
 use super::datapath::SharedMaps;
 use super::translate::{Context, EchoFragments};
-use crate::kernel::model::TRANSLATOR_DEVICE;
+use crate::kernel::conntrack::Conntrack;
+use crate::kernel::model::{NAT64_IPV6, TRANSLATOR_DEVICE};
 use crate::kernel::tun::Tun;
-use crate::net::Datagram;
+use crate::net::{Datagram, be16, protocol};
 use crate::support::RateLimit;
 
 /// Everything that the slow path remembers between packets. No I/O.
@@ -20,6 +22,8 @@ pub struct Engine {
     fragments: EchoFragments,
     errors: RateLimit,
     pub counters: Counters,
+    /// The last flow that should perhaps have had NAT64's source. Conntrack chooses one only for a new flow.
+    missed_nat: Option<(u8, SocketAddrV6, SocketAddrV6)>,
 }
 
 impl Engine {
@@ -57,6 +61,9 @@ impl Engine {
             }
             Err(why) => {
                 counters.count_drops(why, 1);
+                if why == Dropped::UntranslatableSource && translator.mappings.for_ipv6(NAT64_IPV6).is_some() {
+                    self.missed_nat = flow(bytes);
+                }
                 let Some(error) = translator.error_for(bytes, why) else { return Vec::new() };
                 if !self.errors.allow(translator.config.errors_per_second, now) {
                     counters.errors_rate_limited += 1;
@@ -72,10 +79,20 @@ impl Engine {
     }
 }
 
+fn flow(bytes: &[u8]) -> Option<(u8, SocketAddrV6, SocketAddrV6)> {
+    let packet =
+        Datagram::parse(bytes).ok().filter(|packet| [protocol::TCP, protocol::UDP].contains(&packet.protocol))?;
+    let end = |address: IpAddr, offset: usize| match address {
+        IpAddr::V6(address) => Some(SocketAddrV6::new(address, be16(&packet.payload, offset)?, 0, 0)),
+        IpAddr::V4(_) => None,
+    };
+    Some((packet.protocol, end(packet.source, 0)?, end(packet.destination, 2)?))
+}
+
 /// The management event that RFC 7915, section 4.5, asks for.
 fn log_zero_checksum(bytes: &[u8]) {
     if let Ok(packet) = Datagram::parse(bytes) {
-        let port = |offset: usize| crate::net::be16(&packet.payload, offset).unwrap_or_default();
+        let port = |offset: usize| be16(&packet.payload, offset).unwrap_or_default();
         tracing::info!(
             "dropped UDP with no checksum from {}:{} to {}:{}",
             packet.source,
@@ -115,7 +132,7 @@ impl SlowPath {
 }
 
 fn run(Tun(mut tun): Tun, maps: &SharedMaps, engine: &Mutex<Engine>) {
-    let mut buffer = vec![0; 1 << 16];
+    let (mut buffer, mut conntrack) = (vec![0; 1 << 16], Conntrack::default());
     loop {
         let bytes = match tun.read(&mut buffer) {
             Ok(length) => &buffer[..length],
@@ -124,6 +141,11 @@ fn run(Tun(mut tun): Tun, maps: &SharedMaps, engine: &Mutex<Engine>) {
         };
         let output = maps
             .with_translator(|translator| lock(engine).handle(translator, bytes, fastrand::u16(..), Instant::now()));
+        let missed_nat = lock(engine).missed_nat.take();
+        if let Some((protocol, source, destination)) = missed_nat {
+            // The flow's next packet tries again.
+            _ = conntrack.forget(protocol, source, destination);
+        }
         for packet in output.unwrap_or_default() {
             // It fails only while the device is down, and then there is nowhere to send it.
             _ = tun.write(&packet);
