@@ -93,7 +93,8 @@ impl Report {
                 Problem::keep_worse(&mut problem, other);
             }
             if objects.singleton(Kind::Translator).is_some_and(|translator| translator.id == object.id) {
-                let broken = problem.as_ref().filter(|problem| problem.reason != Reason::Invalid);
+                let broken =
+                    problem.as_ref().filter(|problem| !matches!(problem.reason, Reason::Invalid | Reason::Verifying));
                 translator_problem = broken.map(|_| {
                     Problem::new(Reason::TranslatorNotReady, format_args!("{} is not ready: see its status", object.id))
                 });

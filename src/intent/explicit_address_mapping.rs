@@ -60,7 +60,7 @@ pub(super) fn describe(mapping: Mapping, translator: Option<&Object>, draft: &mu
     draft.check_main_table([side].into_iter());
     if side.prefix_len() == side.max_prefix_len() && draft.host.local_address(side.addr()).is_some() {
         let advice = format_args!(
-            "{} is an address of this node, so its packets never reach the translator: remove the address",
+            "{} is an address of this node, so its packets never reach the translator: map another, or remove the address",
             side.addr()
         );
         draft.fail(Reason::Conflict, advice);
