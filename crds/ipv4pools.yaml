@@ -140,7 +140,7 @@ spec:
                     minimum: 0
                     type: integer
                   used:
-                    description: Those that a Service, another mapping or a Translator has.
+                    description: Those that a Service, another mapping, a Translator or a BGP peer has.
                     maximum: 4294967295
                     minimum: 0
                     type: integer
@@ -151,7 +151,7 @@ spec:
                 - used
                 type: object
               conditions:
-                description: "Ready: the controller hands its addresses out, and no Service is waiting for one."
+                description: "Ready: the controller hands its addresses out, and it is not full while a Service waits."
                 items:
                   description: One aspect of an object's state.
                   properties:

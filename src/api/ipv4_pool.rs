@@ -39,7 +39,7 @@ pub struct IPv4PoolStatus {
     /// The generation that this status describes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// Ready: the controller hands its addresses out, and no Service is waiting for one.
+    /// Ready: the controller hands its addresses out, and it is not full while a Service waits.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
     /// Its addresses, counted.
@@ -62,7 +62,7 @@ pub struct IPv4PoolStatus {
 pub struct AddressCounts {
     /// All that it lists.
     pub total: u32,
-    /// Those that a Service, another mapping or a Translator has.
+    /// Those that a Service, another mapping, a Translator or a BGP peer has.
     pub used: u32,
     /// Those that were given up too lately to be handed out.
     pub resting: u32,

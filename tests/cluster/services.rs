@@ -136,6 +136,7 @@ fn each_refusal_is_an_event_and_in_the_pools_status_and_dns_follows() {
     cluster.allow_services();
     let _controller = cluster.services_controller();
     kubectl.apply("{apiVersion: v1, kind: Namespace, metadata: {name: shop, labels: {team: web}}}");
+    kubectl.apply(&object("BGPSpeaker", "edge", "asn: 64501, peers: [{name: up, address: 192.0.2.9, asn: 64500}]"));
     let pinned = |address: &str| format!("{PUBLIC}, fibula.dev/ipv4-address: {address}");
     let named = pinned("192.0.2.7")
         + ", external-dns.alpha.kubernetes.io/hostname: 'a.example.com., b.example.com', external-dns.alpha.kubernetes.io/ttl: 1m";
@@ -150,10 +151,12 @@ fn each_refusal_is_an_event_and_in_the_pools_status_and_dns_follows() {
     assert_eq!(until_mapped(kubectl, "web", "2001:db8:fffe::"), "192.0.2.7");
     let refused = [
         ("default/outsider", PUBLIC, "", "NamespaceNotAllowed"),
-        ("shop/guarded", PUBLIC, "type: LoadBalancer, loadBalancerSourceRanges: ['2001:db8::/32']", "NoIPv6Address"),
+        ("shop/guarded", PUBLIC, "type: LoadBalancer, loadBalancerSourceRanges: ['2001:db8::/32']", "SourceRanges"),
         ("shop/headless", PUBLIC, "clusterIP: None", "NoIPv6Address"),
         ("shop/legacy", PUBLIC, "ipFamilies: [IPv4]", "NoIPv6Address"),
         ("shop/lost", "fibula.dev/ipv4-pool: pubic", "", "UnknownPool"),
+        ("shop/open", PUBLIC, "type: LoadBalancer, loadBalancerSourceRanges: [203.0.113.0/24]", "SourceRanges"),
+        ("shop/peer", &pinned("192.0.2.9"), "", "AddressTaken"),
         ("shop/second", &pinned("192.0.2.7"), "", "AddressTaken"),
         ("shop/typo", &pinned("192.0.2"), "", "InvalidAddress"),
     ];
@@ -180,7 +183,13 @@ fn each_refusal_is_an_event_and_in_the_pools_status_and_dns_follows() {
         found["spec"]["endpoints"] == json!(records.concat())
     });
 
+    kubectl.run("-n shop annotate service web external-dns.alpha.kubernetes.io/cloudflare-proxied=true");
+    until_event(kubectl, "web", "DNSNotPublished");
+    until("the record has gone", || kubectl.run("get dnsendpoints -A -o name").is_empty());
+    kubectl.run(r#"-n shop patch service web -p {"spec":{"externalTrafficPolicy":"Local"}}"#);
+    until_event(kubectl, "web", "LocalTrafficPolicy");
+
     kubectl.run("label namespace shop team-");
     until_event(kubectl, "web", "IPv4Released");
-    until("all is taken back", || kubectl.run("get eam,dnsendpoints -A -o name").is_empty());
+    until("all is taken back", || kubectl.run("get eam -o name").is_empty());
 }

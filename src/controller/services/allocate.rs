@@ -7,25 +7,11 @@ use ipnet::Ipv6Net;
 use k8s_openapi::jiff::Timestamp;
 
 use super::address_set::AddressSet;
-use super::inventory::{ADDRESS, Assignment, Inventory, Mapping, Name, POOL, Pool, Service};
+use super::inventory::{ADDRESS, Assignment, Inventory, Mapping, Name, POOL, Pool};
+use super::service::Service;
+use super::warning::{Reason, Warning};
 use crate::api::{IPv4PoolSpec, Ipv4Address};
 use crate::support::stable_hash;
-
-/// Why a Service did not get what it asked for. These names are part of the interface.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reason {
-    UnknownPool,
-    NamespaceNotAllowed,
-    NoIPv6Address,
-    InvalidAddress,
-    AddressTaken,
-    PoolFull,
-    WriteFailed,
-    DNSFailed,
-}
-
-/// Tenants read the message, so it names no other namespace.
-pub type Refusal = (Reason, String);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rest {
@@ -45,7 +31,7 @@ pub struct History {
 pub struct Allocation {
     /// Every mapping that we should have.
     pub mappings: BTreeMap<Ipv4Addr, (Assignment, Ipv6Addr)>,
-    pub refusals: BTreeMap<Name, Refusal>,
+    pub refusals: BTreeMap<Name, Warning>,
     /// The addresses that are neither free nor resting.
     pub used: AddressSet,
 }
@@ -135,7 +121,7 @@ impl<'a> Allocator<'a> {
             }
             taken_ipv6.extend(mapping.ipv6.zip(Some(name)));
         }
-        for address in inventory.translators.values().flatten() {
+        for address in inventory.translators.values().chain(inventory.speakers.values()).flatten() {
             used.insert((*address).into());
         }
         let mut taken = used.clone();
@@ -164,8 +150,8 @@ impl<'a> Allocator<'a> {
         self.held_by(service).any(|(_, mapping)| mapping.ipv6 == ipv6.map(Into::into))
     }
 
-    fn serve(&mut self, name: &'a Name, service: &Service) -> Result<(), Refusal> {
-        let ipv6 = service.ipv6.map_err(|why| (Reason::NoIPv6Address, why.to_owned()))?;
+    fn serve(&mut self, name: &'a Name, service: &Service) -> Result<(), Warning> {
+        let ipv6 = service.ipv6.map_err(|(reason, why)| (reason, why.to_owned()))?;
         if let Some(other) = self.taken_ipv6.get(&ipv6.into()).filter(|_| !self.is_mapped_to(name, Some(ipv6))) {
             let is_visible = other.namespace.is_empty() || other.namespace == name.namespace;
             let other = if is_visible { other.to_string() } else { "another Service".to_owned() };
@@ -204,7 +190,7 @@ impl<'a> Allocator<'a> {
         }
     }
 
-    fn pool_for(&self, name: &Name, service: &Service) -> Result<&'a Pool, Refusal> {
+    fn pool_for(&self, name: &Name, service: &Service) -> Result<&'a Pool, Warning> {
         let wanted = &service.pool;
         match self.inventory.pools.get(&Name::global(wanted)) {
             _ if wanted.is_empty() => Err((Reason::UnknownPool, format!("{ADDRESS} needs the annotation {POOL} too"))),
@@ -225,7 +211,7 @@ impl<'a> Allocator<'a> {
         }
     }
 
-    fn choose(&self, name: &Name, service: &Service) -> Result<Ipv4Addr, Refusal> {
+    fn choose(&self, name: &Name, service: &Service) -> Result<Ipv4Addr, Warning> {
         let pool = self.pool_for(name, service)?;
         if let Some(text) = &service.address {
             return self.grant(text, name, service, pool);
@@ -242,7 +228,7 @@ impl<'a> Allocator<'a> {
     }
 
     /// The address that a Service names.
-    fn grant(&self, text: &str, name: &Name, service: &Service, pool: &Pool) -> Result<Ipv4Addr, Refusal> {
+    fn grant(&self, text: &str, name: &Name, service: &Service, pool: &Pool) -> Result<Ipv4Addr, Warning> {
         let Ipv4Address(address) =
             text.parse().map_err(|error| (Reason::InvalidAddress, format!("{ADDRESS}: {error}")))?;
         let taken =
@@ -257,7 +243,7 @@ impl<'a> Allocator<'a> {
                 format!("{address} is not in the IPv4Pool {}: correct {ADDRESS}", service.pool),
             )),
             _ if self.held_by(name).any(|(held, _)| held.address == address) => Ok(address),
-            _ if self.outcome.used.contains(address) => taken("belongs to a static mapping or a Translator".to_owned()),
+            _ if self.outcome.used.contains(address) => taken("belongs to a static mapping or a router".to_owned()),
             Some(rest) => taken(format!("is resting until {:.0}", rest.until)),
             None if self.taken.contains(address) => taken("belongs to another Service".to_owned()),
             None => Ok(address),

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::inventory::{Name, SERVICE_NAME};
 use crate::api::Duration;
 
-const ANNOTATION_PREFIXES: [&str; 2] = ["external-dns.alpha.kubernetes.io", "external-dns.kubernetes.io"];
+const ANNOTATION_PREFIXES: [&str; 2] = ["external-dns.alpha.kubernetes.io/", "external-dns.kubernetes.io/"];
 
 pub fn resource() -> ApiResource {
     ApiResource::from_gvk_with_plural(
@@ -43,21 +43,29 @@ impl Record {
 pub struct Hostnames {
     names: BTreeSet<String>,
     ttl: Option<u64>,
-    set_identifier: Option<String>,
     /// Its load balancer's addresses.
     ipv6: Vec<Ipv6Addr>,
 }
 
 impl Hostnames {
-    /// None if it has none, or leads them elsewhere with `target`.
-    pub fn of(annotations: &BTreeMap<String, String>, ipv6: Vec<Ipv6Addr>) -> Option<Self> {
-        let get = |key: &str| ANNOTATION_PREFIXES.iter().find_map(|prefix| annotations.get(&format!("{prefix}/{key}")));
-        let names = get("hostname")?.split(',').map(|name| name.trim().trim_end_matches('.').to_owned());
-        let names = BTreeSet::from_iter(names.filter(|name| !name.is_empty()));
+    /// None if it has none. Any other setting, such as a target, a weight or a proxy, would have to hold for our record too.
+    pub fn of(annotations: &BTreeMap<String, String>, ipv6: Vec<Ipv6Addr>) -> Result<Option<Self>, String> {
+        let setting =
+            |key: &str| ANNOTATION_PREFIXES.iter().find_map(|prefix| key.strip_prefix(prefix).map(str::to_owned));
+        let settings = BTreeMap::from_iter(annotations.iter().filter_map(|(key, value)| Some((setting(key)?, value))));
+        let names = settings.get("hostname").into_iter().flat_map(|names| names.split(','));
+        let names = BTreeSet::from_iter(
+            names.map(|name| name.trim().trim_end_matches('.').to_owned()).filter(|name| !name.is_empty()),
+        );
         let seconds =
-            |text: &String| text.parse().ok().or_else(|| Some(text.parse::<Duration>().ok()?.get().as_secs()));
-        let (ttl, set_identifier) = (get("ttl").and_then(seconds), get("set-identifier").cloned());
-        (!names.is_empty() && get("target").is_none()).then_some(Self { names, ttl, set_identifier, ipv6 })
+            |text: &&String| text.parse().ok().or_else(|| Some(text.parse::<Duration>().ok()?.get().as_secs()));
+        match settings.keys().find(|key| !["hostname", "internal-hostname", "ttl"].contains(&key.as_str())) {
+            _ if names.is_empty() => Ok(None),
+            Some(other) => Err(format!(
+                "its A record is not published, because it has external-dns's {other}: write a DNSEndpoint for it"
+            )),
+            None => Ok(Some(Self { names, ttl: settings.get("ttl").and_then(seconds), ipv6 })),
+        }
     }
 
     /// The AAAA record is repeated, so that it is there whichever of a name's two sources external-dns prefers.
@@ -68,9 +76,6 @@ impl Hostnames {
             let mut fields = json!({"dnsName": name, "recordType": kind, "targets": targets});
             if let Some(ttl) = self.ttl {
                 fields["recordTTL"] = ttl.into();
-            }
-            if let Some(identifier) = &self.set_identifier {
-                fields["setIdentifier"] = identifier.as_str().into();
             }
             fields
         };

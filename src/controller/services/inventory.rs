@@ -1,7 +1,7 @@
 //! What matters of the Services, Namespaces, pools and mappings. No I/O.
 
 use std::collections::BTreeMap;
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use ipnet::{Ipv4Net, Ipv6Net};
@@ -10,16 +10,15 @@ use kube::ResourceExt;
 use kube::api::DynamicObject;
 use serde::Deserialize;
 
-use super::dns::{Hostnames, Record};
+use super::dns::Record;
+use super::service::Service;
 use crate::api::{FieldError, IPv4PoolSpec, IPv4PoolStatus, Ipv4Prefix, Ipv6Prefix, Kind, Labels, Object, Spec};
-use crate::net::is_legal_ipv6;
 
 /// An annotation on a Service, and a label on its mapping.
 pub const POOL: &str = "fibula.dev/ipv4-pool";
 pub const ADDRESS: &str = "fibula.dev/ipv4-address";
 pub const SERVICE_NAMESPACE: &str = "fibula.dev/service-namespace";
 pub const SERVICE_NAME: &str = "fibula.dev/service-name";
-const SOURCE_RANGES: &str = "service.beta.kubernetes.io/load-balancer-source-ranges";
 const MAPPING_NAME_PREFIX: &str = "service-";
 const MAX_LABEL_LENGTH: usize = 63;
 
@@ -61,61 +60,13 @@ pub struct Inventory {
     pub mappings: BTreeMap<Name, Mapping>,
     /// The addresses that each Translator uses itself.
     pub translators: BTreeMap<Name, Vec<Ipv4Addr>>,
+    /// Those of each BGPSpeaker's peers. A relay would translate its own session.
+    pub speakers: BTreeMap<Name, Vec<Ipv4Addr>>,
     pub records: BTreeMap<Name, Record>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Service {
-    pub uid: String,
-    pub created: i64,
-    pub pool: String,
-    /// As it was written.
-    pub address: Option<String>,
-    /// Or why it has none.
-    pub ipv6: Result<Ipv6Addr, &'static str>,
-    pub hostnames: Option<Hostnames>,
-}
-
-fn ipv6_addresses<'a>(texts: impl Iterator<Item = &'a String>) -> Vec<Ipv6Addr> {
-    texts.filter_map(|text| text.parse().ok()).filter(|address| is_legal_ipv6(*address)).collect()
-}
-
-fn creation_time(object: &impl ResourceExt) -> i64 {
+pub fn creation_time(object: &impl ResourceExt) -> i64 {
     object.creation_timestamp().map_or(0, |time| time.0.as_second())
-}
-
-impl Service {
-    pub fn of(service: &core::Service) -> Option<Self> {
-        let annotation =
-            |key: &str| service.annotations().get(key).map(|text| text.trim()).filter(|text| !text.is_empty());
-        annotation(POOL).or(annotation(ADDRESS))?;
-        let spec = service.spec.as_ref()?;
-        // A balancer that has gone may have left its address in the status.
-        let status = service.status.as_ref().filter(|_| spec.type_.as_deref() == Some("LoadBalancer"));
-        let ingress = status.and_then(|status| status.load_balancer.as_ref()?.ingress.as_ref()).into_iter().flatten();
-        let balanced = ipv6_addresses(ingress.filter_map(|ingress| ingress.ip.as_ref()));
-        // The ClusterIP would let everyone past them.
-        let has_ranges =
-            spec.load_balancer_source_ranges.iter().flatten().next().is_some() || annotation(SOURCE_RANGES).is_some();
-        let internal =
-            ipv6_addresses(spec.cluster_ip.iter().chain(spec.cluster_ips.iter().flatten()).filter(|_| !has_ranges));
-        let lack = match spec.cluster_ip.as_deref() {
-            Some("None") => "the Service is headless, and an IPv4 address cannot lead to pods: give it a ClusterIP",
-            None | Some("") => "the Service has no ClusterIP: use the type ClusterIP, NodePort or LoadBalancer",
-            Some(_) if has_ranges => {
-                "its source ranges hold only at a load balancer, and it has no IPv6 address from one yet"
-            }
-            Some(_) => "the Service has only IPv4: add IPv6 to its ipFamilies, or remove the annotation",
-        };
-        Some(Self {
-            uid: service.uid().unwrap_or_default(),
-            created: creation_time(service),
-            pool: annotation(POOL).unwrap_or_default().to_owned(),
-            address: annotation(ADDRESS).map(str::to_owned),
-            ipv6: balanced.first().or(internal.first()).copied().ok_or(lack),
-            hostnames: Hostnames::of(service.annotations(), balanced),
-        })
-    }
 }
 
 /// Kubernetes adds the last itself only from 1.21.
@@ -211,4 +162,12 @@ impl Mapping {
 pub fn translator_addresses(translator: &DynamicObject) -> Vec<Ipv4Addr> {
     let spec = &translator.data["spec"];
     [&spec["icmpSource"], &spec["nat64"]["ipv4"]].into_iter().filter_map(|text| text.as_str()?.parse().ok()).collect()
+}
+
+pub fn speaker_addresses(speaker: &DynamicObject) -> Vec<Ipv4Addr> {
+    let peers = speaker.data["spec"]["peers"].as_array().into_iter().flatten();
+    peers
+        .flat_map(|peer| [&peer["address"], &peer["sourceAddress"]])
+        .filter_map(|text| text.as_str()?.parse().ok())
+        .collect()
 }

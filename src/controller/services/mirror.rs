@@ -10,7 +10,8 @@ use kube::{Client, Resource};
 use serde::de::DeserializeOwned;
 
 use super::dns::{self, Record};
-use super::inventory::{self, Inventory, Mapping, Name, Pool, SERVICE_NAME, Service};
+use super::inventory::{self, Inventory, Mapping, Name, Pool, SERVICE_NAME};
+use super::service::Service;
 use crate::api::Kind;
 use crate::kube::{Failure, Seen, follow};
 
@@ -21,6 +22,7 @@ pub enum Watched {
     Namespace,
     ExplicitAddressMapping,
     Translator,
+    BGPSpeaker,
     /// The only one that a cluster may lack.
     DNSEndpoint,
 }
@@ -72,6 +74,8 @@ impl Mirror {
         mirror.watch(Watched::ExplicitAddressMapping, mappings, all(), mapping, |all| &mut all.mappings);
         let addresses = |translator| Some(inventory::translator_addresses(&translator));
         mirror.watch(Watched::Translator, of_kind(Kind::Translator), all(), addresses, |all| &mut all.translators);
+        let addresses = |speaker| Some(inventory::speaker_addresses(&speaker));
+        mirror.watch(Watched::BGPSpeaker, of_kind(Kind::BGPSpeaker), all(), addresses, |all| &mut all.speakers);
         let (records, ours) = (Api::all_with(client.clone(), &dns::resource()), all().labels(SERVICE_NAME));
         mirror.watch(Watched::DNSEndpoint, records, ours, Record::of, |all| &mut all.records);
         mirror

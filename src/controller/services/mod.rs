@@ -11,9 +11,11 @@ mod inventory;
 mod mirror;
 mod planner;
 mod pool_status;
+mod service;
 mod task;
 #[cfg(test)]
 mod tests;
+mod warning;
 mod writes;
 
 pub use task::run;

@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 use k8s_openapi::api::core::v1::ObjectReference;
 use k8s_openapi::jiff::Timestamp;
 
-use super::allocate::{Allocation, History, Reason, Refusal, allocate};
+use super::allocate::{Allocation, History, allocate};
 use super::inventory::{Inventory, Mapping, Name, Pool};
 use super::mirror::{Shared, Watched};
 use super::pool_status;
+use super::warning::{Reason, Warning};
 use super::writes::{self, Write};
 use crate::api::IPv4PoolStatus;
 use crate::controller::events::{MAX_PER_SECOND, Notice};
@@ -31,7 +32,7 @@ pub struct Planner {
     /// The writes that have failed, each with when it may be tried again and what to tell its Service.
     failed: HashMap<Name, (Instant, Option<String>)>,
     /// The last warning that each Service has had, by its UID.
-    warned: HashMap<String, Refusal>,
+    warned: HashMap<String, Warning>,
     warnings: RateLimit,
     other_events: RateLimit,
     /// When to decide again although nothing has changed.
@@ -161,10 +162,12 @@ impl Planner {
 
     fn new_warnings(&mut self, inventory: &Inventory, allocation: &Allocation, now: Instant) -> Vec<Event> {
         let (earlier, mut events) = (std::mem::take(&mut self.warned), Vec::new());
-        for (name, refusal @ (reason, message)) in &allocation.refusals {
+        let served = inventory.services.iter().filter(|(name, _)| !allocation.refusals.contains_key(name));
+        let cautions = served.filter_map(|(name, service)| Some((name, service.caution.as_ref()?)));
+        for (name, warning @ (reason, message)) in allocation.refusals.iter().chain(cautions) {
             let Some(service) = service_reference(name, inventory) else { continue };
             let uid = service.uid.clone().unwrap_or_default();
-            if earlier.get(&uid) != Some(refusal) {
+            if earlier.get(&uid) != Some(warning) {
                 if !self.warnings.allow(MAX_PER_SECOND, now) {
                     self.retry_soon(now);
                     continue;
@@ -174,7 +177,7 @@ impl Planner {
                     Notice { is_warning: true, reason: format!("{reason:?}"), message: message.clone() },
                 ));
             }
-            self.warned.insert(uid, refusal.clone());
+            self.warned.insert(uid, warning.clone());
         }
         events
     }

@@ -2,8 +2,9 @@
 
 use k8s_openapi::jiff::Timestamp;
 
-use super::allocate::{Allocation, History, Reason};
+use super::allocate::{Allocation, History};
 use super::inventory::{Inventory, Name, Pool};
+use super::warning::Reason;
 use crate::api::{AddressCounts, Condition, IPv4PoolStatus, Ipv4Address, RestingAddress, ServiceRefusal};
 
 const MAX_REFUSALS: usize = 20;

@@ -5,8 +5,10 @@ use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use proptest::prelude::*;
 use serde_json::{from_value, json};
 
-use super::allocate::{History, Reason, allocate};
-use super::inventory::{Inventory, Mapping, Name, Pool, Service};
+use super::allocate::{History, allocate};
+use super::inventory::{Inventory, Mapping, Name, Pool};
+use super::service::Service;
+use super::warning::Reason;
 use super::{pool_status, writes};
 use crate::support::property::check;
 
@@ -45,7 +47,15 @@ impl World {
     fn ask(&mut self, number: u8, pool: &str, wanted: Option<u8>) -> Result<Ipv4Addr, Reason> {
         let ipv6 = Ok(Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, number.into()));
         let address = wanted.map(|last| address(last).to_string());
-        let service = Service { uid: String::new(), created: 0, pool: pool.to_owned(), address, ipv6, hostnames: None };
+        let service = Service {
+            uid: String::new(),
+            created: 0,
+            pool: pool.to_owned(),
+            address,
+            ipv6,
+            hostnames: None,
+            caution: None,
+        };
         self.inventory.services.insert(name(number), service);
         self.settle();
         self.refusals.get(&name(number)).map_or_else(|| Ok(self.holders()[&name(number)]), |reason| Err(*reason))
