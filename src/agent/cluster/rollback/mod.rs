@@ -146,7 +146,8 @@ impl Rollback {
         Some(trial)
     }
 
-    /// Undoes what is plainly harmful, tries again what is due, and forgets learned routes for which BGP has another next hop by now.
+    /// Undoes what is plainly harmful, tries again what is due, and forgets learned routes for which BGP has another next
+    /// hop by now.
     pub fn tick(&mut self, desired: &mut Desired<'_>, now: Instant) {
         let is_outdated = |_: &Subject, trial: &mut Trial| {
             trial.phase != Phase::InForce

@@ -18,6 +18,8 @@ const PEER_DELAY: Duration = Duration::from_secs(3);
 const SHORT_UNDO: Duration = Duration::from_secs(3);
 const LONG_UNDO: Duration = Duration::from_secs(20);
 const PEER_UNDO: Duration = Duration::from_secs(90);
+/// How long a restarted speaker keeps the routes of a peer that does not come back, unless its timers say otherwise.
+const KEPT_ROUTES: Duration = Duration::from_secs(120);
 const HEAD_START: Duration = Duration::from_secs(6);
 const FIRST_REPEATED_UNDO: Duration = Duration::from_secs(30);
 const FIRST_RETRY: Duration = Duration::from_secs(60);
@@ -196,8 +198,9 @@ impl Trial {
             return false;
         }
         self.verify_after = started + PEER_DELAY;
-        // With no session, as after a restart, the server is reached by routes that are only being kept.
-        self.min_age.is_zero() || (started >= self.since + self.min_age && !has_lost_all_peers)
+        // With no session, as after a restart, the server is reached by routes that may only be kept.
+        let kept_for = if has_lost_all_peers { KEPT_ROUTES } else { Duration::ZERO };
+        self.min_age.is_zero() || started >= self.since + self.min_age + kept_for
     }
 
     /// Whether a failed probe should undo it. Once that has not helped, the server is probably away by itself. A likely
