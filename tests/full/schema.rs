@@ -41,6 +41,7 @@ fn every_crd_and_example_is_accepted_and_every_bad_object_is_refused() {
     for example in ["", "bgp", "paths", "dynamic-link", "exchange", "emergency"]
         .into_iter()
         .flat_map(|folder| files(&format!("examples/{folder}")))
+        .chain([read("examples/ipv4-services/cluster.yaml")])
     {
         for document in example.split("\n---\n") {
             let created = create_object(kubectl, document);

@@ -59,6 +59,8 @@ pub const BAD_OBJECTS: &[BadObject] = &[
     bad("StaticLSP", "hops: [{nodeName: a, inLabel: 16}, {nodeName: a, inLabel: 16}]", "spec.hops[1].inLabel: label 16 is claimed twice on a", "claimed twice"),
     bad("StaticLSP", "hops: [{nodeName: a, outLabels: [16], via: 192.0.2.1}]", "spec.destinations: an ingress hop needs destinations", "an ingress hop needs destinations"),
     bad("Translator", "prefix: '2001:db8:64::/80'", "spec.prefix: RFC 6052 allows", "RFC 6052 allows"),
+    bad("Translator", "prefix: '2001:db8:64::/96', role: EdgeRelay, nat64: {sources: ['::/0']}", "spec.nat64: only a BorderRelay", "only a BorderRelay"),
+    bad("IPv4Pool", "addresses: []", "spec.addresses: list at least one", "should have at least 1 items"),
     bad("Translator", "prefix: '2001:db8:64::/96', lowestIPv6MTU: 1000", "spec.lowestIPv6MTU: use 1280 or more", "greater than or equal to 1280"),
     bad("ExplicitAddressMapping", "ipv4: 192.0.2.0/24, ipv6: '2001:db8::1'", "spec.ipv6: ipv6 must have at least as many host bits", "at least as many host bits"),
     bad("ExplicitAddressMapping", "ipv4: '2001:db8::1', ipv6: 192.0.2.1", r#"spec.ipv4: "2001:db8::1" must be IPv4"#, "and IPv4"),
