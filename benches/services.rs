@@ -15,7 +15,8 @@ fn service(name: &str, annotations: &str) -> String {
 pub fn run() {
     first_answer();
     let [few, many] = [500, 5000].map(all_at_once);
-    at_most("5,000 Services over 500", many / few, "", 15.0);
+    at_most("5,000 Services over 500: time", many[0] / few[0], "", 15.0);
+    at_most("5,000 Services over 500: the controller's processor time", many[1] / few[1], "", 15.0);
 }
 
 /// The server has every ClusterIP itself, so that kube-proxy's time is not counted.
@@ -53,8 +54,9 @@ fn first_answer() {
     at_most("the worst of those", percentile(times, 1.0), "s", 1.0);
 }
 
-/// Returns how long the controller takes from its start until every Service has its mapping.
-fn all_at_once(count: usize) -> f64 {
+/// Returns how long the controller takes from its start until every Service has its mapping, and its processor time until
+/// each of those has its status too.
+fn all_at_once(count: usize) -> [f64; 2] {
     let cluster = Cluster::start();
     let kubectl = cluster.kubectl();
     cluster.allow_services();
@@ -62,7 +64,12 @@ fn all_at_once(count: usize) -> f64 {
     let pool = object("IPv4Pool", "public", "addresses: [198.18.0.0/19]");
     kubectl.try_run("create --validate=false -f -", &(pool + &String::from_iter(services))).exits(0);
     let controller = cluster.services_controller();
-    let time = within(600, || controller.log().matches(" leads to ").count() == count).unwrap();
+    let is_done = || {
+        // Reading a long log too often would take a core from the API server.
+        std::thread::sleep(Duration::from_millis(count as u64 / 20));
+        controller.log().matches(" leads to ").count() == count
+    };
+    let time = within(600, is_done).unwrap();
     figure(&format!("{count} Services: until all have mappings"), time, "s");
 
     let writes = || cluster.writes().iter().filter(|resource| *resource != "leases").count();
@@ -77,5 +84,5 @@ fn all_at_once(count: usize) -> f64 {
     at_most("writes in 30 s when idle", writes_in(30) as f64, "", 0.0);
     figure("the controller's share of a core then", (cpu_seconds(controller.pid()) - before) / 0.3, "%");
     figure("its memory", memory(controller.pid(), "VmRSS"), "MiB");
-    time
+    [time, before]
 }
