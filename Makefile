@@ -14,7 +14,8 @@ SUITE ?= native
 # These take a quarter of a minute or more each, so they wait for test-full.
 SLOW := random_objects_of_every_kind a_path_is_computed over_ipip_a_receiver over_gre_receivers members_peer_inside \
 	every_hop_counts every_part_is_repaired whole_way:: stale:: platforms:: lockout::a_pending lockout::an_outage \
-	lockout::a_learned lockout::a_node lockout::a_route rollout::turns every_restart_beside bgp_rack:: whose_ids_collide
+	lockout::a_learned lockout::a_node lockout::a_route rollout::turns every_restart_beside bgp_rack:: \
+	services::an_address services::each_refusal crowded::pods_and whose_ids_collide
 DEMO := tests/setup/on-full-kernel examples/demo/run $(FIBULA)
 BPF := src/subsystems/siit/bpf/siit.bpf src/subsystems/srv6/bpf/count.bpf
 # With no path of this machine in the object, one compiler always gives the same bytes.

@@ -1,14 +1,19 @@
 //! The map of the devices that packets arrive by, in the layout of `bpf/fast_path.h`.
 
-use aya::maps::{HashMap, Map, MapData, MapError};
+use aya::maps::{Array, ArrayOfMaps, HashMap, Map, MapData, MapError};
 
 use super::maps::pack;
 use crate::api::MacAddress;
 use crate::kernel::model::{FastPathLimits, TranslatorPort, XdpSettings};
 
 type RawPort = [u8; 24];
+type Flows = Array<MapData, [u8; (4 << 16) + (8 << 14)]>;
 
-pub(super) struct Ports(HashMap<MapData, u32, RawPort>);
+pub(super) struct Ports {
+    ports: HashMap<MapData, u32, RawPort>,
+    flows: ArrayOfMaps<MapData, Flows>,
+    has_flows: bool,
+}
 
 fn encode(index: u32, port: &TranslatorPort) -> RawPort {
     let xdp = port.xdp.as_ref();
@@ -25,17 +30,18 @@ fn encode(index: u32, port: &TranslatorPort) -> RawPort {
 }
 
 impl Ports {
-    pub fn new(map: Map) -> Result<Self, MapError> {
-        map.try_into().map(Self)
+    pub fn new(ports: Map, flows: Map) -> Result<Self, MapError> {
+        let flows: ArrayOfMaps<MapData, Flows> = flows.try_into()?;
+        Ok(Self { ports: ports.try_into()?, has_flows: flows.get(&0, 0).is_ok(), flows })
     }
 
     /// Each entry's device, and the device that it is routed as.
     fn entries(&self) -> impl Iterator<Item = (u32, u32)> {
-        self.0.iter().flatten().map(|(index, [a, b, c, d, ..])| (index, u32::from_ne_bytes([a, b, c, d])))
+        self.ports.iter().flatten().map(|(index, [a, b, c, d, ..])| (index, u32::from_ne_bytes([a, b, c, d])))
     }
 
     pub fn get(&self, index: u32) -> Option<TranslatorPort> {
-        let [device @ .., a, b, c, d, waits_for_answers, _, _, _] = self.0.get(&index, 0).ok()?;
+        let [device @ .., a, b, c, d, waits_for_answers, _, _, _] = self.ports.get(&index, 0).ok()?;
         let [_, _, _, _, mac @ .., low, high, translates, answers_arp, has_xdp, hears_unfinished] = device;
         let route_mtus = [[a, b], [c, d]].map(|bytes| Some(u16::from_ne_bytes(bytes)).filter(|mtu| *mtu < u16::MAX));
         let members = self.entries().filter(|(member, bond)| *bond == index && *member != index);
@@ -66,9 +72,13 @@ impl Ports {
         let old =
             self.entries().filter(|(device, bond)| (*bond == index && !devices.contains(device)) || !exists(*device));
         for (device, _) in Vec::from_iter(old) {
-            self.0.remove(&device)?;
+            self.ports.remove(&device)?;
         }
         let Some(port) = port else { return Ok(()) };
-        devices.iter().try_for_each(|device| self.0.insert(device, encode(index, port), 0))
+        if port.limits.waits_for_answers && !self.has_flows {
+            self.flows.set(0, &Flows::create(1, 0)?, 0)?;
+            self.has_flows = true;
+        }
+        devices.iter().try_for_each(|device| self.ports.insert(device, encode(index, port), 0))
     }
 }

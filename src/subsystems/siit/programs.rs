@@ -113,8 +113,9 @@ impl Programs {
             .map_max_entries("by_ipv6", entries)
             .load(OBJECT)
             .map_err(load_error)?;
-        let (maps, ports) =
-            (Maps::new(|name| ebpf.take_map(name))?, ebpf.take_map("ports").map(Ports::new).transpose()?);
+        let maps = Maps::new(|name| ebpf.take_map(name))?;
+        let ports = ebpf.take_map("ports").zip(ebpf.take_map("flows"));
+        let ports = ports.map(|(ports, flows)| Ports::new(ports, flows)).transpose()?;
         let mut programs = Self { loaded: [None, None, None], ports, origin: Origin::Object(Box::new(ebpf)) };
         programs.load(Hook::Tun)?;
         Ok((programs, maps))
@@ -134,7 +135,7 @@ impl Programs {
     pub fn adopt_beside(&mut self, hook: Hook, id: u32) -> Option<()> {
         let (Origin::EarlierRun(ours), None) = (&self.origin, &self.loaded[hook as usize]) else { return None };
         let (program, map_ids) = find_program(id).filter(|(_, theirs)| theirs.iter().any(|id| ours.contains(id)))?;
-        self.ports = Some(Ports::new(find_map(&map_ids, "ports", None)?).ok()?);
+        self.ports = Some(Ports::new(find_map(&map_ids, "ports", None)?, find_map(&map_ids, "flows", None)?).ok()?);
         self.loaded[hook as usize] = Some((program.fd().ok()?, id));
         Some(())
     }

@@ -58,11 +58,17 @@ struct flows {
 
 enum seen { ARRIVING = 1, LEAVING = 2, BOTH_WAYS };
 
+// Only a node with NAT needs them, so ../ports.rs makes the inner map.
 struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
 	__uint(max_entries, 1);
 	__type(key, __u32);
-	__type(value, struct flows);
+	__array(values, struct {
+		__uint(type, BPF_MAP_TYPE_ARRAY);
+		__uint(max_entries, 1);
+		__uint(key_size, sizeof(__u32));
+		__uint(value_size, sizeof(struct flows));
+	});
 } flows SEC(".maps");
 
 static __always_inline struct slot *slot_for(const struct frame *frame, __u32 hash)
@@ -124,7 +130,8 @@ static __noinline bool note_flow(const struct packet *packet, const struct ipv6_
 	__u64 from = hash_end(&ipv6->source, packet->transport.source_port & port_mask);
 	__u64 to = hash_end(&ipv6->destination, packet->transport.destination_port & port_mask);
 	__u64 hash = from + to, caller = direction == LEAVING ? from : to;
-	struct flows *all = only_value(&flows);
+	void *inner = only_value(&flows);
+	struct flows *all = inner ? only_value(inner) : 0;
 	if (!all)
 		return false;
 	__u32 *slot = &all->slots[hash >> 48], old = *slot, own = hash & ~BOTH_WAYS;
