@@ -22,7 +22,7 @@ BPF := src/subsystems/siit/bpf/siit.bpf src/subsystems/srv6/bpf/count.bpf
 compile_bpf = (cd $(dir $(1)) && clang-14 -target bpf -mcpu=v2 -O2 -g -Wall -Werror -fdebug-compilation-dir=. \
 	-I/usr/include/$$(gcc -print-multiarch) -c $(notdir $(1)).c -o $(2) && llvm-strip-14 --strip-debug $(2))
 
-.PHONY: demo test test-one test-on-full-kernel test-natively test-full test-emulated test-experiments bench fuzz lint setup generate bpf image
+.PHONY: demo test test-one test-on-full-kernel test-natively test-logic test-full test-emulated test-experiments bench fuzz lint setup generate bpf image
 
 demo: ## Send traffic through SIIT-DC, SRv6, MPLS and a one-way link, with no cluster
 	tests/setup/packages demo
@@ -33,14 +33,17 @@ demo: ## Send traffic through SIIT-DC, SRv6, MPLS and a one-way link, with no cl
 test: lint ## Everything that a change must pass
 	cargo test --locked --no-run
 	cargo doc --locked --no-deps --lib
-	$(MAKE) --jobs 2 --output-sync=target test-on-full-kernel test-natively
+	$(MAKE) --jobs 2 --output-sync=target test-natively test-on-full-kernel test-logic
 
 # An emulated guest keeps one core busy, so these two share the machine well.
 test-on-full-kernel:
 	cargo test --locked --test guest -- $(SLOW:%=--skip %)
 
 test-natively:
-	cargo test --locked --no-fail-fast --lib --test native --test cluster -- $(SLOW:%=--skip %)
+	cargo test --locked --no-fail-fast --test native --test cluster -- $(SLOW:%=--skip %)
+
+test-logic:
+	cargo test --locked --lib
 
 test-one: ## Run the tests that have NAME in their names, in one SUITE
 	cargo test --locked $(if $(filter lib,$(SUITE)),--lib,--test $(SUITE)) -- $(NAME)
