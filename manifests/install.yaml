@@ -5109,6 +5109,7 @@ spec:
                   - service
                   - until
                   type: object
+                maxItems: 5000
                 type: array
             type: object
         required:

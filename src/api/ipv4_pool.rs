@@ -53,6 +53,7 @@ pub struct IPv4PoolStatus {
     pub refusals: Vec<ServiceRefusal>,
     /// The addresses that are resting, up to 5,000.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 5000))]
     pub resting: Vec<RestingAddress>,
 }
 

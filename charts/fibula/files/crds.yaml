@@ -4747,6 +4747,7 @@ spec:
                   - service
                   - until
                   type: object
+                maxItems: 5000
                 type: array
             type: object
         required:
